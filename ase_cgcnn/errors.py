@@ -1,0 +1,9 @@
+"""The error and the warning that users see."""
+
+
+class CGCNNError(ValueError):
+    """Something the user can put right. The message gives the cause and the way out."""
+
+
+class CGCNNWarning(UserWarning):
+    """A result was given, and there is a reason to doubt it."""

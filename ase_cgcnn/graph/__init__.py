@@ -1,0 +1,1 @@
+"""Crystals as periodic multigraphs. Nothing here imports torch."""

@@ -1,0 +1,88 @@
+"""The graphs of any number of crystals, as flat arrays."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+CRYSTAL_FIELDS = ("atom_count", "edge_count", "volume", "vacuum")
+ATOM_FIELDS = ("numbers", "copies", "degree", "shape")
+EDGE_FIELDS = ("neighbour", "distance", "weight")
+FIELDS = CRYSTAL_FIELDS + ATOM_FIELDS + EDGE_FIELDS
+
+
+@dataclass(slots=True)
+class Graphs:
+    """C crystals, A atoms after merging equal ones, and E edges, listed atom by atom."""
+
+    atom_count: np.ndarray  # (C,) int64
+    edge_count: np.ndarray  # (C,) int64
+    volume: np.ndarray  # (C,) float32, Å³ per atom
+    vacuum: np.ndarray  # (C,) float32, Å; the thickest empty layer
+    numbers: np.ndarray  # (A,) uint8 atomic numbers
+    copies: np.ndarray  # (A,) int32; how many atoms of the cell this one stands for
+    degree: np.ndarray  # (A,) int32; how many edges it has
+    shape: np.ndarray  # (A, S) float32; invariants of the angles around it
+    neighbour: np.ndarray  # (E,) int32 atom index, counted from the crystal's first atom
+    distance: np.ndarray  # (E,) float32, Å
+    weight: np.ndarray  # (E,) float32; how many bonds of one atom the edge stands for
+
+    def __len__(self) -> int:
+        return len(self.atom_count)
+
+    @classmethod
+    def join(cls, parts: Sequence["Graphs"]) -> "Graphs":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in FIELDS})
+
+    def take(self, crystals: np.ndarray) -> "Graphs":
+        """The crystals at these indices, in this order."""
+        rows = {
+            CRYSTAL_FIELDS: crystals,
+            ATOM_FIELDS: _rows(self.atom_count, crystals),
+            EDGE_FIELDS: _rows(self.edge_count, crystals),
+        }
+        return Graphs(
+            **{name: getattr(self, name)[at] for names, at in rows.items() for name in names}
+        )
+
+    def global_neighbour(self) -> np.ndarray:
+        """`neighbour`, counted from the first atom of the first crystal."""
+        if len(self) == 1:
+            return self.neighbour
+        return self.neighbour + np.repeat(starts(self.atom_count).astype(np.int32), self.edge_count)
+
+    def fused(self) -> "Graphs":
+        """All the crystals as one graph, whose mean over atoms is their joint mean."""
+        return Graphs(
+            atom_count=self.atom_count.sum(keepdims=True),
+            edge_count=self.edge_count.sum(keepdims=True),
+            volume=self.volume.mean(keepdims=True),
+            vacuum=self.vacuum.max(keepdims=True),
+            neighbour=self.global_neighbour(),
+            distance=self.distance,
+            weight=self.weight,
+            **{name: getattr(self, name) for name in ATOM_FIELDS},
+        )
+
+
+def starts(counts: np.ndarray) -> np.ndarray:
+    """Where each of these consecutive runs begins."""
+    return np.cumsum(counts) - counts
+
+
+def cut_by_edges(edge_count: np.ndarray, most: int) -> Iterator[slice]:
+    """Consecutive runs of crystals with at most `most` edges; a larger crystal goes alone."""
+    ends = np.cumsum(np.maximum(edge_count, 1))
+    first = 0
+    while first < len(ends):
+        used = ends[first - 1] if first else 0
+        last = max(first + 1, int(np.searchsorted(ends, used + most, side="right")))
+        yield slice(first, last)
+        first = last
+
+
+def _rows(counts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    lengths = counts[chosen]
+    return np.repeat(starts(counts)[chosen] - starts(lengths), lengths) + np.arange(lengths.sum())

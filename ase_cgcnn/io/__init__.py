@@ -1,0 +1,1 @@
+"""Files, label tables and downloads, read into checked crystals."""

@@ -1,0 +1,1 @@
+"""Checkpoints, named models and the predictor."""

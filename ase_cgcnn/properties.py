@@ -1,0 +1,38 @@
+"""The one table of known properties."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Property:
+    name: str
+    unit: str = ""
+    log10: bool = False  # learned and scored as its logarithm
+    low: float = -math.inf
+    high: float = math.inf
+    additive: bool = True  # sensibly a mean over sites
+
+
+_KNOWN = (
+    Property("formation_energy_per_atom", "eV/atom"),
+    Property("energy_per_atom", "eV/atom"),
+    Property("band_gap", "eV", low=0.0, additive=False),
+    Property("efermi", "eV", additive=False),
+    Property("bulk_modulus", "GPa", log10=True, additive=False),
+    Property("shear_modulus", "GPa", log10=True, additive=False),
+    # The physical range is open at -1.
+    Property("poisson_ratio", low=-0.999, high=0.5, additive=False),
+    Property("is_metal", additive=False),
+    Property("heat_of_formation", "eV"),
+    Property("energy_above_hull", "eV/atom"),
+)
+PROPERTIES = {known.name: known for known in _KNOWN}
+
+# The targets that can stand for ASE's `energy`, in order of preference.
+ENERGIES = ("formation_energy_per_atom", "energy_per_atom")
+
+
+def lookup(name: str) -> Property:
+    """A known property, or an unbounded one with no unit for a user's own target."""
+    return PROPERTIES.get(name) or Property(name)

@@ -1,0 +1,1 @@
+"""From many crystals to a short list."""

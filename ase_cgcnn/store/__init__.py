@@ -1,0 +1,1 @@
+"""The HDF5 graph store. Nothing here imports torch."""

@@ -1,0 +1,1 @@
+"""The `cgcnn` command. Each module parses, calls the library and prints."""

@@ -1,0 +1,29 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+Inputs = Annotated[
+    list[str],
+    typer.Argument(metavar="INPUT...", help="Structure files, folders or patterns."),
+]
+Model = Annotated[
+    str,
+    typer.Option(metavar="NAME|PATH", help="A named model (see `cgcnn info`) or a checkpoint."),
+]
+Device = Annotated[str, typer.Option(help="auto, cpu, cuda, cuda:1, mps, ...")]
+Db = Annotated[Path, typer.Option(metavar="STORE", help="A store made by `cgcnn build`.")]
+Split = Annotated[
+    Path | None,
+    typer.Option(metavar="TABLE", help="Columns id and split; values train, val and test."),
+]
+Workers = Annotated[
+    int | None,
+    typer.Option(min=1, help="Processes that read crystals.", show_default="all cores"),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
+]

@@ -1,0 +1,1 @@
+"""Weights, cards and recipes of the named models."""
