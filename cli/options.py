@@ -27,3 +27,17 @@ Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
 ]
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")]
+Targets = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="A label to learn; may be repeated.", show_default="every number"),
+]
+Epochs = Annotated[
+    int | None, typer.Option(min=1, help="Passes over the data.", show_default="by its size")
+]
+Config = Annotated[
+    str | None,
+    typer.Option(metavar="TOML", help="A config file, or the preset paper-simple or paper-gated."),
+]
+Seed = Annotated[int | None, typer.Option(min=0, help="For weights, order and a drawn split.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from where this command was stopped.")]

@@ -38,14 +38,24 @@ class Graphs:
 
     def take(self, crystals: np.ndarray) -> "Graphs":
         """The crystals at these indices, in this order."""
-        rows = {
-            CRYSTAL_FIELDS: crystals,
-            ATOM_FIELDS: _rows(self.atom_count, crystals),
-            EDGE_FIELDS: _rows(self.edge_count, crystals),
-        }
-        return Graphs(
-            **{name: getattr(self, name)[at] for names, at in rows.items() for name in names}
+        return self._select(
+            crystals, _rows(self.atom_count, crystals), _rows(self.edge_count, crystals)
         )
+
+    def split(self, most_edges: int) -> Iterator["Graphs"]:
+        """Views of consecutive crystals, as `cut_by_edges` groups them."""
+        if len(self) == 1 or len(self.neighbour) <= most_edges:
+            yield self
+            return
+        atom = edge = 0
+        for run in cut_by_edges(self.edge_count, most_edges):
+            atoms = slice(atom, atom := atom + self.atom_count[run].sum())
+            edges = slice(edge, edge := edge + self.edge_count[run].sum())
+            yield self._select(run, atoms, edges)
+
+    def _select(self, *rows: np.ndarray | slice) -> "Graphs":
+        levels = zip((CRYSTAL_FIELDS, ATOM_FIELDS, EDGE_FIELDS), rows, strict=True)
+        return Graphs(**{name: getattr(self, name)[at] for names, at in levels for name in names})
 
     def global_neighbour(self) -> np.ndarray:
         """`neighbour`, counted from the first atom of the first crystal."""

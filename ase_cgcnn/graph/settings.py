@@ -1,7 +1,9 @@
 """Which atoms a graph joins."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
+
+from ase_cgcnn.schema import Within
 
 
 @dataclass(frozen=True)
@@ -15,4 +17,4 @@ class GraphSettings:
     """
 
     kind: Literal["smooth", "nearest", "voronoi", "original"] = "smooth"
-    neighbours: int = 12
+    neighbours: Annotated[int, Within(1, 200)] = 12

@@ -1,0 +1,78 @@
+"""An ordered crystal's graph."""
+
+import numpy as np
+
+from ase_cgcnn.graph.graphs import Graphs, starts
+from ase_cgcnn.graph.merge import Edges, merge
+from ase_cgcnn.graph.neighbours import Neighbours, PeriodicPoints
+from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.graph.shape import SHAPE_SIZE, shapes
+from ase_cgcnn.io.crystal import Crystal
+
+FADE = 0.25  # Å beyond the last full neighbour over which a weight falls to zero
+TIE = 1e-9  # Å; above the noise of rotating a cell, below the digits of any file
+ORIGINAL_RADIUS = 8.0
+ORIGINAL_PADDING = ORIGINAL_RADIUS + 1
+
+
+def construct(
+    crystal: Crystal, settings: GraphSettings, *, merged: bool = True
+) -> tuple[Graphs, np.ndarray]:
+    """The graph, and for each atom of the crystal the atom of the graph that stands for it."""
+    points = PeriodicPoints(crystal.cell, crystal.positions)
+    atoms = len(crystal.numbers)
+    shape = np.zeros((atoms, SHAPE_SIZE))
+    if settings.kind == "smooth":
+        found = points.nearest(settings.neighbours, FADE)
+        beyond = np.maximum(_beyond_last(found, settings.neighbours) / FADE, 0)
+        weight = 1 - beyond * beyond * (3 - 2 * beyond)
+        shape = shapes(found, weight)
+        edges = Edges(found.degree, found.index, found.distance, weight)
+    elif settings.kind == "voronoi":
+        from ase_cgcnn.graph.voronoi import bonded_faces
+
+        found = bonded_faces(points, crystal.numbers)
+        edges = Edges(found.degree, found.index, found.distance, np.ones(len(found.index)))
+    else:
+        edges = _exactly(points.nearest(settings.neighbours, TIE), settings.neighbours)
+        if settings.kind == "original":
+            # The authors' program fills empty places with the cell's first atom, at 9 Å.
+            missing = edges.distance > ORIGINAL_RADIUS
+            edges.index[missing], edges.distance[missing] = 0, ORIGINAL_PADDING
+
+    standing_for = np.arange(atoms)
+    if merged:
+        standing_for, edges = merge(crystal.numbers, shape, edges)
+    copies = np.bincount(standing_for)
+    numbers = np.empty(len(copies), dtype=np.uint8)
+    numbers[standing_for] = crystal.numbers
+    shape_sum = np.zeros((len(copies), SHAPE_SIZE))
+    np.add.at(shape_sum, standing_for, shape)
+    graph = Graphs(
+        atom_count=np.array([len(copies)], dtype=np.int64),
+        edge_count=np.array([len(edges.index)], dtype=np.int64),
+        volume=np.array([points.volume], dtype=np.float32),
+        vacuum=np.array([points.vacuum()], dtype=np.float32),
+        numbers=numbers,
+        copies=copies.astype(np.int32),
+        degree=edges.degree,
+        shape=(shape_sum / copies[:, None]).astype(np.float32),
+        neighbour=edges.index,
+        distance=edges.distance.astype(np.float32),
+        weight=edges.weight.astype(np.float32),
+    )
+    return graph, standing_for
+
+
+def _beyond_last(found: Neighbours, count: int) -> np.ndarray:
+    """How much farther each edge is than its atom's `count`-th neighbour."""
+    return found.distance - np.repeat(found.distance[starts(found.degree) + count - 1], found.degree)
+
+
+def _exactly(found: Neighbours, count: int) -> Edges:
+    """Weights that sum to `count` for each atom. Sharing ties keeps the atom order out of it."""
+    tied = _beyond_last(found, count) > -TIE
+    centre = found.centre()
+    ties = np.bincount(centre, tied)
+    share = (count - (found.degree - ties)) / ties
+    return Edges(found.degree, found.index, found.distance, np.where(tied, share[centre], 1.0))

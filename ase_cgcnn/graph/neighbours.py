@@ -1,0 +1,188 @@
+"""The periodic search for each atom's nearest neighbours."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_cgcnn.compiled import compiled
+from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.graph.lattice import reduce_cell, thickest_vacuum
+from ase_cgcnn.limits import MAX_EDGES, MAX_EDGES_PER_ATOM, MIN_DISTANCE
+
+_NO_ROOM, _CROWDED, _TOO_CLOSE = -1, -2, -3
+
+
+@dataclass(slots=True)
+class Neighbours:
+    """Directed edges, atom by atom and nearest first."""
+
+    degree: np.ndarray  # (n,) int32
+    index: np.ndarray  # (e,) int32
+    distance: np.ndarray  # (e,) float64, Å
+    vector: np.ndarray  # (e, 3) float64, from the atom to its neighbour
+
+    def centre(self) -> np.ndarray:
+        """The atom that each edge belongs to."""
+        return np.repeat(np.arange(len(self.degree)), self.degree)
+
+    def where(self, keep: np.ndarray) -> "Neighbours":
+        degree = np.bincount(self.centre()[keep], minlength=len(self.degree)).astype(np.int32)
+        return Neighbours(degree, self.index[keep], self.distance[keep], self.vector[keep])
+
+
+class TooClose(CGCNNError):
+    def __init__(self, what: str, distance: float) -> None:
+        super().__init__(
+            f"{what} are {distance:.2f} Å apart, closer than {MIN_DISTANCE} Å. Remove atoms that "
+            "are listed twice, give shared sites their occupancies, and check that lengths are in Å."
+        )
+
+
+class PeriodicPoints:
+    """Atoms wrapped into the reduced cell of their lattice."""
+
+    def __init__(self, cell: np.ndarray, positions: np.ndarray) -> None:
+        self.cell = np.array(cell, dtype=np.float64, order="C")
+        shortest = reduce_cell(self.cell)
+        if shortest < MIN_DISTANCE:
+            raise TooClose("each atom and its periodic image", shortest)
+        self.inverse = np.ascontiguousarray(np.linalg.inv(self.cell))
+        self.fractions = np.ascontiguousarray(positions @ self.inverse)
+        self.fractions -= np.floor(self.fractions)
+        self.volume = abs(float(np.linalg.det(self.cell))) / len(positions)
+
+    def vacuum(self) -> float:
+        scratch = np.empty((len(self.fractions) + 1, 2))
+        return thickest_vacuum(self.inverse, self.fractions, scratch)
+
+    def nearest(self, count: int, margin: float) -> Neighbours:
+        """Each atom's `count` nearest neighbours, and all within `margin` of the last of them."""
+        atoms = len(self.fractions)
+        heights = 1 / np.sqrt((self.inverse**2).sum(axis=0))
+        bins = np.maximum(heights / max(1.6 * self.volume ** (1 / 3), 2.0), 1).astype(np.int64)
+        head = np.full(int(bins.prod()), -1, dtype=np.int64)
+        chain = np.empty(atoms, dtype=np.int64)
+        degree = np.empty(atoms, dtype=np.int32)
+        found = np.empty((MAX_EDGES_PER_ATOM + 1, 5))
+        rank = np.empty(MAX_EDGES_PER_ATOM + 1, dtype=np.int64)
+        guess = (count * self.volume * 3 / (4 * math.pi)) ** (1 / 3) + margin + 0.3
+        room = min(atoms * 2 * count + 64, MAX_EDGES)
+        while atoms * count <= MAX_EDGES:
+            index, distance = np.empty(room, dtype=np.int32), np.empty(room)
+            vector = np.empty((room, 3))
+            edges = _search(
+                *(self.cell, self.fractions, heights, bins, head, chain, found, rank),
+                *(count, margin, guess, degree, index, distance, vector),
+            )
+            if edges >= 0:
+                return Neighbours(degree, index[:edges], distance[:edges], vector[:edges])
+            if edges == _TOO_CLOSE:
+                gap, first, second = found[0, :3]
+                raise TooClose(f"atoms {int(first) + 1} and {int(second) + 1}", gap)
+            if edges == _CROWDED or room == MAX_EDGES:
+                break
+            room = min(3 * room, MAX_EDGES)
+            head[:] = -1
+        raise CGCNNError(
+            f"the graph would pass the limit of {MAX_EDGES:,} edges, or {MAX_EDGES_PER_ATOM:,} for "
+            "one atom. Use a smaller cell or fewer neighbours, and check that lengths are in Å."
+        )
+
+
+@compiled()
+def _search(
+    cell: np.ndarray,
+    fractions: np.ndarray,
+    heights: np.ndarray,
+    bins: np.ndarray,
+    head: np.ndarray,
+    chain: np.ndarray,
+    found: np.ndarray,
+    rank: np.ndarray,
+    count: int,
+    margin: float,
+    guess: float,
+    degree: np.ndarray,
+    index: np.ndarray,
+    distance: np.ndarray,
+    vector: np.ndarray,
+) -> int:
+    """Cell lists, with each atom's radius widened until it holds enough neighbours.
+
+    Every array comes from the caller, because allocating here doubles the time to compile.
+    Returns the number of edges, or a negative code.
+    """
+    atoms = fractions.shape[0]
+    n0, n1, n2 = bins[0], bins[1], bins[2]
+    for atom in range(atoms):
+        home = 0
+        for axis in range(3):
+            home = home * bins[axis] + int(fractions[atom, axis] * (bins[axis] - 1e-10))
+        chain[atom] = head[home]
+        head[home] = atom
+
+    edges = 0
+    radius = guess
+    for atom in range(atoms):
+        f0, f1, f2 = fractions[atom, 0], fractions[atom, 1], fractions[atom, 2]
+        while True:
+            # rank[:kept] lists rows of `found` by distance; the rest of `rank` up to `rows` is free.
+            kept = rows = 0
+            reach = radius
+            r0, r1, r2 = radius / heights[0], radius / heights[1], radius / heights[2]
+            for b0 in range(math.floor((f0 - r0) * n0), math.floor((f0 + r0) * n0) + 1):
+                s0 = b0 // n0
+                for b1 in range(math.floor((f1 - r1) * n1), math.floor((f1 + r1) * n1) + 1):
+                    s1 = b1 // n1
+                    for b2 in range(math.floor((f2 - r2) * n2), math.floor((f2 + r2) * n2) + 1):
+                        s2 = b2 // n2
+                        link = head[((b0 - s0 * n0) * n1 + b1 - s1 * n1) * n2 + b2 - s2 * n2]
+                        while link >= 0:
+                            other, link = link, chain[link]
+                            u = fractions[other, 0] - f0 + s0
+                            v = fractions[other, 1] - f1 + s1
+                            w = fractions[other, 2] - f2 + s2
+                            x = u * cell[0, 0] + v * cell[1, 0] + w * cell[2, 0]
+                            y = u * cell[0, 1] + v * cell[1, 1] + w * cell[2, 1]
+                            z = u * cell[0, 2] + v * cell[1, 2] + w * cell[2, 2]
+                            square = x * x + y * y + z * z
+                            if square > reach * reach or (other == atom and square == 0):
+                                continue
+                            length = math.sqrt(square)
+                            if length < MIN_DISTANCE:
+                                found[0, 0], found[0, 1], found[0, 2] = length, atom, other
+                                return _TOO_CLOSE
+                            if kept == MAX_EDGES_PER_ATOM:
+                                return _CROWDED
+                            if kept == rows:
+                                rank[rows] = rows
+                                rows += 1
+                            row, place = rank[kept], kept
+                            found[row, 0], found[row, 1] = length, other
+                            found[row, 2], found[row, 3], found[row, 4] = x, y, z
+                            while place > 0 and found[rank[place - 1], 0] > length:
+                                rank[place] = rank[place - 1]
+                                place -= 1
+                            rank[place] = row
+                            kept += 1
+                            if kept >= count and found[rank[count - 1], 0] + margin < reach:
+                                reach = found[rank[count - 1], 0] + margin
+                                while found[rank[kept - 1], 0] > reach:
+                                    kept -= 1
+            if reach < radius:
+                break
+            radius = radius * 1.3 if kept < count else found[rank[count - 1], 0] + margin + 0.01
+
+        if edges + kept > index.shape[0]:
+            return _NO_ROOM
+        degree[atom] = kept
+        for place in range(kept):
+            row = rank[place]
+            distance[edges], index[edges] = found[row, 0], int(found[row, 1])
+            for axis in range(3):
+                vector[edges, axis] = found[row, 2 + axis]
+            edges += 1
+        # The next atom is probably like this one, unless this one was far from all others.
+        radius = reach + 0.4 if reach < 1.5 * guess else guess
+    return edges

@@ -1,0 +1,61 @@
+"""From what a user typed to the files that it means."""
+
+import glob
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+Inputs = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+
+@dataclass(frozen=True, slots=True)
+class File:
+    source: str  # as the user would write it
+    path: str  # absolute, so that a worker elsewhere finds it
+    named: bool  # given by name, so never skipped
+
+
+def as_list(inputs: Inputs) -> list[str]:
+    if isinstance(inputs, str | os.PathLike):
+        return [os.fspath(inputs)]
+    return [os.fspath(item) for item in inputs]
+
+
+def find_files(inputs: list[str]) -> Iterator[File]:
+    """In the order given; within a folder or a pattern, by name. A missing one is still listed."""
+    here = Path.cwd()
+    for typed in inputs:
+        names, named = [typed], True
+        if not os.path.lexists(typed):
+            pattern = os.path.expanduser(typed)  # noqa: PTH111 (Path would drop a leading ./)
+            names = sorted(glob.glob(pattern, recursive=True)) or names  # noqa: PTH207
+            named = names in ([typed], [pattern])
+        for name in names:
+            if Path(name).is_dir():
+                if "**" not in typed or named:
+                    for source in _walk(name, set()):
+                        yield File(source, str(here / source), named=False)
+            else:
+                yield File(name, str(here / name), named)
+
+
+def _walk(folder: str, seen: set[Path]) -> Iterator[str]:
+    real = Path(folder).resolve()
+    if real in seen:  # a link back into the tree
+        return
+    seen.add(real)
+    try:
+        with os.scandir(folder) as entries:
+            names = sorted(entry.name + "/" * entry.is_dir() for entry in entries)
+    except OSError:
+        yield folder  # reading it gives the failure a row
+        return
+    for name in names:
+        if name.startswith(".") or name == "__MACOSX/":
+            continue
+        inner = os.path.join(folder, name.rstrip("/"))  # noqa: PTH118
+        if name.endswith("/"):
+            yield from _walk(inner, seen)
+        else:
+            yield inner

@@ -1,0 +1,198 @@
+"""Files to crystals, in chunks that can be sent to a worker.
+
+Reading has two steps. Splitting a file into records is cheap and must go in order; parsing a
+record is most of the work and can happen anywhere.
+"""
+
+import lzma
+import os
+import stat
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.crystal import Crystal, Failure
+from ase_cgcnn.io.files import File, find_files
+from ase_cgcnn.io.formats import (
+    cif,
+    cif_syntax,
+    espresso,
+    extxyz,
+    poscar,
+    pymatgen_json,
+    shelx,
+    through_ase,
+)
+from ase_cgcnn.io.formats.detect import detect, stem
+from ase_cgcnn.io.text import PACKED_SUFFIXES, decode, plain, read_bytes
+
+_CHUNK_ITEMS = 200
+_CHUNK_BYTES = 2**19
+_PACKING_RATIO = 10
+
+_WHOLE_TEXT: dict[str, tuple[Callable[[str], list[Any]], Callable[[Any], Crystal]]] = {
+    "cif": (cif_syntax.split, cif.parse),
+    "poscar": (lambda text: [text], poscar.parse),
+    "shelx": (shelx.split, shelx.parse),
+    "espresso": (lambda text: [text], espresso.parse),
+    "pymatgen": (pymatgen_json.split, pymatgen_json.parse),
+}
+
+
+@dataclass(slots=True)
+class Record:
+    """One crystal, not yet parsed."""
+
+    parse: Callable[[Any], Crystal]
+    content: Any
+    id: str
+    source: str
+
+
+@dataclass(slots=True)
+class Skipped:
+    """A file in a folder that is plainly not a structure."""
+
+    source: str
+
+
+Chunk = list[File | Record | Failure | Skipped]
+
+
+@dataclass
+class Read:
+    results: list[Crystal | Failure] = field(default_factory=list)
+    skipped: int = 0
+
+
+def chunks(inputs: list[str]) -> Iterator[Chunk]:
+    """Small files go whole, and large ones as their records. The same inputs cut the same way."""
+    chunk: Chunk = []
+    held = 0
+    for file in find_files(inputs):
+        size = _likely_size(Path(file.path))
+        for item in [file] if size <= _CHUNK_BYTES else _records(file):
+            chunk.append(item)
+            if isinstance(item, Record):
+                held += len(item.content) * (1 if isinstance(item.content, str) else 50)
+            elif item is file:
+                held += size
+            if len(chunk) >= _CHUNK_ITEMS or held >= _CHUNK_BYTES:
+                yield chunk
+                chunk, held = [], 0
+    if chunk:
+        yield chunk
+
+
+def read_chunk(chunk: Chunk) -> Read:
+    read = Read()
+    for entry in chunk:
+        for item in _records(entry) if isinstance(entry, File) else [entry]:
+            if isinstance(item, Skipped):
+                read.skipped += 1
+            else:
+                read.results.append(_parsed(item) if isinstance(item, Record) else item)
+    return read
+
+
+def read_all(inputs: list[str]) -> Iterator[Crystal | Failure]:
+    for chunk in chunks(inputs):
+        yield from read_chunk(chunk).results
+
+
+def _likely_size(path: Path) -> int:
+    try:
+        return path.stat().st_size * (_PACKING_RATIO if path.suffix in PACKED_SUFFIXES else 1)
+    except (OSError, ValueError):
+        return 0
+
+
+def _records(file: File) -> Iterator[Record | Failure | Skipped]:
+    path = Path(file.path)
+    name = stem(path)
+    # A record waits for the next, because ids are numbered only in a file that holds many.
+    waiting, count, failure = None, 0, None
+    try:
+        for parse, content in _contents(path, file.named):
+            if waiting:
+                yield waiting
+            waiting = Record(parse, content, f"{name}@{count}", file.source)
+            count += 1
+    except Exception as error:  # one file must never end a job
+        failure = Failure.of(f"{name}@{count}" if count else name, file.source, _cause(error))
+    if waiting:
+        if count == 1 and not failure:
+            waiting.id = name
+        yield waiting
+    if failure:
+        yield failure
+    elif not count:
+        yield Skipped(file.source)
+
+
+def _contents(path: Path, named: bool) -> Iterator[tuple[Callable[[Any], Crystal], Any]]:
+    status = path.stat()
+    if stat.S_ISDIR(status.st_mode):
+        raise CGCNNError("is a folder that cannot be listed. Check its permissions.")
+    kind = detect(path) if stat.S_ISREG(status.st_mode) else None
+    if (kind or named) and stat.S_ISREG(status.st_mode) and not status.st_size:
+        raise CGCNNError("is empty. Copy or write the file again.")
+
+    contents: Iterable[Any] = ()
+    parse: Callable[[Any], Crystal] = through_ase.parse
+    if kind in _WHOLE_TEXT:
+        split, parse = _WHOLE_TEXT[kind]
+        contents = split(plain(decode(read_bytes(path))))
+    elif kind == "extxyz":
+        contents, parse = extxyz.split(path), extxyz.parse
+    elif kind == "json-lines":
+        contents, parse = pymatgen_json.split_lines(path), pymatgen_json.parse
+    elif kind:
+        contents = through_ase.split(path, kind)
+    found = False
+    for content in contents:
+        found = True
+        yield parse, content
+    if not found and (named or kind not in (None, "pymatgen")):
+        raise CGCNNError(
+            "is empty or not a structure file. Give CIF, POSCAR, extxyz, pymatgen JSON, .res, "
+            "Quantum ESPRESSO input or another format that ASE reads."
+        )
+
+
+def _parsed(record: Record) -> Crystal | Failure:
+    try:
+        crystal = record.parse(record.content)
+    except Exception as error:
+        own_id = extxyz.id_in(record.content) if record.parse is extxyz.parse else None
+        return Failure.of(own_id or record.id, record.source, _cause(error))
+    crystal.id, crystal.source = crystal.id or record.id, record.source
+    return crystal
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, CGCNNError):
+        return str(error)
+    if isinstance(error, FileNotFoundError):
+        return "no such file or folder, and nothing matches it. Check the path."
+    if isinstance(error, PermissionError):
+        return "may not be read. Check its permissions."
+    if isinstance(error, EOFError | zlib.error | lzma.LZMAError):
+        return "is cut short or damaged and cannot be unpacked. Copy it again."
+    detail = f"{type(error).__name__}: {error}"[:160]
+    return f"is damaged or not a structure ({detail}). Copy or export the file again."
+
+
+def check_not_an_input(output: Path, inputs: list[str]) -> None:
+    """Refuse an output that is a structure file among the inputs, or inside their folders."""
+    if not output.is_file():
+        return
+    identity = output.stat()
+    for file in find_files(inputs):
+        with suppress(OSError):
+            if os.path.samestat(Path(file.path).stat(), identity) and (file.named or detect(output)):
+                raise CGCNNError(f"{output}: is also an input. Give the output another name.")

@@ -1,0 +1,90 @@
+"""A model's name or path, resolved to checkpoints and the properties wanted from each."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import resources
+from pathlib import Path
+
+from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.models.checkpoint import read_spec
+from ase_cgcnn.models.spec import Spec, Target
+from ase_cgcnn.properties import ENERGIES
+from ase_cgcnn.schema import unknown
+
+ModelName = str | os.PathLike[str]
+
+# Each property comes from one checkpoint, so it has one value under any name.
+CHECKPOINT_OF = {
+    "formation_energy_per_atom": "energetic",
+    "energy_per_atom": "energetic",
+    "band_gap": "electronic",
+    "efermi": "electronic",
+    "bulk_modulus": "elastic",
+    "shear_modulus": "elastic",
+    "poisson_ratio": "elastic",
+    "is_metal": "electronic",
+    "heat_of_formation": "perovskite",
+}
+NAMED = {
+    "all": [name for name in CHECKPOINT_OF if name != "heat_of_formation"],
+    "formation": ["formation_energy_per_atom"],
+    "energy": ["energy_per_atom"],
+    "bandgap": ["band_gap"],
+    "fermi": ["efermi"],
+    "moduli": ["bulk_modulus", "shear_modulus", "poisson_ratio"],
+    "metal": ["is_metal"],
+    "perovskite": ["heat_of_formation"],
+}
+
+
+@dataclass
+class Model:
+    name: str
+    specs: dict[Path, Spec]  # all on one kind of graph
+    homes: dict[str, Path]  # each wanted property's checkpoint
+
+    @property
+    def graph(self) -> GraphSettings:
+        return next(iter(self.specs.values())).graph
+
+    @cached_property
+    def targets(self) -> dict[str, Target]:
+        return {
+            name: target
+            for name, path in self.homes.items()
+            for target in self.specs[path].targets
+            if target.name == name
+        }
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for target in self.targets.values() for column in target.columns]
+
+    @property
+    def energy(self) -> str | None:
+        """The property that stands for ASE's `energy`."""
+        return next((name for name in ENERGIES if name in self.homes), None)
+
+    @property
+    def site_targets(self) -> list[str]:
+        """Those that are a mean of site values, the energy first."""
+        names = [n for n, t in self.targets.items() if t.by_site and not t.classes and not t.log10]
+        return sorted(names, key=lambda name: name != self.energy)
+
+
+def shipped(file: str) -> Path:
+    return Path(str(resources.files("ase_cgcnn_pretrained"))) / f"{file}.safetensors"
+
+
+def resolve(model: ModelName) -> Model:
+    name = os.fspath(model)
+    if isinstance(model, str) and name in NAMED:
+        homes = {wanted: shipped(CHECKPOINT_OF[wanted]) for wanted in NAMED[name]}
+        return Model(name, {path: read_spec(path) for path in dict.fromkeys(homes.values())}, homes)
+    path = Path(name).expanduser().absolute()
+    if not path.is_file():
+        raise CGCNNError(f"{unknown('model', name, NAMED)} Or give the path of a checkpoint.")
+    spec = read_spec(path)
+    return Model(name, {path: spec}, {target.name: path for target in spec.targets})

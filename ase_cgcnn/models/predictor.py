@@ -1,0 +1,109 @@
+"""Encoded crystals to predictions. The calculator, `predict`, `screen` and `evaluate` share this."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ase_cgcnn.elements import NUMBERS, SYMBOLS
+from ase_cgcnn.graph.encode import Encoded
+from ase_cgcnn.graph.graphs import Graphs, starts
+from ase_cgcnn.io.crystal import Failure
+from ase_cgcnn.io.formula import write_formula
+from ase_cgcnn.models.domain import measure, rare_elements
+from ase_cgcnn.models.estimates import Estimate, estimate
+from ase_cgcnn.models.named import Model
+from ase_cgcnn.models.rows import Prediction
+from ase_cgcnn.models.runner import load_runner
+from ase_cgcnn.nn.devices import choose_device
+
+
+class Predictor:
+    def __init__(self, model: Model, device: str = "auto") -> None:
+        self.model = model
+        chosen = choose_device(device)
+        self._runners = {path: load_runner(path, chosen) for path in model.specs}
+        known = set.intersection(*(set(spec.elements) for spec in model.specs.values()))
+        self._known = {NUMBERS[symbol] for symbol in known}
+        self._rare: dict[int, tuple[int, str]] = {}
+        for name, target in model.targets.items():
+            for number, count in rare_elements(target.elements, known).items():
+                self._rare[number] = min((count, name), self._rare.get(number, (count, name)))
+        # That of the first checkpoint, which in the named models saw the most crystals.
+        self._domain = next(iter(model.specs.values())).domain
+        self._site_targets = model.site_targets
+
+    def __call__(self, items: Sequence[Encoded | Failure]) -> list[Prediction | Failure]:
+        checked = [self.check(item) for item in items]
+        usable = [item for item in checked if isinstance(item, Encoded)]
+        predictions = iter(self._predict(usable) if usable else ())
+        return [next(predictions) if isinstance(item, Encoded) else item for item in checked]
+
+    def check(self, item: Encoded | Failure) -> Encoded | Failure:
+        if isinstance(item, Failure):
+            return item
+        crystal = item.crystal
+        numbers = crystal.composition() if crystal.occupancies else item.graphs.numbers.tolist()
+        if self._known.issuperset(numbers):
+            return item
+        unseen = ", ".join(SYMBOLS[number] for number in sorted(set(numbers) - self._known))
+        return Failure.of(
+            crystal.id,
+            crystal.source,
+            f"has {unseen}, which the model {self.model.name} never saw in training. "
+            "Fine-tune it on such crystals with `cgcnn train --from`.",
+        )
+
+    def estimates(self, graphs: Graphs, cells: np.ndarray) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
+        """Each target's estimate, and its value on each atom of `graphs`; `cells` a crystal."""
+        first = starts(cells) if len(graphs) > len(cells) else None
+        found, atoms = {}, {}
+        for path, spec in self.model.specs.items():
+            raw = self._runners[path](graphs)
+            wanted = {name for name, home in self.model.homes.items() if home == path}
+            found |= {n: e for n, e in estimate(spec, raw.values, raw.log_errors, first).items() if n in wanted}
+            for name, columns in spec.slices().items():
+                if name in wanted and name in self._site_targets:
+                    target = self.model.targets[name]
+                    atoms[name] = target.mean + target.scale * raw.sites[:, columns.start]
+        return {name: found[name] for name in self.model.homes}, atoms
+
+    def _predict(self, items: list[Encoded]) -> list[Prediction | Failure]:
+        graphs = Graphs.join([item.graphs for item in items])
+        cells = np.array([len(item.graphs) for item in items])
+        found, atoms = self.estimates(graphs, cells)
+        columns = {name: v for result in found.values() for name, v in result.columns().items()}
+        finite = np.isfinite(sum(r.value.reshape(len(items), -1).sum(axis=1) for r in found.values()))
+        first = starts(cells)
+        first_atom = starts(graphs.atom_count)[first].tolist()
+        measures = measure(graphs)[first].tolist()
+
+        results: list[Prediction | Failure] = []
+        for at, item in enumerate(items):
+            crystal, composition = item.crystal, item.crystal.composition()
+            if not finite[at]:
+                cause = f"the model {self.model.name} gave no finite number. Check both."
+                results.append(Failure.of(crystal.id, crystal.source, cause))
+                continue
+            values = {name: column[at] for name, column in columns.items()}
+            own = item.graph_atom + first_atom[at]
+            sites = {n: _by_site(item, atoms[n][own], values[n]) for n in self._site_targets}
+            warnings = item.warnings + [self._rarely(n) for n in composition if n in self._rare]
+            if self._domain:
+                warnings += self._domain.warnings(*measures[at])
+            results.append(Prediction(crystal, write_formula(composition), values, sites, warnings))
+        return results
+
+    def _rarely(self, number: int) -> str:
+        count, name = self._rare[number]
+        return f"{SYMBOLS[number]} is rare in training: {count} crystals with a {name}"
+
+
+def _by_site(item: Encoded, atoms: np.ndarray, value: float) -> np.ndarray:
+    """Each site's part. The shift takes up rounding, and a supercell's inexact composition."""
+    if item.site is None:
+        return atoms + (value - atoms.sum() / len(atoms))
+    filling = item.crystal.filling()
+    times = np.bincount(item.site, minlength=len(filling))
+    sums = np.bincount(item.site, atoms, minlength=len(filling))
+    means = np.where(times > 0, sums / np.maximum(times, 1), value)
+    return filling * (means + value - filling @ means / filling.sum())

@@ -1,0 +1,84 @@
+"""A checkpoint's metadata: all that a model is, apart from its weights."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+
+from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.models.domain import Domain
+from ase_cgcnn.nn.architecture import Architecture
+from ase_cgcnn.properties import lookup
+from ase_cgcnn.schema import Within
+
+TRUTH = ["false", "true"]
+COVERAGE = 0.9
+
+
+@dataclass
+class Target:
+    """A number is `mean + scale × output`, or ten to that power. Classes have an output each."""
+
+    name: str
+    unit: str = ""
+    classes: list[str] = field(default_factory=list)
+    log10: bool = False
+    by_site: bool = False
+    mean: float = 0.0
+    scale: float = 1.0
+    # Calibration. An interval reaches `interval_factor × scale × error ** interval_power` each way.
+    interval_factor: Annotated[float, Within(0)] | None = None
+    interval_power: float = 1.0
+    temperature: Annotated[float, Within(1e-3)] | None = None
+    elements: dict[str, int] = field(default_factory=dict)  # labelled training crystals with each
+
+    @property
+    def outputs(self) -> int:
+        return len(self.classes) or 1
+
+    @property
+    def is_truth(self) -> bool:
+        return self.classes == TRUTH
+
+    @property
+    def probability_column(self) -> str:
+        return "metal_probability" if self.name == "is_metal" else f"{self.name}_probability"
+
+    @property
+    def columns(self) -> list[str]:
+        if self.classes:
+            return [self.probability_column] * (self.temperature is not None) + [self.name]
+        ends = ["_low", "_high"] * (self.interval_factor is not None)
+        return [self.name + end for end in ["", *ends]]
+
+    def learned(self, labels: np.ndarray) -> np.ndarray:
+        """Labels on the scale that is learned and scored. NaN where there is no logarithm."""
+        return np.log10(np.where(labels > 0, labels, np.nan)) if self.log10 else labels
+
+    def physical(self, learned: np.ndarray) -> np.ndarray:
+        """The reverse, within the property's range."""
+        known = lookup(self.name)
+        values = 10 ** np.minimum(learned, 30) if self.log10 else learned
+        return np.minimum(np.maximum(values, known.low), known.high)
+
+
+@dataclass
+class Spec:
+    graph: GraphSettings
+    architecture: Architecture
+    targets: list[Target]  # in the order of the network's outputs: those by site first
+    elements: dict[str, int]  # training crystals with each; 0 where that is not known
+    domain: Domain | None = None
+    training: dict[str, Any] = field(default_factory=dict)
+    scores: dict[str, Any] = field(default_factory=dict)  # by split, then by target
+
+    def target(self, name: str) -> Target | None:
+        return next((target for target in self.targets if target.name == name), None)
+
+    def slices(self) -> dict[str, slice]:
+        """Each target's columns among the network's outputs."""
+        columns, first = {}, 0
+        for target in self.targets:
+            columns[target.name] = slice(first, first + target.outputs)
+            first += target.outputs
+        return columns

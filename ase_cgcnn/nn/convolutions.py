@@ -1,0 +1,143 @@
+"""The convolutions. Each takes atoms' features (A, W) to new ones.
+
+The linear map of (own, neighbour's, bond) features is a sum of three maps. The first two are
+applied once for each atom, and the third once for each row of the bond table.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ase_cgcnn.nn.architecture import Architecture
+from ase_cgcnn.nn.batch import Batch
+from ase_cgcnn.nn.bond_features import BondFeatures, gaussians, interpolate
+from ase_cgcnn.nn.kernel import gated_sum
+
+Activation = Callable[[Tensor], Tensor]
+ACTIVATIONS: dict[str, Activation] = {
+    "silu": functional.silu,
+    "softplus": functional.softplus,
+    "identity": torch.clone,
+}
+
+
+@dataclass
+class Bonds:
+    """A batch's edges, with their places in the bond table."""
+
+    batch: Batch
+    place: Tensor
+    fused: bool  # whether the CPU kernel may be used
+
+    @cached_property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        batch = self.batch
+        return tuple(t.numpy() for t in (batch.degree, batch.neighbour, self.place, batch.weight))
+
+    def gated_sum(self, atoms: Tensor, table: Tensor, activation: Activation) -> Tensor:
+        """From (A, 4 W) and (rows, 3 W), laid out as the kernel describes."""
+        width = table.shape[1] // 3
+        if self.fused and activation is functional.silu:
+            return gated_sum(atoms.float().view(-1, 4, width), table.view(-1, 3, width), self.arrays)
+        terms = interpolate(table, self.place)
+        gate, core = (self.both_ends(atoms) + terms[:, : 2 * width]).chunk(2, dim=1)
+        return self.batch.sum_edges(terms[:, 2 * width :] * torch.sigmoid(gate) * activation(core))
+
+    def both_ends(self, atoms: Tensor) -> Tensor:
+        own, other = atoms.float().chunk(2, dim=1)
+        return own.index_select(0, self.batch.centre) + other.index_select(0, self.batch.neighbour)
+
+
+class Convolution(nn.Module):
+    """`table` holds all that depends on the distance alone, so a predictor computes it once."""
+
+    def __init__(self, settings: Architecture, bond_size: int, outputs: int) -> None:
+        super().__init__()
+        self.activation = ACTIVATIONS[settings.activation]
+        bound = (bond_size or 41) ** -0.5
+        self.bond_weight = nn.Parameter(torch.empty(outputs, bond_size).uniform_(-bound, bound))
+        self.bias = nn.Parameter(torch.zeros(outputs))
+
+
+class Gated(Convolution):
+    """v + Σ sigmoid(z Wf + bf) g(z Ws + bs)"""
+
+    def __init__(self, settings: Architecture, inputs: int, bond_size: int) -> None:
+        super().__init__(settings, bond_size, 2 * inputs)
+        self.ends = nn.Linear(inputs, 4 * inputs, bias=False)
+
+    def table(self, features: BondFeatures) -> Tensor:
+        terms = functional.linear(features.rows, self.bond_weight, self.bias)
+        return functional.pad(terms, (0, terms.shape[1] // 2), value=1.0)
+
+    def forward(self, atoms: Tensor, bonds: Bonds, table: Tensor) -> Tensor:
+        return atoms + bonds.gated_sum(self.ends(atoms), table, self.activation)
+
+
+class Filtered(Convolution):
+    """The gated convolution with LayerNorm, a learned filter of the distance, and an atom MLP."""
+
+    def __init__(self, settings: Architecture, inputs: int, bond_size: int) -> None:
+        super().__init__(settings, bond_size, 3 * inputs)
+        nn.init.ones_(self.bias[2 * inputs :])
+        self.norm = nn.LayerNorm(inputs)
+        self.ends = nn.Linear(inputs, 4 * inputs, bias=False)
+        self.mlp_norm = nn.LayerNorm(inputs)
+        self.mlp_in = nn.Linear(inputs, inputs)
+        self.mlp_out = nn.Linear(inputs, inputs)
+
+    def table(self, features: BondFeatures) -> Tensor:
+        terms = functional.linear(features.rows, self.bond_weight, self.bias)
+        gate_and_core, scale = terms.tensor_split([2 * terms.shape[1] // 3], dim=1)
+        # Starting from "far atoms matter less" lowers the error by a tenth.
+        envelope = 0.5 / (1 + (features.distances / 3) ** 4)
+        return torch.cat([gate_and_core, scale * envelope[:, None]], dim=1)
+
+    def forward(self, atoms: Tensor, bonds: Bonds, table: Tensor) -> Tensor:
+        atoms = atoms + bonds.gated_sum(self.ends(self.norm(atoms)), table, self.activation)
+        return atoms + self.mlp_out(self.activation(self.mlp_in(self.mlp_norm(atoms))))
+
+
+class Simple(Convolution):
+    """g(Σ (v_j | u) Wc + v Ws + b)"""
+
+    def __init__(self, settings: Architecture, inputs: int, bond_size: int) -> None:
+        super().__init__(settings, bond_size, settings.width)
+        self.ends = nn.Linear(inputs, 2 * settings.width, bias=False)
+
+    def table(self, features: BondFeatures) -> Tensor:
+        return features.rows
+
+    def forward(self, atoms: Tensor, bonds: Bonds, table: Tensor) -> Tensor:
+        own, other = self.ends(atoms).float().chunk(2, dim=1)
+        neighbours = bonds.batch.sum_edges(other.index_select(0, bonds.batch.neighbour))
+        bond_sums = bonds.batch.sum_edges(interpolate(table, bonds.place))
+        return self.activation(own + neighbours + bond_sums @ self.bond_weight.T + self.bias)
+
+
+class Original(Convolution):
+    """That of the authors' program, with its BatchNorms folded in: g(v + scale Σ ... + shift)"""
+
+    def __init__(self, settings: Architecture, inputs: int, bond_size: int) -> None:
+        super().__init__(settings, bond_size, 2 * inputs)
+        self.ends = nn.Linear(inputs, 4 * inputs, bias=False)
+        self.scale = nn.Parameter(torch.full((inputs,), 0.1))
+        self.shift = nn.Parameter(torch.zeros(inputs))
+
+    def table(self, features: BondFeatures) -> Tensor:
+        return features.rows[:0]  # interpolating would change imported models in the third digit
+
+    def forward(self, atoms: Tensor, bonds: Bonds, table: Tensor) -> Tensor:
+        expanded = gaussians(bonds.batch.distance)
+        terms = bonds.both_ends(self.ends(atoms)) + expanded @ self.bond_weight.T + self.bias
+        gate, core = terms.chunk(2, dim=1)
+        sums = bonds.batch.sum_edges(torch.sigmoid(gate) * self.activation(core))
+        return self.activation(atoms + self.scale * sums + self.shift)
+
+
+CONVOLUTIONS = {"filtered": Filtered, "gated": Gated, "simple": Simple, "original": Original}

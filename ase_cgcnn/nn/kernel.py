@@ -1,0 +1,132 @@
+"""The fused CPU kernel: gather, gate and sum, with nothing stored per edge.
+
+For an edge from atom i to atom j, with `t` interpolated between two rows of a table:
+
+    gate    = atoms[i, 0] + atoms[j, 2] + t[0]
+    core    = atoms[i, 1] + atoms[j, 3] + t[1]
+    out[i] += weight * t[2] * sigmoid(gate) * silu(core)
+
+`atoms` is (A, 4, W) and the table (rows, 3, W).
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ase_cgcnn.compiled import compiled
+from ase_cgcnn.nn.lanes import LANES, add_to, exp_of_minus, load, repeated
+
+
+@compiled()
+def _forward(
+    atoms: np.ndarray,
+    table: np.ndarray,
+    degree: np.ndarray,
+    neighbour: np.ndarray,
+    place: np.ndarray,
+    weight: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    width, one, edge = out.shape[1], repeated(1.0), 0
+    for atom in range(degree.shape[0]):
+        for _ in range(degree[atom]):
+            row, w = int(place[edge]), repeated(weight[edge])
+            high = repeated(place[edge] - row)
+            low = one - high
+            for block in range(width // LANES):
+                c = block * LANES
+                i, j = 4 * atom * width + c, (4 * neighbour[edge] + 2) * width + c
+                t, u = 3 * row * width + c, 3 * (row + 1) * width + c
+                gate = load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+                i, j, t, u = i + width, j + width, t + width, u + width
+                core = load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+                scale = low * load(table, t + width) + high * load(table, u + width)
+                both = (one + exp_of_minus(gate)) * (one + exp_of_minus(core))
+                add_to(out, atom * width + c, w * scale * core / both)
+            edge += 1
+
+
+@compiled()
+def _backward(
+    atoms: np.ndarray,
+    table: np.ndarray,
+    degree: np.ndarray,
+    neighbour: np.ndarray,
+    place: np.ndarray,
+    weight: np.ndarray,
+    d_out: np.ndarray,
+    d_atoms: np.ndarray,
+    d_table: np.ndarray,
+) -> None:
+    width, one, edge = d_out.shape[1], repeated(1.0), 0
+    for atom in range(degree.shape[0]):
+        for _ in range(degree[atom]):
+            row, w = int(place[edge]), repeated(weight[edge])
+            high = repeated(place[edge] - row)
+            low = one - high
+            for block in range(width // LANES):
+                c = block * LANES
+                i, j = 4 * atom * width + c, (4 * neighbour[edge] + 2) * width + c
+                t, u = 3 * row * width + c, 3 * (row + 1) * width + c
+                gate = load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+                i, j, t, u = i + width, j + width, t + width, u + width
+                core = load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+                scale = low * load(table, t + width) + high * load(table, u + width)
+                e_gate, e_core = exp_of_minus(gate), exp_of_minus(core)
+                both = one / ((one + e_gate) * (one + e_core))
+                passed = w * load(d_out, atom * width + c) * both
+                d_scale = passed * core
+                d_gate = d_scale * scale * (e_gate * both * (one + e_core))
+                d_core = passed * scale * (one + core * (e_core * both * (one + e_gate)))
+                add_to(d_atoms, i - width, d_gate)
+                add_to(d_atoms, j - width, d_gate)
+                add_to(d_table, t - width, low * d_gate)
+                add_to(d_table, u - width, high * d_gate)
+                add_to(d_atoms, i, d_core)
+                add_to(d_atoms, j, d_core)
+                add_to(d_table, t, low * d_core)
+                add_to(d_table, u, high * d_core)
+                add_to(d_table, t + width, low * d_scale)
+                add_to(d_table, u + width, high * d_scale)
+            edge += 1
+
+
+def _sum(atoms: torch.Tensor, table: torch.Tensor, edges: tuple[np.ndarray, ...]) -> torch.Tensor:
+    out = atoms.new_zeros(atoms.shape[0], atoms.shape[2])
+    _forward(atoms.numpy(force=True), table.numpy(force=True), *edges, out.numpy())
+    return out
+
+
+class _GatedSum(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, atoms: torch.Tensor, table: torch.Tensor, edges: tuple[np.ndarray, ...]
+    ) -> torch.Tensor:
+        ctx.save_for_backward(atoms, table)
+        ctx.edges = edges
+        return _sum(atoms, table, edges)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, None]:
+        atoms, table = ctx.saved_tensors
+        d_atoms, d_table = torch.zeros_like(atoms), torch.zeros_like(table)
+        _backward(
+            *(atoms.numpy(force=True), table.numpy(force=True), *ctx.edges),
+            *(gradients[0].contiguous().numpy(), d_atoms.numpy(), d_table.numpy()),
+        )
+        return d_atoms, d_table, None
+
+
+def gated_sum(
+    atoms: torch.Tensor, table: torch.Tensor, edges: tuple[np.ndarray, ...]
+) -> torch.Tensor:
+    """(A, W), from float32 tensors. `edges` is degree, neighbour, fractional table row, weight."""
+    width = atoms.shape[2]
+    if width % LANES:
+        padded = (torch.nn.functional.pad(part, (0, -width % LANES)) for part in (atoms, table))
+        return gated_sum(*padded, edges=edges)[:, :width]
+    atoms, table = atoms.contiguous(), table.contiguous()
+    if torch.is_grad_enabled():
+        return _GatedSum.apply(atoms, table, edges)
+    return _sum(atoms, table, edges)

@@ -1,0 +1,123 @@
+"""The one network that every option is a part of."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ase_cgcnn.elements import ELEMENTS
+from ase_cgcnn.graph.shape import SHAPE_SIZE
+from ase_cgcnn.nn.architecture import Architecture
+from ase_cgcnn.nn.batch import Batch
+from ase_cgcnn.nn.bond_features import BondFeatures
+from ase_cgcnn.nn.convolutions import CONVOLUTIONS, Bonds
+from ase_cgcnn.nn.poolings import Head, SoftmaxPool, mean_and_max
+
+_ERROR_WIDTH = 64
+
+
+class Output(NamedTuple):
+    """In scaled units. Columns pooled by site come first."""
+
+    values: Tensor  # (C, outputs)
+    log_errors: Tensor  # (C, outputs) the log of the absolute error to expect
+    sites: Tensor  # (A, site outputs), whose mean over a crystal is its value
+
+
+class Network(nn.Module):
+    element_table: Tensor  # (ELEMENTS, features)
+    offsets: Tensor  # (ELEMENTS, site outputs), fitted to the labels before training
+
+    def __init__(
+        self, settings: Architecture, element_table: Tensor, site_outputs: int, crystal_outputs: int
+    ) -> None:
+        super().__init__()
+        self.settings, self.fused = settings, True
+        width = settings.width
+        self.register_buffer("element_table", element_table)
+        self.register_buffer("offsets", torch.zeros(ELEMENTS, site_outputs))
+        self.bond_features = BondFeatures(settings.bond_features)
+
+        # Only the simple convolution can change the width itself.
+        first = element_table.shape[1] if settings.convolution == "simple" else width
+        self.widen = None if settings.convolution == "simple" else nn.Linear(element_table.shape[1], width)
+        self.embedding = nn.Parameter(torch.zeros(ELEMENTS, first)) if settings.embedding else None
+        self.shape_in = nn.Linear(SHAPE_SIZE, width) if settings.angles else None
+        self.shape_out = nn.Linear(width, first) if settings.angles else None
+        sizes = [first] + [width] * settings.layers
+        self.convolutions = nn.ModuleList(
+            CONVOLUTIONS[settings.convolution](settings, size, self.bond_features.size)
+            for size in sizes[:-1]
+        )
+
+        self.site_head = self.crystal_head = self.softmax_pool = None
+        if site_outputs:
+            self.site_head = Head(settings, width, settings.site_layers, site_outputs)
+        if crystal_outputs:
+            pooled = 2 * width if settings.pooling == "auto" else width
+            self.crystal_head = Head(settings, pooled, settings.crystal_layers, crystal_outputs)
+            if settings.pooling == "softmax":
+                self.softmax_pool = SoftmaxPool(sizes, width)
+        if settings.init_scale is not None:
+            for name, parameter in self.named_parameters():
+                if parameter.ndim == 2 and name != "embedding":
+                    nn.init.normal_(parameter, std=settings.init_scale)
+
+        outputs = site_outputs + crystal_outputs
+        seen = outputs + sum(head.size for head in (self.site_head, self.crystal_head) if head)
+        self.error_in = nn.Linear(seen, _ERROR_WIDTH)
+        self.error_out = nn.Linear(_ERROR_WIDTH, outputs)
+
+    def constants(self) -> list[Tensor]:
+        """What depends on the weights alone: each element's features, then each layer's table."""
+        elements = self.widen(self.element_table) if self.widen else self.element_table
+        if self.embedding is not None:
+            elements = elements + self.embedding
+        return [elements, *(layer.table(self.bond_features) for layer in self.convolutions)]
+
+    def forward(
+        self, batch: Batch, constants: Sequence[Tensor] | None = None, bfloat16: bool = False
+    ) -> Output:
+        constants = constants or self.constants()
+        if not bfloat16:
+            return self._run(batch, constants)
+        with torch.autocast(batch.share.device.type, torch.bfloat16):
+            return self._run(batch, constants)
+
+    def _run(self, batch: Batch, constants: Sequence[Tensor]) -> Output:
+        atoms = functional.embedding(batch.numbers, constants[0])
+        if self.shape_in and self.shape_out:
+            atoms = atoms + self.shape_out(functional.silu(self.shape_in(6 * batch.shape - 1.5)))
+        place = self.bond_features.place(batch.distance)
+        bonds = Bonds(batch, place, self.fused and place.device.type == "cpu")
+        layers = []
+        for convolution, table in zip(self.convolutions, constants[1:], strict=True):
+            if self.softmax_pool:
+                layers.append(atoms)
+            atoms = convolution(atoms, bonds, table)
+
+        values, features, sites = [], [], atoms[:, :0]
+        if self.site_head:
+            sites, hidden = self.site_head(atoms)
+            sites = sites + functional.embedding(batch.numbers, self.offsets)
+            values.append(batch.mean_atoms(sites))
+            features.append(batch.mean_atoms(hidden.detach()))
+        if self.crystal_head:
+            pooled, hidden = self.crystal_head(self._pool(atoms, layers, batch))
+            values.append(pooled)
+            features.append(hidden.detach().float())
+        joined = torch.cat(values, dim=1)
+        # Detached, so that learning the error costs the values nothing.
+        seen = torch.asinh(torch.cat([joined.detach(), *features], dim=1))
+        log_errors = self.error_out(functional.silu(self.error_in(seen))).float()
+        return Output(joined, log_errors, sites)
+
+    def _pool(self, atoms: Tensor, earlier: list[Tensor], batch: Batch) -> Tensor:
+        if self.softmax_pool:
+            return self.softmax_pool([*earlier, atoms], batch)
+        if self.settings.pooling == "auto":
+            return mean_and_max(atoms, batch)
+        mean = batch.mean_atoms(atoms)
+        return functional.softplus(mean) if self.settings.convolution == "original" else mean

@@ -1,0 +1,79 @@
+"""Dataclasses from TOML or JSON, with every key, type and range checked."""
+
+import dataclasses
+import difflib
+import math
+import types
+from collections.abc import Iterable, Mapping
+from functools import cache
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+from ase_cgcnn.errors import CGCNNError
+
+Shape = TypeVar("Shape")
+_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Within:
+    """Closed bounds on a number, for use in `Annotated`."""
+
+    low: float
+    high: float = math.inf
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> CGCNNError:
+    names = list(known)
+    close = difflib.get_close_matches(str(name).lower(), names, n=1)
+    hint = f" Did you mean {close[0]}?" if close else ""
+    return CGCNNError(f"unknown {kind} {name!r}.{hint} Known: {', '.join(names) or 'none'}.")
+
+
+@cache
+def _hints(shape: type) -> dict[str, Any]:
+    return get_type_hints(shape, include_extras=True)
+
+
+def parse(shape: type[Shape], values: Any, where: str = "") -> Shape:
+    if not isinstance(values, Mapping):
+        raise CGCNNError(f"{where.rstrip('.') or 'the top level'} must be a table of settings.")
+    hints = _hints(shape)
+    for key in values:
+        if key not in hints:
+            raise unknown("key", where + key, (where + name for name in hints))
+    return shape(**{key: _value(hints[key], value, where + key) for key, value in values.items()})
+
+
+def _value(hint: Any, value: Any, key: str) -> Any:
+    origin, arguments = get_origin(hint), get_args(hint)
+    if hint is Any:
+        return value
+    if origin is Annotated:
+        number, bounds = _value(arguments[0], value, key), arguments[1]
+        if not (bounds.low <= number <= bounds.high and math.isfinite(number)):
+            top = f" and at most {bounds.high:g}" if math.isfinite(bounds.high) else ""
+            raise CGCNNError(f"{key} is {value}; it must be at least {bounds.low:g}{top}.")
+        return number
+    if origin in (Union, types.UnionType):
+        if value is None and type(None) in arguments:
+            return None
+        return _value(next((a for a in arguments if a is type(value)), arguments[0]), value, key)
+    if origin is Literal:
+        if value not in arguments:
+            raise unknown(key, value, arguments)
+        return value
+    if origin is list:
+        if not isinstance(value, list | tuple):
+            raise CGCNNError(f"{key} must be a list in square brackets, not {value!r}.")
+        return [_value(arguments[0], item, key) for item in value]
+    if origin is dict:
+        if not isinstance(value, Mapping):
+            raise CGCNNError(f"{key} must be a table, not {value!r}.")
+        return {name: _value(arguments[1], item, f"{key}.{name}") for name, item in value.items()}
+    if dataclasses.is_dataclass(hint):
+        return parse(hint, value, f"{key}.")  # type: ignore[arg-type]
+    if hint is float and type(value) is int:
+        return float(value)
+    if not isinstance(value, hint) or (hint is int and isinstance(value, bool)):
+        raise CGCNNError(f"{key} must be {_KINDS[hint]}, not {value!r}.")
+    return value

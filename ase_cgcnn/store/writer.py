@@ -1,0 +1,123 @@
+"""Appending crystals to a new store."""
+
+import io
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.io.crystal import Label
+from ase_cgcnn.outputs import replacing
+from ase_cgcnn.store.layout import FORMAT, VERSION, Block, LabelKind, storable
+
+_CHUNK_BYTES = 2**15
+
+
+class _FailsLater(io.FileIO):
+    """Keeps a write error from HDF5, which can crash when it closes a file after one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return 0
+
+
+class StoreWriter:
+    def __init__(self, file: h5py.File, raw: _FailsLater) -> None:
+        self._file, self._raw = file, raw
+        self._datasets: dict[str, h5py.Dataset] = {}
+        self._columns: dict[str, str] = {}  # a label may have any name; a dataset may not
+        self.kinds: dict[str, LabelKind] = {}
+        self.size = 0
+
+    def append(self, block: Block) -> None:
+        for path, values in block.arrays.items():
+            self._put(path, values)
+        for name in dict.fromkeys(name for labels in block.labels for name in labels):
+            self._append_label(name, [labels.get(name) for labels in block.labels])
+        self.size += len(block)
+        if self._raw.error:
+            raise self._raw.error
+
+    def _append_label(self, name: str, values: list[Label | None]) -> None:
+        path = self._columns.setdefault(name, f"labels/{len(self._columns)}")
+        kinds = {_kind(value) for value in values if value is not None}
+        before = self.kinds.get(name)
+        kinds |= {before} if before else set()
+        kind = self.kinds[name] = next(k for k in ("text", "number", "boolean") if k in kinds)
+        if before and before != "text" and kind == "text":
+            earlier = self._datasets.pop(path)[:].tolist()
+            del self._file[path]
+            convert = bool if before == "boolean" else float
+            self._put(path, _column([convert(v) if v == v else None for v in earlier], kind))
+        self._put(path, _column(values, kind), self.size)
+
+    def _put(self, path: str, values: np.ndarray, at: int | None = None) -> None:
+        dataset = self._datasets.get(path)
+        if dataset is None:
+            is_text, row = values.dtype == object, values.shape[1:]
+            dataset = self._datasets[path] = self._file.create_dataset(
+                path,
+                shape=(0, *row),
+                maxshape=(None, *row),
+                chunks=(_CHUNK_BYTES // (values.itemsize * int(np.prod(row))), *row),
+                dtype=h5py.string_dtype() if is_text else values.dtype,
+                fletcher32=not is_text,
+                fillvalue=np.nan if values.dtype.kind == "f" else None,
+            )
+        start = len(dataset) if at is None else at
+        dataset.resize(start + len(values), axis=0)
+        dataset[start:] = values
+
+    def finish(self, settings: GraphSettings) -> None:
+        for path in self._columns.values():
+            self._datasets[path].resize(self.size, axis=0)
+        for name, path in self._columns.items():
+            self._datasets[path].attrs.update(name=storable(name), kind=self.kinds[name])
+        self._file.require_group("labels")
+        self._file.attrs.update(format=FORMAT, version=VERSION, graph=json.dumps(asdict(settings)))
+
+
+def _kind(value: Label) -> LabelKind:
+    return "boolean" if isinstance(value, bool) else "text" if isinstance(value, str) else "number"
+
+
+def _column(values: list[Label | None], kind: LabelKind) -> np.ndarray:
+    if kind != "text":
+        return np.array([np.nan if value is None else value for value in values], dtype=np.float64)
+    texts = ("" if v is None else str(v).removesuffix(".0" if isinstance(v, float) else "") for v in values)
+    return np.array([storable(text) for text in texts], dtype=object)
+
+
+@contextmanager
+def new_store(path: Path, settings: GraphSettings) -> Iterator[StoreWriter]:
+    """The store appears at `path`, whole, when the block ends without an error."""
+    with replacing(path) as draft, _FailsLater(draft, "w+") as raw:
+        try:
+            with h5py.File(raw, "w", libver=("v110", "v110"), rdcc_nbytes=2**18) as file:
+                writer = StoreWriter(file, raw)
+                yield writer
+                writer.finish(settings)
+        finally:
+            if raw.error:
+                raise raw.error

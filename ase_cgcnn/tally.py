@@ -1,0 +1,47 @@
+"""What became of the inputs of one job."""
+
+from dataclasses import dataclass, field
+
+from ase_cgcnn.errors import CGCNNError
+
+_MESSAGES_KEPT = 1000  # of each kind, so that memory does not grow with the job
+
+
+@dataclass
+class Tally:
+    done: int = 0
+    failed: int = 0
+    warned: int = 0
+    skipped: int = 0  # files in folders that are not structures
+    errors: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # about the job as a whole
+
+    def succeed(self, id: str, warnings: list[str]) -> None:
+        self.done += 1
+        self.warned += bool(warnings)
+        if warnings and len(self.warnings) < _MESSAGES_KEPT:
+            self.warnings.append(f"{id}: {'; '.join(warnings)}")
+
+    def fail(self, error: str) -> None:
+        self.failed += 1
+        if len(self.errors) < _MESSAGES_KEPT:
+            self.errors.append(error)
+
+    def add(self, other: "Tally") -> None:
+        self.done += other.done
+        self.failed += other.failed
+        self.warned += other.warned
+        self.skipped += other.skipped
+        self.errors += other.errors[: _MESSAGES_KEPT - len(self.errors)]
+        self.warnings += other.warnings[: _MESSAGES_KEPT - len(self.warnings)]
+
+    def require_any(self, inputs: list[str]) -> None:
+        if self.done:
+            return
+        if self.errors:
+            raise CGCNNError("\n".join(["no crystal could be used.", *self.errors[:20]]))
+        raise CGCNNError(
+            f"found no structure files in {', '.join(inputs[:5]) or 'an empty list'} "
+            f"({self.skipped} other files were skipped). Give CIF, POSCAR, extxyz or the like."
+        )
