@@ -1,20 +1,22 @@
 """Writing files so that a failure never costs the user one."""
 
+import glob
 import os
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TextIO
 
 from ase_cgcnn.errors import CGCNNError
 
 
-def check_output(path: Path, inputs: Iterable[str | Path] = ()) -> None:
+def check_output(path: Path, inputs: Iterable[str | os.PathLike[str] | None] = ()) -> None:
     """Refuse, before any work, an output that cannot be written or that is one of `inputs`."""
     if path.is_dir():
         raise CGCNNError(f"{path}: is a folder. Give the output a file name.")
     if path.exists():
-        if any(Path(source).exists() and path.samefile(source) for source in inputs):
+        if any(source and Path(source).exists() and path.samefile(source) for source in inputs):
             raise CGCNNError(f"{path}: is also an input. Give the output another name.")
         if not path.is_file() or not os.access(path, os.W_OK):
             raise CGCNNError(f"{path}: cannot be replaced. Give the output another name.")
@@ -28,10 +30,11 @@ def check_output(path: Path, inputs: Iterable[str | Path] = ()) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, way_on: str = "run the command again") -> Iterator[Path]:
     """Yield a hidden path beside `path`, which takes its place once the block succeeds."""
     target = path.resolve()
     draft = target.with_name(f".{target.stem}.{os.getpid()}.partial{target.suffix}")
+    _remove_abandoned_drafts(target)
     try:
         yield draft
         with draft.open("rb+") as written:
@@ -40,7 +43,31 @@ def replacing(path: Path) -> Iterator[Path]:
     except OSError as error:
         raise CGCNNError(
             f"{path}: writing failed ({error.strerror or error}). Any earlier file there is "
-            "unchanged. Free some space or choose another place, and run the command again."
+            f"unchanged. Free some space on that disk, and {way_on}."
         ) from error
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def open_text(path: Path) -> TextIO:
+    """For writing. A file name in a user's text may hold bytes that are not UTF-8."""
+    return path.open("w", encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as draft, open_text(draft) as file:
+        file.write(text)
+
+
+def _remove_abandoned_drafts(target: Path) -> None:
+    """Those of processes that were killed."""
+    pattern = glob.escape(f".{target.stem}.") + "*" + glob.escape(f".partial{target.suffix}")
+    for draft in target.parent.glob(pattern) if os.name == "posix" else ():
+        process = draft.name[len(target.stem) + 2 :].partition(".partial")[0]
+        with suppress(OSError, OverflowError):
+            try:
+                if process.isdigit():
+                    os.kill(int(process), 0)  # sends nothing
+            except ProcessLookupError:
+                draft.unlink()

@@ -29,8 +29,9 @@ _KNOWN = (
 )
 PROPERTIES = {known.name: known for known in _KNOWN}
 
+FORMATION = "formation_energy_per_atom"
 # The targets that can stand for ASE's `energy`, in order of preference.
-ENERGIES = ("formation_energy_per_atom", "energy_per_atom")
+ENERGIES = (FORMATION, "energy_per_atom")
 
 
 def lookup(name: str) -> Property:

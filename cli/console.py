@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _SECONDS_BETWEEN_LOG_LINES = 10
-_MESSAGES_SHOWN = 50
+_WARNINGS_SHOWN = 50
+_MOST_RICH_ROWS = 300  # rich lays out a row more slowly than we predict it
 
 
 def printable(text: str) -> str:
@@ -42,6 +43,9 @@ def show(part: "Table | str") -> None:
     console = _console(False)
     if isinstance(part, str):
         console.print(printable(part), soft_wrap=not console.is_terminal)
+        return
+    if len(part.rows) > _MOST_RICH_ROWS:
+        print(printable(part.plain()))
         return
     from rich import box, table
     from rich.text import Text
@@ -98,12 +102,12 @@ def on_interrupt(way_on: str) -> Iterator[None]:
 
 def conclude(tally: "Tally", outcome: str, list_warnings: bool = False) -> NoReturn:
     """Say what became of the inputs, and exit with the status for that."""
-    listed = [("Warning", tally.warnings, tally.warned, "yellow")] * list_warnings
+    listed = [("Warning", tally.warnings[:_WARNINGS_SHOWN], tally.warned, "yellow")] * list_warnings
     for kind, messages, count, style in (*listed, ("Error", tally.errors, tally.failed, "red")):
-        for message in messages[:_MESSAGES_SHOWN]:
+        for message in messages:
             say(f"{kind}: {message}", style=style)
-        if count > _MESSAGES_SHOWN:
-            say(f"... and {count - _MESSAGES_SHOWN:,} more", style=style)
+        if count > len(messages):
+            say(f"... and {count - len(messages):,} more", style=style)
     for note in tally.notes:
         say(f"Warning: {note}", style="yellow")
     counts = (

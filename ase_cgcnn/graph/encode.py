@@ -1,5 +1,6 @@
 """Any crystal, ordered or not, made ready for a network."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +47,11 @@ def try_encode(item: Crystal | Failure, settings: GraphSettings) -> Encoded | Fa
         return Failure.of(item.id, item.source, error)
 
 
+def encode_all(items: Sequence[Crystal | Failure], settings: GraphSettings) -> list[Encoded | Failure]:
+    return [try_encode(item, settings) for item in items]
+
+
 def encode_chunk(chunk: Chunk, settings: GraphSettings) -> tuple[list[Encoded | Failure], int]:
     """A worker's task. Also gives the number of files that were skipped."""
     read = read_chunk(chunk)
-    return [try_encode(item, settings) for item in read.results], read.skipped
+    return encode_all(read.results, settings), read.skipped

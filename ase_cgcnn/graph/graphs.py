@@ -65,6 +65,8 @@ class Graphs:
 
     def fused(self) -> "Graphs":
         """All the crystals as one graph, whose mean over atoms is their joint mean."""
+        if len(self) == 1:
+            return self
         return Graphs(
             atom_count=self.atom_count.sum(keepdims=True),
             edge_count=self.edge_count.sum(keepdims=True),

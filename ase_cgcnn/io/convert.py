@@ -84,12 +84,14 @@ def to_atoms(crystal: Crystal) -> "Atoms":
 
     atoms = Atoms(crystal.numbers, crystal.positions, cell=crystal.cell, pbc=True)
     if crystal.occupancies is not None:
-        kinds: dict[tuple[tuple[int, float], ...], int] = {}
-        keys = [kinds.setdefault(tuple(site.items()), len(kinds)) for site in crystal.occupancies]
-        atoms.arrays["spacegroup_kinds"] = np.array(keys)
-        atoms.set_tags(keys)  # a database keeps tags but no other array
-        atoms.info["occupancy"] = {
-            str(key): {SYMBOLS[number]: share for number, share in site}
-            for site, key in kinds.items()
-        }
+        atoms.info["occupancy"], kinds = occupancy_table(crystal.occupancies)
+        atoms.arrays["spacegroup_kinds"] = np.array(kinds)
+        atoms.set_tags(kinds)  # a database keeps tags but no other array
     return atoms
+
+
+def occupancy_table(occupancies: list[Occupancy]) -> tuple[dict[str, dict[str, float]], list[int]]:
+    """ASE's `info["occupancy"]`, and each site's key in it."""
+    kinds: dict[tuple[tuple[int, float], ...], int] = {}
+    keys = [kinds.setdefault(tuple(site.items()), len(kinds)) for site in occupancies]
+    return {str(key): {SYMBOLS[n]: share for n, share in site} for site, key in kinds.items()}, keys

@@ -52,7 +52,7 @@ def _walk(folder: str, seen: set[Path]) -> Iterator[str]:
         yield folder  # reading it gives the failure a row
         return
     for name in names:
-        if name.startswith(".") or name == "__MACOSX/":
+        if name.startswith(".") or name.endswith(".resume") or name == "__MACOSX/":
             continue
         inner = os.path.join(folder, name.rstrip("/"))  # noqa: PTH118
         if name.endswith("/"):

@@ -196,3 +196,22 @@ def check_not_an_input(output: Path, inputs: list[str]) -> None:
         with suppress(OSError):
             if os.path.samestat(Path(file.path).stat(), identity) and (file.named or detect(output)):
                 raise CGCNNError(f"{output}: is also an input. Give the output another name.")
+
+
+def stamp_of(chunk: Chunk) -> int:
+    """A checksum that changes when the chunk's inputs do."""
+    stamp = 0
+    for item in chunk:
+        described: object = item
+        if isinstance(item, File):
+            with suppress(OSError, ValueError):
+                status = Path(item.path).stat()
+                described = (item.source, status.st_size, status.st_mtime_ns)
+        elif isinstance(item, Record):
+            content = item.content
+            if not isinstance(content, str | dict):  # Atoms
+                arrays = (content.numbers, content.positions, content.cell.array)
+                content = ([array.tobytes() for array in arrays], content.info)
+            described = (item.id, item.source, content)
+        stamp = zlib.crc32(ascii(described).encode(), stamp)
+    return stamp

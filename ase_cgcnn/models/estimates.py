@@ -18,6 +18,12 @@ class Estimate:
     value: np.ndarray  # (C,), or for classes their probabilities, (C, classes)
     reach: np.ndarray | None = None  # (C,) from the value to each end of its interval
 
+    @classmethod
+    def join(cls, parts: list["Estimate"]) -> "Estimate":
+        reaches = [part.reach for part in parts if part.reach is not None]
+        values = np.concatenate([part.value for part in parts])
+        return cls(parts[0].target, values, np.concatenate(reaches) if reaches else None)
+
     def columns(self) -> dict[str, list]:
         target = self.target
         if not target.classes:

@@ -11,7 +11,7 @@ from ase_cgcnn.io.convert import from_object
 from ase_cgcnn.io.crystal import Failure
 from ase_cgcnn.models.named import ModelName, resolve
 from ase_cgcnn.models.predictor import Predictor
-from ase_cgcnn.models.rows import row_of
+from ase_cgcnn.models.rows import SITE_ENERGIES, row_of
 from ase_cgcnn.schema import unknown
 
 _GROUP = 256
@@ -45,7 +45,7 @@ def predict(
             row = row_of(result, predictor.model.columns)
             del row["source"]
             if site_targets:
-                row["site_energies"] = None if isinstance(result, Failure) else result.sites[site_targets[0]]
+                row[SITE_ENERGIES] = None if isinstance(result, Failure) else result.sites[site_targets[0]]
             rows.append(row)
     return rows
 

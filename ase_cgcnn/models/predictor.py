@@ -53,9 +53,10 @@ class Predictor:
             "Fine-tune it on such crystals with `cgcnn train --from`.",
         )
 
-    def estimates(self, graphs: Graphs, cells: np.ndarray) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
-        """Each target's estimate, and its value on each atom of `graphs`; `cells` a crystal."""
-        first = starts(cells) if len(graphs) > len(cells) else None
+    def estimates(self, items: list[Encoded]) -> tuple[dict[str, Estimate], dict[str, np.ndarray], Graphs]:
+        """Each target's estimate, and its value on each atom of the joined graphs."""
+        graphs = Graphs.join([item.graphs for item in items])
+        first = _first_graphs(items) if len(graphs) > len(items) else None
         found, atoms = {}, {}
         for path, spec in self.model.specs.items():
             raw = self._runners[path](graphs)
@@ -65,15 +66,13 @@ class Predictor:
                 if name in wanted and name in self._site_targets:
                     target = self.model.targets[name]
                     atoms[name] = target.mean + target.scale * raw.sites[:, columns.start]
-        return {name: found[name] for name in self.model.homes}, atoms
+        return {name: found[name] for name in self.model.homes}, atoms, graphs
 
     def _predict(self, items: list[Encoded]) -> list[Prediction | Failure]:
-        graphs = Graphs.join([item.graphs for item in items])
-        cells = np.array([len(item.graphs) for item in items])
-        found, atoms = self.estimates(graphs, cells)
+        found, atoms, graphs = self.estimates(items)
         columns = {name: v for result in found.values() for name, v in result.columns().items()}
         finite = np.isfinite(sum(r.value.reshape(len(items), -1).sum(axis=1) for r in found.values()))
-        first = starts(cells)
+        first = _first_graphs(items)
         first_atom = starts(graphs.atom_count)[first].tolist()
         measures = measure(graphs)[first].tolist()
 
@@ -96,6 +95,10 @@ class Predictor:
     def _rarely(self, number: int) -> str:
         count, name = self._rare[number]
         return f"{SYMBOLS[number]} is rare in training: {count} crystals with a {name}"
+
+
+def _first_graphs(items: list[Encoded]) -> np.ndarray:
+    return starts(np.array([len(item.graphs) for item in items]))
 
 
 def _by_site(item: Encoded, atoms: np.ndarray, value: float) -> np.ndarray:

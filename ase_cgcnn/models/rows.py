@@ -8,6 +8,7 @@ import numpy as np
 from ase_cgcnn.io.crystal import Crystal, Failure, Label
 
 Row = dict[str, Any]
+SITE_ENERGIES = "site_energies"
 
 
 @dataclass(slots=True)
@@ -32,3 +33,12 @@ def row_of(result: Prediction | Failure, columns: list[str]) -> Row:
         known = {"id": result.crystal.id, "source": result.crystal.source, **result.values}
         known |= {"formula": result.formula, "warnings": result.warnings}
     return {column: known.get(column) for column in all_columns(columns)}
+
+
+def ase_results(prediction: Prediction, energy: str | None) -> dict[str, Any]:
+    """The cell's energy and its parts under ASE's names, from the per-atom property `energy`."""
+    if energy is None:
+        return {}
+    total = float(prediction.values[energy]) * float(prediction.crystal.filling().sum())
+    parts = {"energies": prediction.sites[energy]} if energy in prediction.sites else {}
+    return {"energy": total, "free_energy": total, **parts}

@@ -5,8 +5,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.domain import Domain
+from ase_cgcnn.models.rows import SITE_ENERGIES, all_columns
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.properties import lookup
 from ase_cgcnn.schema import Within
@@ -82,3 +84,15 @@ class Spec:
             columns[target.name] = slice(first, first + target.outputs)
             first += target.outputs
         return columns
+
+
+def check_names(targets: list[Target]) -> None:
+    taken = set(all_columns([SITE_ENERGIES]))
+    for target in targets:
+        extra = [target.probability_column] if target.classes else [target.name + "_low", target.name + "_high"]
+        if clash := taken & {target.name, *extra}:
+            raise CGCNNError(
+                f"two columns of the results would be named {clash.pop()}. Rename that label, or "
+                "choose the targets with --target."
+            )
+        taken |= {target.name, *extra}

@@ -13,7 +13,7 @@ class Architecture:
     convolution: Literal["filtered", "gated", "simple", "original"] = "filtered"
     pooling: Literal["auto", "site", "mean", "softmax"] = "auto"
     atom_features: str = "all"  # a feature set's name, or the path of an atom_init.json
-    bond_features: Literal["gaussian", "one-hot", "none"] = "gaussian"
+    bond_features: Literal["relative", "gaussian", "one-hot", "none"] = "relative"
     embedding: bool = True  # learned features and a fitted offset for each element
     angles: bool = True  # the shape of each atom's surroundings; only smooth graphs have it
     activation: Literal["silu", "softplus", "identity"] = "silu"

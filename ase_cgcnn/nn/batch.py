@@ -1,7 +1,6 @@
 """Graphs as tensors on a device."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -20,6 +19,7 @@ class Batch:
     crystal: Tensor  # (A,) which crystal each atom is in
     share: Tensor  # (A,) its share of that crystal's atoms; 0 for padding
     degree: Tensor  # (A,)
+    centre: Tensor  # (E,) the atom that each edge belongs to
     neighbour: Tensor  # (E,) counted from the batch's first atom
     distance: Tensor  # (E,) Å
     weight: Tensor  # (E,)
@@ -33,13 +33,9 @@ class Batch:
         atoms.append(graphs.degree)
         if extra := -len(crystal) % multiple:
             atoms = [np.concatenate([a, np.zeros((extra, *a.shape[1:]), a.dtype)]) for a in atoms]
-        arrays = (*atoms, graphs.global_neighbour(), graphs.distance, graphs.weight)
+        centre = np.repeat(np.arange(len(graphs.degree)), graphs.degree)
+        arrays = (*atoms, centre, graphs.global_neighbour(), graphs.distance, graphs.weight)
         return cls(len(graphs), *(torch.from_numpy(array).to(device) for array in arrays))
-
-    @cached_property
-    def centre(self) -> Tensor:
-        """(E,) the atom that each edge belongs to."""
-        return torch.repeat_interleave(self.degree.long(), output_size=len(self.neighbour))
 
     def sum_edges(self, messages: Tensor) -> Tensor:
         """(E, W) to (A, W), weighted."""

@@ -59,7 +59,7 @@ class Convolution(nn.Module):
     def __init__(self, settings: Architecture, bond_size: int, outputs: int) -> None:
         super().__init__()
         self.activation = ACTIVATIONS[settings.activation]
-        bound = (bond_size or 41) ** -0.5
+        bound = max(bond_size, 1) ** -0.5
         self.bond_weight = nn.Parameter(torch.empty(outputs, bond_size).uniform_(-bound, bound))
         self.bias = nn.Parameter(torch.zeros(outputs))
 

@@ -93,9 +93,9 @@ def _backward(
 
 
 def _sum(atoms: torch.Tensor, table: torch.Tensor, edges: tuple[np.ndarray, ...]) -> torch.Tensor:
-    out = atoms.new_zeros(atoms.shape[0], atoms.shape[2])
-    _forward(atoms.numpy(force=True), table.numpy(force=True), *edges, out.numpy())
-    return out
+    out = np.zeros((atoms.shape[0], atoms.shape[2]), dtype=np.float32)
+    _forward(atoms.numpy(), table.numpy(), *edges, out)
+    return torch.from_numpy(out)
 
 
 class _GatedSum(torch.autograd.Function):
@@ -112,7 +112,7 @@ class _GatedSum(torch.autograd.Function):
         atoms, table = ctx.saved_tensors
         d_atoms, d_table = torch.zeros_like(atoms), torch.zeros_like(table)
         _backward(
-            *(atoms.numpy(force=True), table.numpy(force=True), *ctx.edges),
+            *(atoms.numpy(), table.numpy(), *ctx.edges),
             *(gradients[0].contiguous().numpy(), d_atoms.numpy(), d_table.numpy()),
         )
         return d_atoms, d_table, None

@@ -1,4 +1,4 @@
-"""Sixteen float32 values as one numba type, which LLVM maps onto any CPU's vector registers.
+"""Thirty-two float32 values as one numba type, which LLVM maps onto any CPU's vector registers.
 
 Left to itself the compiler spends more on checking that arrays do not overlap than on the
 arithmetic, and a call to libm's `exp` stops it vectorising at all.

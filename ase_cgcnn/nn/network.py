@@ -90,7 +90,7 @@ class Network(nn.Module):
         atoms = functional.embedding(batch.numbers, constants[0])
         if self.shape_in and self.shape_out:
             atoms = atoms + self.shape_out(functional.silu(self.shape_in(6 * batch.shape - 1.5)))
-        place = self.bond_features.place(batch.distance)
+        place = self.bond_features.place(batch)
         bonds = Bonds(batch, place, self.fused and place.device.type == "cpu")
         layers = []
         for convolution, table in zip(self.convolutions, constants[1:], strict=True):

@@ -30,7 +30,7 @@ class Block:
         if not items:
             return cls({}, [])
         crystals = [item.crystal for item in items]
-        graphs = Graphs.join([i.graphs if len(i.graphs) == 1 else i.graphs.fused() for i in items])
+        graphs = Graphs.join([item.graphs.fused() for item in items])
         shares = [
             [(at, *share) for at, site in enumerate(c.occupancies or ()) for share in site.items()]
             for c in crystals

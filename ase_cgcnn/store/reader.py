@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -105,6 +106,17 @@ class Store:
             graphs = Graphs(**{n: self._graphs[n][at] for names, at in rows.items() for n in names})
             _check(graphs)
         return graphs if len(run) == len(graphs) else graphs.take(run - first)
+
+    def compositions(self, run: np.ndarray) -> list[dict[int, float]]:
+        """As `Crystal.composition`, several times faster than making the crystals."""
+        first, last = int(run[0]), int(run[-1]) + 1
+        with self._reading():
+            if self._share_offsets[last] > self._share_offsets[first]:
+                return [crystal.composition() for crystal in self.crystals(run)]
+            sites = self.site_offsets
+            numbers = self._structures["numbers"][sites[first] : sites[last]].tolist()
+        spans = zip((sites[run] - sites[first]).tolist(), (sites[run + 1] - sites[first]).tolist(), strict=True)
+        return [dict(Counter(numbers[begin:end])) for begin, end in spans]
 
     def crystals(self, run: np.ndarray) -> list[Crystal]:
         """Without their labels."""

@@ -25,6 +25,7 @@ class Schedule:
     """What is None is fitted to the size of the data."""
 
     epochs: Annotated[int, Within(1)] | None = None
+    crystals: Annotated[int, Within(1)] | None = None  # train on only this many; else on all
     batch_size: Annotated[int, Within(1)] | None = None
     optimizer: Literal["muon", "adam", "sgd"] = "muon"
     learning_rate: Annotated[float, Within(0)] | None = None
@@ -36,7 +37,7 @@ class Schedule:
 
     def fitted(self, crystals: int, fine_tuning: bool) -> "Schedule":
         batch = 32 if crystals < 3_000 else 64 if crystals < 50_000 else 128 if crystals < 400_000 else 256
-        rate = {"muon": 0.016, "adam": 0.002, "sgd": 0.01}[self.optimizer] / (4 if fine_tuning else 1)
+        rate = {"muon": 0.01, "adam": 0.002, "sgd": 0.01}[self.optimizer] / (4 if fine_tuning else 1)
         decay = 0.03 if self.optimizer == "muon" else 0.0
         return replace(
             self,

@@ -67,7 +67,8 @@ class Loop:
                 ((fit + surprise) * factor).backward()
             total += fit.detach() * factor
         if self._schedule.l2_penalty:
-            # The paper adds λ Σ w² to the sum of the losses of all the training crystals.
+            # λ Σ w² joins the sum of all the training crystals' losses; beside their mean, the
+            # paper's larger values would leave no weight standing.
             for weights in self._trunk:
                 if weights.ndim == 2 and weights.grad is not None:
                     weights.grad.add_(weights.detach(), alpha=2 * self._schedule.l2_penalty / self._crystals)

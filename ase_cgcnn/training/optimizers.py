@@ -76,4 +76,4 @@ def make_optimizers(network: Network, schedule: Schedule, bfloat16: bool) -> lis
         return [adam({"params": list(named.values()), "lr": rate, "weight_decay": decay})]
     hidden = [n for n in named if n.endswith(_HIDDEN_MATRICES) or (".hidden." in n and "weight" in n)]
     muon = Muon([named.pop(n) for n in hidden], rate, decay, torch.bfloat16 if bfloat16 else torch.float32)
-    return [muon, adam({"params": list(named.values()), "lr": rate / 2, "weight_decay": decay})]
+    return [muon, adam({"params": list(named.values()), "lr": 0.8 * rate, "weight_decay": decay})]

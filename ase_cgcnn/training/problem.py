@@ -65,7 +65,7 @@ def prepared(
         store = stack.enter_context(Store(db))
         targets = choose_targets(store, config, base.spec if base else None)
         truth = np.column_stack([truth_of(store, target, notes) for target in targets])
-        parts = choose_split(store, split, ~np.isnan(truth).all(axis=1), config.training.seed, notes)
+        parts = choose_split(store, split, ~np.isnan(truth).all(axis=1), config.training, notes)
         learnable = ~np.isnan(truth[parts["train"]]).all(axis=0)
         for target in (t for t, has_labels in zip(targets, learnable, strict=True) if not has_labels):
             if config.targets:

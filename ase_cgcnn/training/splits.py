@@ -7,6 +7,7 @@ import numpy as np
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.labels import LabelTable
 from ase_cgcnn.store.reader import Store
+from ase_cgcnn.training.config import Schedule
 
 PARTS = ("train", "val", "test")
 _SPELLINGS = {"training": "train", "valid": "val", "validation": "val", "testing": "test"}
@@ -36,22 +37,26 @@ def stated_split(store: Store, table: Path | None, notes: list[str]) -> dict[str
     return {part: np.flatnonzero(parts == part) for part in PARTS}
 
 
+def drawn_split(crystals: int, seed: int) -> dict[str, np.ndarray]:
+    """80/10/10 of the whole store, so that a crystal's part does not depend on the targets."""
+    drawn = np.random.default_rng(seed).permutation(crystals)
+    held = min(round(crystals / 10), _MOST_HELD_OUT)
+    return {"train": drawn[2 * held :], "val": drawn[:held], "test": drawn[held : 2 * held]}
+
+
 def choose_split(
-    store: Store, table: Path | None, labelled: np.ndarray, seed: int, notes: list[str]
+    store: Store, table: Path | None, labelled: np.ndarray, schedule: Schedule, notes: list[str]
 ) -> dict[str, np.ndarray]:
-    """As stated, or else drawn 80/10/10; of the crystals that are `labelled`."""
-    split = stated_split(store, table, notes)
-    generator = np.random.default_rng(seed)
-    if split is None:
-        # Drawn over the whole store, so that a crystal's part does not depend on the targets.
-        drawn = generator.permutation(len(store))
-        held = min(round(len(drawn) / 10), _MOST_HELD_OUT)
-        split = {"val": drawn[:held], "test": drawn[held : 2 * held], "train": drawn[2 * held :]}
+    """As stated, or else drawn; of the crystals that are `labelled`."""
+    split = stated_split(store, table, notes) or drawn_split(len(store), schedule.seed)
+    generator = np.random.default_rng(schedule.seed)
     split = {part: np.sort(split[part][labelled[split[part]]]) for part in PARTS}
     if not len(split["val"]) and (held := min(len(split["train"]) // 10, _MOST_HELD_OUT)):
         drawn = generator.permutation(split["train"])
         split |= {"val": np.sort(drawn[:held]), "train": np.sort(drawn[held:])}
         notes.append(f"the split has no val crystals: {held:,} were drawn from train")
+    if schedule.crystals:
+        split["train"] = np.sort(generator.permutation(split["train"])[: schedule.crystals])
     if not len(split["train"]):
         raise CGCNNError(
             f"{table or store.path}: no crystal for training has a label. Check the split and targets."

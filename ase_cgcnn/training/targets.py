@@ -5,7 +5,7 @@ import numpy as np
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.text import as_number
 from ase_cgcnn.models.rows import all_columns
-from ase_cgcnn.models.spec import TRUTH, Spec, Target
+from ase_cgcnn.models.spec import TRUTH, Spec, Target, check_names
 from ase_cgcnn.properties import lookup
 from ase_cgcnn.schema import unknown
 from ase_cgcnn.store.reader import Store
@@ -46,20 +46,8 @@ def choose_targets(store: Store, config: Config, base: Spec | None) -> list[Targ
             target = Target(name, classes=_classes(store, name, earlier))
         target.by_site = config.model.pools_by_site(kind.additive and not target.classes)
         targets.append(target)
-    _check_names(targets)
+    check_names(targets)
     return sorted(targets, key=lambda target: not target.by_site)
-
-
-def _check_names(targets: list[Target]) -> None:
-    taken = set(all_columns(["site_energies"]))
-    for target in targets:
-        extra = [target.probability_column] if target.classes else [target.name + "_low", target.name + "_high"]
-        if clash := taken & {target.name, *extra}:
-            raise CGCNNError(
-                f"two columns of the results would be named {clash.pop()}. Rename that label, or "
-                "choose the targets with --target."
-            )
-        taken |= {target.name, *extra}
 
 
 def _class_names(store: Store, name: str) -> np.ndarray:

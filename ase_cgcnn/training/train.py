@@ -55,8 +55,7 @@ def train(
     path, table = Path(output), Path(split) if split else None
     settings = with_choices(read_settings(config), targets, epochs, seed)
     base_path = _base_path(start_from, settings.get("targets", [])) if start_from else None
-    inputs = [db, table, base_path, config if isinstance(config, str | os.PathLike) else None]
-    check_output(path, [Path(source) for source in inputs if source])
+    check_output(path, [db, table, base_path, config if isinstance(config, str | os.PathLike) else None])
     base = Checkpoint.load(base_path) if base_path else None
     state, notes = state_path(path), list[str]()
 

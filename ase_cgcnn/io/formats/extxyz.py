@@ -72,7 +72,10 @@ def parse(frame: str) -> Crystal:
     if len(flags) not in (1, 3) or not all(flag[0] in "TtFf01" for flag in flags):
         raise CGCNNError('its pbc is not three of T and F. Write pbc="T T T" for a crystal.')
     arrays = _columns(plain(body), special.get("properties", "species:S:1:pos:R:3"))
-    info = {key: text if key == "id" else _value(text) for key, text in texts.items()}
+    info = {
+        key: text if key == "id" and not text.startswith("_JSON ") else _value(text)
+        for key, text in texts.items()
+    }
     return from_arrays(cell, periodic, arrays, info)
 
 

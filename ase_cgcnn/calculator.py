@@ -1,0 +1,124 @@
+"""The ASE calculator: a face on the predictor."""
+
+import copy
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.outputs import Properties, all_outputs
+
+from ase_cgcnn.errors import CGCNNError, CGCNNWarning
+from ase_cgcnn.io.crystal import Failure
+from ase_cgcnn.models.named import ModelName, resolve
+from ase_cgcnn.models.predict import encode_object
+from ase_cgcnn.models.predictor import Predictor
+from ase_cgcnn.models.rows import SITE_ENERGIES, ase_results
+from ase_cgcnn.schema import unknown
+
+_DERIVATIVES = ("forces", "stress", "stresses")
+_OCCUPANCY_ARRAYS = ("spacegroup_kinds", "tags", "occupancy", "occupancies")
+
+
+class CGCNNCalculator(Calculator):
+    """Predicts the properties of a relaxed crystal.
+
+    `model` is a named model or a checkpoint's path. `energy` is the cell's formation energy, or
+    with the model "energy" its total DFT energy; `energies` are its parts, site by site.
+    """
+
+    ignored_changes = {"initial_charges", "initial_magmoms"}  # noqa: RUF012 (ASE's attribute)
+
+    def __init__(self, model: ModelName = "all", device: str = "auto", *, atoms: Atoms | None = None) -> None:
+        super().__init__(atoms=atoms, model=model, device=device)
+
+    def set(self, **parameters: Any) -> dict[str, Any]:
+        for name in parameters.keys() - {"model", "device"}:
+            raise unknown("parameter", name, ("model", "device"))
+        wanted = {**self.parameters, **parameters}
+        model = resolve(wanted["model"])
+        self._predictor: Predictor | None = Predictor(model, str(wanted["device"]))
+        self._model = model
+        self._columns = [name for name in model.columns if name not in all_outputs]
+        self.implemented_properties = list(self._columns)
+        if model.energy:
+            self.implemented_properties += ["energy", "free_energy"]
+            self.implemented_properties += ["energies"] * (model.energy in model.site_targets)
+        self.reset()
+        return super().set(model=os.fspath(wanted["model"]), device=str(wanted["device"]))
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        changes = super().check_state(atoms, tol)
+        # ASE does not look at occupancies.
+        if self.atoms is not None and _occupancies(self.atoms) != _occupancies(atoms):
+            changes.append("occupancy")
+        return changes
+
+    def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
+        if name in _DERIVATIVES:
+            raise PropertyNotImplementedError(
+                f"CGCNN gives no {name}: its models saw relaxed crystals only, so the slope of "
+                "their energy means nothing. Relax with an interatomic potential or DFT first."
+            )
+        if name not in self.implemented_properties:
+            raise PropertyNotImplementedError(
+                f"the model {self._model.name} gives no {name}. "
+                f"It gives: {', '.join(self.implemented_properties)}."
+            )
+        return super().get_property(name, atoms, allow_calculation)
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] | None = None,
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        atoms = self.atoms if atoms is None else atoms
+        self.reset()
+        self._predictor = self._predictor or Predictor(self._model, self.parameters["device"])
+        (result,) = self._predictor([encode_object(atoms, self._model.graph, "these atoms")])
+        if isinstance(result, Failure):
+            raise CGCNNError(result.error)
+        self.atoms = atoms.copy()
+        if "occupancy" in atoms.info:
+            self.atoms.info["occupancy"] = copy.deepcopy(atoms.info["occupancy"])
+        self._prediction = result
+        self.results = {name: result.values[name] for name in self._columns}
+        self.results |= ase_results(result, self._model.energy)
+        for warning in result.warnings:
+            warnings.warn(f"{result.formula}: {warning}", CGCNNWarning, stacklevel=4)
+
+    def attach(self, atoms: Atoms) -> Atoms:
+        """Put the results into `atoms.info` and `atoms.arrays`, where ASE's writers keep them."""
+        if not self.results or self.check_state(atoms):
+            self.calculate(atoms)
+        atoms.info.update({name: self.results[name] for name in self._columns})
+        atoms.info.pop("warnings", None)
+        if self._prediction.warnings:
+            atoms.info["warnings"] = "; ".join(self._prediction.warnings)
+        for name in self._model.site_targets[:1]:
+            atoms.arrays[SITE_ENERGIES] = self._prediction.sites[name].copy()
+        if atoms.calc is self:
+            # A calculator shared by many frames would write its last energy on all of them.
+            atoms.calc = copy.copy(self)
+            atoms.calc.parameters = copy.copy(self.parameters)
+            atoms.calc._predictor = self._predictor
+        return atoms
+
+    def export_properties(self) -> Properties:
+        """ASE's `Properties` refuses names that it does not know."""
+        return Properties({name: v for name, v in self.results.items() if name in all_outputs})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_predictor": None}  # loaded again on first use
+
+    def _get_name(self) -> str:
+        return "cgcnn"
+
+
+def _occupancies(atoms: Atoms) -> tuple[Any, ...]:
+    arrays = (np.asarray(atoms.arrays.get(name, 0)).tobytes() for name in _OCCUPANCY_ARRAYS)
+    return repr(atoms.info.get("occupancy")), *arrays

@@ -1,0 +1,68 @@
+"""The file beside an output that lets a stopped screening go on.
+
+It has a line of JSON for each finished chunk. A line is reused only if the chunk's inputs are
+unchanged, so a resumed run gives what a new one would.
+"""
+
+import json
+import zlib
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+
+from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.screening.entries import Entry
+from ase_cgcnn.tally import Tally
+
+
+class Journal:
+    def __init__(self, output: Path, identity: str, resume: bool) -> None:
+        self.path = output.with_name(output.name + ".resume")
+        self.existed = self.path.exists()
+        self._header = json.dumps({"screening": identity}).encode() + b"\n"
+        self._kept = 0
+        self._file = self.path.open("r+b", buffering=2**16) if resume and self.existed else None
+        if self._file and self._file.readline() != self._header:
+            self._file.close()
+            raise CGCNNError(
+                f"{self.path}: is from a run with another model or other options. Repeat that "
+                "run's command with --resume, or leave --resume out to start again."
+            )
+        self._replaying = self._file is not None
+
+    def replay(self, stamp: int) -> tuple[list[Entry], int, Tally] | None:
+        """What the next chunk gave last time, if its `stamp` is the same."""
+        if not self._file or not self._replaying:
+            return None
+        position = self._file.tell()
+        checksum, _, text = self._file.readline().partition(b" ")
+        if checksum == b"%d" % zlib.crc32(text, stamp) and text:
+            entries, matched, tally = json.loads(text)
+            self._kept += 1
+            return list(map(Entry.from_json, entries)), matched, Tally(**tally)
+        self._file.seek(position)
+        self._file.truncate()
+        self._replaying = False
+        return None
+
+    def record(self, stamp: int, entries: list[Entry], matched: int, tally: Tally) -> None:
+        text = json.dumps([[entry.to_json() for entry in entries], matched, asdict(tally)]).encode() + b"\n"
+        try:
+            if self._file is None:
+                self._file = self.path.open("wb")
+                self._file.write(self._header)
+            self._file.write(b"%d %s" % (zlib.crc32(text, stamp), text))
+            self._file.flush()
+        except OSError as error:
+            raise CGCNNError(
+                f"{self.path}: writing failed ({error.strerror}). Earlier files are unchanged. "
+                "Free some space, and add --resume to the same command to go on."
+            ) from error
+        self._kept += 1
+
+    def close(self, finished: bool) -> None:
+        with suppress(OSError):
+            if self._file:
+                self._file.close()
+        if finished or (self._file and not self._kept and not self.existed):
+            self.path.unlink(missing_ok=True)

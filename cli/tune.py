@@ -1,0 +1,50 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ase_cgcnn_cli import options
+from ase_cgcnn_cli.console import on_interrupt, say
+
+
+def command(
+    db: options.Db,
+    output: options.Output = Path("best.toml"),
+    space: Annotated[
+        str, typer.Option(help="default: around our model. paper: random search over the paper's space.")
+    ] = "default",
+    trials: Annotated[int, typer.Option(min=1, help="In all, earlier runs included.")] = 30,
+    minutes: Annotated[float | None, typer.Option(min=0, help="Stop after this long.")] = None,
+    target: options.Targets = None,
+    split: options.Split = None,
+    epochs: options.Epochs = None,
+    config: options.Config = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="PICTURE", help="Each setting against the error.", show_default="beside -o")
+    ] = None,
+    resume: options.Resume = False,
+    seed: options.Seed = None,
+    device: options.Device = "auto",
+) -> None:
+    """Search for the config with the lowest validation error."""
+    with on_interrupt("Add --resume to the same command to go on."):
+        from ase_cgcnn.training.tune import tune
+
+        summary = tune(
+            db,
+            output,
+            space=space,
+            trials=trials,
+            minutes=minutes,
+            targets=target or (),
+            split=split,
+            epochs=epochs,
+            seed=seed,
+            config=config,
+            plot=plot,
+            resume=resume,
+            device=device,
+            log=say,
+        )
+    say(f"The best of {summary.trials} trials has a validation error of {summary.error:.4g}; see {summary.plot}")
+    say(f"Train it with: cgcnn train --db {db} --config {output}" + (f" --split {split}" if split else ""))
