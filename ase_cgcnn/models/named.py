@@ -17,14 +17,14 @@ ModelName = str | os.PathLike[str]
 
 # Each property comes from one checkpoint, so it has one value under any name.
 CHECKPOINT_OF = {
-    "formation_energy_per_atom": "energetic",
-    "energy_per_atom": "energetic",
-    "band_gap": "electronic",
-    "efermi": "electronic",
-    "bulk_modulus": "elastic",
-    "shear_modulus": "elastic",
-    "poisson_ratio": "elastic",
-    "is_metal": "electronic",
+    "formation_energy_per_atom": "general",
+    "energy_per_atom": "general",
+    "band_gap": "general",
+    "efermi": "general",
+    "bulk_modulus": "general",
+    "shear_modulus": "general",
+    "poisson_ratio": "general",
+    "is_metal": "general",
     "heat_of_formation": "perovskite",
 }
 NAMED = {

@@ -20,7 +20,6 @@ class Journal:
         self.path = output.with_name(output.name + ".resume")
         self.existed = self.path.exists()
         self._header = json.dumps({"screening": identity}).encode() + b"\n"
-        self._kept = 0
         self._file = self.path.open("r+b", buffering=2**16) if resume and self.existed else None
         if self._file and self._file.readline() != self._header:
             self._file.close()
@@ -38,7 +37,6 @@ class Journal:
         checksum, _, text = self._file.readline().partition(b" ")
         if checksum == b"%d" % zlib.crc32(text, stamp) and text:
             entries, matched, tally = json.loads(text)
-            self._kept += 1
             return list(map(Entry.from_json, entries)), matched, Tally(**tally)
         self._file.seek(position)
         self._file.truncate()
@@ -58,11 +56,10 @@ class Journal:
                 f"{self.path}: writing failed ({error.strerror}). Earlier files are unchanged. "
                 "Free some space, and add --resume to the same command to go on."
             ) from error
-        self._kept += 1
 
     def close(self, finished: bool) -> None:
         with suppress(OSError):
             if self._file:
                 self._file.close()
-        if finished or (self._file and not self._kept and not self.existed):
+        if finished:
             self.path.unlink(missing_ok=True)

@@ -109,14 +109,15 @@ def screen(
                 if journal:
                     journal.record(stamp, admitted, matched, tally)
                 take(admitted, matched, tally)
-            if not summary.failed:
+            # With nothing but errors to write, an earlier result is worth more.
+            if not summary.failed or any(path.exists() for path in paths):
                 summary.require_any(sources)
             write(selection.rest())
             summary.matched = selection.matched
         finished = True
     finally:
         if journal:
-            journal.close(finished)
+            journal.close(finished or not (summary.done or journal.existed))
     return summary
 
 

@@ -1,0 +1,84 @@
+"""Train from scratch on splits of the paper's sizes, and print our errors beside its figures.
+
+    python tests/benchmarks/paper.py DATA [--work FOLDER] [--only RUN ...]
+
+Run it again to go on after a stop: finished models are kept.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from ase_cgcnn import build, info, train
+from ase_cgcnn.analysis.tables import Table, scored_as
+
+FORMATION, HEAT = "formation_energy_per_atom", "heat_of_formation"
+# Each run's split, config, epochs, and the paper's test figure for each target.
+RUNS = {
+    "elastic": ("elastic", None, None, {"bulk_modulus": 0.054, "shear_modulus": 0.087, "poisson_ratio": 0.030}),
+    "formation": ("formation", None, None, {FORMATION: 0.039}),
+    "fermi": ("fermi", None, None, {"efermi": 0.363}),
+    "band-gap": ("band-gap", None, None, {"band_gap": 0.388}),
+    "metal": ("metal", None, None, {"is_metal": 0.95}),
+    "total-energy": ("total-energy", None, None, {"energy_per_atom": 0.072}),
+    "gated": ("formation", "paper-gated", 30, {FORMATION: 0.039}),
+    "simple": ("formation", "paper-simple", 30, {FORMATION: 0.112}),
+    "simple-site": (None, {"preset": "paper-simple", "model": {"pooling": "site"}}, 100, {HEAT: 0.130}),
+    "simple-softmax": (None, "paper-simple", 100, {HEAT: 0.099}),
+}
+
+
+def arguments(description, *extra):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="holds mp/, splits/ and perovskites.extxyz.gz")
+    parser.add_argument("--work", type=Path, default=Path("runs"), help="for stores and models")
+    for name, options in extra:
+        parser.add_argument(name, **options)
+    chosen = parser.parse_args()
+    chosen.work.mkdir(parents=True, exist_ok=True)
+    return chosen
+
+
+def store(chosen, name):
+    """`mp` or `perovskites`, built if it is not there yet."""
+    path = chosen.work / f"{name}.h5"
+    if not path.exists():
+        build(chosen.data / ("mp" if name == "mp" else "perovskites.extxyz.gz"), path)
+    return path
+
+
+def log(line):
+    print(line, file=sys.stderr, flush=True)
+
+
+def trained(chosen, run):
+    split, config, epochs, figures = RUNS[run]
+    return train(
+        store(chosen, "mp" if split else "perovskites"),
+        chosen.work / f"paper-{run}.safetensors",
+        targets=list(figures),
+        split=split and chosen.data / "splits" / f"paper-{split}.csv",
+        config=config,
+        epochs=epochs,
+        resume=True,
+        log=log,
+    )
+
+
+def main():
+    chosen = arguments(__doc__, ("--only", {"nargs": "+", "choices": RUNS, "default": RUNS}))
+    rows = []
+    for run in chosen.only:
+        summary = trained(chosen, run)
+        (checkpoint,) = info(summary.path)["checkpoints"].values()
+        training = checkpoint["training"]
+        for name, published in RUNS[run][3].items():
+            scores = summary.scores["test"][name]
+            ours = f"{scores['mae']:.3f}" if "mae" in scores else f"AUC {scores['auc']:.3f}"
+            counts = [f"{training['crystals']['train']:,}", str(training["epochs"])]
+            rows.append([run if RUNS[run][1] else "default", scored_as(name), *counts, ours, f"{published:.3f}"])
+    print(Table(["model", "property", "training crystals", "epochs", "ours", "paper"], rows, 2).markdown())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import pytest
+from crystals import EXAMPLES, FORMATION, ROOT, csv_rows, salt
+
+import ase_cgcnn
+
+
+def test_exit_statuses_and_streams(cgcnn, tmp_path):
+    (tmp_path / "bad.cif").write_text("data_x\n")
+    good, bad = EXAMPLES / "MgO.cif", tmp_path / "bad.cif"
+    results = [cgcnn("screen", *inputs) for inputs in ([good], [good, bad], [bad], [good, "--model", "x"])]
+    assert [result.returncode for result in results] == [0, 1, 2, 2]
+    assert re.search(r"MgO +MgO +-3\.0", results[0].stdout)
+    assert "bad.cif: has no cell" in results[1].stderr
+    assert not any("Traceback" in result.stderr or "Error" in result.stdout for result in results)
+
+
+def test_a_filter_hides_a_failed_row_but_not_its_error(cgcnn, tmp_path):
+    result = cgcnn("screen", EXAMPLES, "missing.cif", "--where", "has(Si)", "-o", tmp_path / "a.csv")
+    assert (result.returncode, [row["id"] for row in csv_rows(tmp_path / "a.csv")]) == (1, ["Si"])
+    assert "missing.cif: no such file" in result.stderr
+
+
+def test_ids_stay_text_in_the_terminal(cgcnn, tmp_path):
+    for name in ("[bold]a:smile:", "b\x1b[2J"):
+        salt().write(tmp_path / f"{name}.cif")
+    shown = cgcnn("screen", tmp_path).stdout
+    assert "[bold]a:smile:" in shown
+    assert r"b\x1b[2J" in shown
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("import ase_cgcnn, ase_cgcnn_cli.main", ["torch", "numpy", "ase"]),
+        (f"import ase_cgcnn; ase_cgcnn.build({str(EXAMPLES)!r}, 'a.h5', workers=1)", ["torch", "pymatgen"]),
+        (f"import ase_cgcnn; ase_cgcnn.screen({str(EXAMPLES)!r}, workers=1)", ["pymatgen", "matplotlib"]),
+    ],
+)
+def test_heavy_imports_stay_out(code, absent, tmp_path):
+    script = f"{code}; import sys; print([name for name in {absent} if name in sys.modules])"
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=tmp_path)
+    assert result.stdout == "[]\n", result.stderr
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    for name in ase_cgcnn.__all__:
+        assert getattr(ase_cgcnn, name).__doc__
+        assert f"`{name}" in reference
+
+
+def test_train_ends_with_errors_beside_those_of_the_mean(cgcnn, toy_store, tmp_path):
+    result = cgcnn("train", "--db", toy_store, "--epochs", 2, cwd=tmp_path)
+    assert re.search(rf"{FORMATION} \(eV/atom\) +test +MAE +16 +[\d.]+ +[\d.]+", result.stdout)
+    assert "epoch 2/2" in result.stderr
+    assert "2 epochs on 128 crystals" in cgcnn("info", tmp_path / "model.safetensors").stdout
+
+
+@pytest.mark.parametrize("page", ["README.md", *(f"docs/{p.name}" for p in sorted((ROOT / "docs").glob("*.md")))])
+def test_the_manual(page, cgcnn, tmp_path):
+    """Its links lead somewhere, and its `sh` and `python` blocks run; `console` ones cannot."""
+    text = (ROOT / page).read_text(encoding="utf-8")
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert ((ROOT / page).parent / link).exists(), link
+    shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
+    python = "\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", text))
+    commands = [
+        shlex.split(line, comments=True)
+        for block in re.findall(r"(?ms)^```sh\n(.*?)^```", text)
+        for line in block.replace("\\\n", "").splitlines()
+    ]
+    for program, *arguments in [*commands, *[["python", "-c", python]] * bool(python)]:
+        assert program in ("cgcnn", "python")
+        if program == "cgcnn":
+            result = cgcnn(*arguments, cwd=tmp_path)
+        else:
+            result = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=tmp_path)
+        assert result.returncode == 0, (arguments, result.stderr)

@@ -1,0 +1,225 @@
+import csv
+import gzip
+import json
+import tracemalloc
+
+import ase.io
+import numpy as np
+import pytest
+from ase.build import bulk
+from crystals import FORMATION, bare, read_one, refusal, rutile, salt
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pymatgen.io.ase import AseAtomsAdaptor
+from pymatgen.io.cif import CifWriter
+
+from ase_cgcnn import predict, screen
+from ase_cgcnn.graph.encode import Encoded, try_encode
+from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.io.convert import to_atoms
+from ase_cgcnn.io.crystal import Failure
+from ase_cgcnn.io.formula import parse_formula, same_proportions, write_formula
+from ase_cgcnn.io.reading import read_all
+
+TEXT_FILES = ["a.cif", "symmetric.cif", "POSCAR", "a.extxyz", "a.json", "a.res", "a.pwi"]
+CELL = "1.0\n4 0 0\n0 4 0\n0 0 4\n"
+POSITIONS = "Direct\n0 0 0\n0.5 0.5 0.5\n"
+LATTICE = 'Lattice="4 0 0 0 4 0 0 0 4"'
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """Rutile in every format, by ASE's and pymatgen's writers."""
+    folder, atoms = tmp_path_factory.mktemp("formats"), bare(rutile())
+    for name in ("a.cif", "POSCAR", "a.extxyz", "a.res", "a.traj", "a.db", "ase.json", "a.xsf", "geometry.in", "a.cell"):
+        ase.io.write(folder / name, atoms)
+    ase.io.write(folder / "CONTCAR", atoms, direct=True)
+    ase.io.write(folder / "a.pwi", atoms, pseudopotentials={"Ti": "Ti.upf", "O": "O.upf"})
+    structure = AseAtomsAdaptor.get_structure(atoms)
+    structure.to(str(folder / "a.json"))
+    CifWriter(structure, symprec=0.01).write_file(folder / "symmetric.cif")
+    for name in [*TEXT_FILES, "a.traj", "a.db", "a.xsf"]:
+        (folder / f"{name}.gz").write_bytes(gzip.compress((folder / name).read_bytes()))
+    for at, name in enumerate(TEXT_FILES):
+        (folder / f"nameless{at}").write_bytes((folder / name).read_bytes())
+    return folder
+
+
+def test_every_format_gives_one_prediction(written):
+    summary, (expected,) = screen(written, model="formation"), predict([rutile()], "formation")
+    assert (summary.done, summary.errors, summary.warnings) == (len(list(written.iterdir())), [], [])
+    assert [row[FORMATION] for row in summary.rows] == pytest.approx([expected[FORMATION]] * summary.done, abs=1e-4)
+
+
+SAVED_AGAIN = {
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
+    "Windows lines": lambda text: text.replace("\n", "\r\n").encode(),
+    "old Mac lines": lambda text: text.replace("\n", "\r").encode(),
+    "blank lines around": lambda text: f"\n\n{text}\n\n".encode(),
+    "no last line end": lambda text: text.rstrip().encode(),
+    "trailing spaces": lambda text: text.replace("\n", "  \n").encode(),
+    "tabs": lambda text: text.replace("  ", "\t").encode(),
+    "no-break spaces": lambda text: text.replace("  ", "\xa0 ").encode("cp1252"),
+}
+
+
+@pytest.mark.parametrize("change", SAVED_AGAIN)
+@pytest.mark.parametrize("name", TEXT_FILES)
+def test_files_saved_again_read_the_same(name, change, written, tmp_path):
+    clean, again = read_one(written / name), read_one(tmp_path / name, SAVED_AGAIN[change]((written / name).read_text()))
+    for field in ("cell", "positions", "numbers", "warnings"):
+        np.testing.assert_array_equal(getattr(again, field), getattr(clean, field))
+
+
+@settings(max_examples=600)
+@given(st.sampled_from([*TEXT_FILES, "a.cif.gz", "a.traj", "a.db"]), st.data())
+def test_cut_and_garbled_files_give_a_checked_crystal_or_our_error(written, tmp_path_factory, name, data):
+    content = bytearray((written / name).read_bytes())
+    junk = st.one_of(st.binary(max_size=4), st.sampled_from([b"nan", b"1e999", b"-", b"\n", b"999999999", b"'", b"0"]))
+    for _ in range(data.draw(st.integers(0, 3))):
+        at = data.draw(st.integers(0, len(content)))
+        content[at : at + data.draw(st.integers(0, 12))] = data.draw(junk)
+    path = tmp_path_factory.getbasetemp() / f"garbled-{name}"
+    path.write_bytes(content[: data.draw(st.one_of(st.none(), st.integers(0, len(content))))])
+    results = [try_encode(item, GraphSettings()) for item in read_all([str(path)])]
+    assert results
+    for result in results:
+        if isinstance(result, Encoded):
+            assert np.isfinite(result.crystal.positions).all()
+            assert 0.5 <= result.graphs.distance.min() <= result.graphs.distance.max() < np.inf
+        else:
+            assert path.name in result.error
+
+
+def test_real_files(shared):
+    with (shared / "structures" / "expected.tsv").open() as file:
+        expected = list(csv.DictReader(file, delimiter="\t"))
+    assert len(expected) == 74
+    # Its 17:9 counts the sites that are listed twice; the cell has room for 9 and 5.
+    corrected = {"cod_9000079.cif": "Cu9S5"}
+    rows = screen([shared / "structures" / "files" / entry["file"] for entry in expected]).rows[::-1]
+    first = {row["source"].rpartition("/")[2]: row for row in rows}
+    for entry in expected:
+        row = first[entry["file"]]
+        assert entry["outcome"] in ("either", "refuse" if row["error"] else "predict"), row
+        if entry["composition"] and not row["error"]:
+            wanted = corrected.get(entry["file"], entry["composition"])
+            assert same_proportions(parse_formula(row["formula"]), parse_formula(wanted)), row
+        assert row["warnings"] or row["error"] or not ("warn" in entry["note"] or "disordered" in entry["note"])
+
+
+@pytest.mark.parametrize(
+    ("text", "warns"),
+    [
+        (f"x\n{CELL}Cs_sv/1a2b3c Cl/4d5e\n1 1\n{POSITIONS}", False),
+        (f"\n{CELL}Cs Cl ! names\n1 1\nSelective dynamics\nDirect\n0 0 0 T T F\n5.0D-1 .5 .5 F F F\n\n0 0 1\n0 0 1\n", False),
+        ("x\n-64\n1 0 0\n0 1 0\n0 0 1\nCs Cl\n1 1\nCartesian\n0 0 0\n.5 .5 .5\n", False),
+        ("x\n4 2 1\n1 0 0\n0 2 0\n0 0 4\nCs\nCl\n1\n1\nk\n0 0 0\n.5 1 2\n", False),
+        (f"x\n{CELL}1 1\nDirect\n0 0 0 Cs\n.5 .5 .5 Cl\n", False),
+        (f"Cs Cl\n{CELL}1 1\n{POSITIONS}", True),
+        (f"x\n{CELL}Cs Cl\n1 1\n{POSITIONS}0.5 0 0\n", True),
+    ],
+)
+def test_poscar_dialects_beside_a_stale_potcar(text, warns, tmp_path):
+    (tmp_path / "POTCAR").write_text("PAW_PBE Fe 06Sep2000\n TITEL  = PAW_PBE Fe\n TITEL  = PAW_PBE O\n")
+    crystal = read_one(tmp_path / "POSCAR", text)
+    assert (crystal.numbers.tolist(), bool(crystal.warnings)) == ([55, 17], warns)
+    np.testing.assert_allclose([*crystal.cell.diagonal(), *crystal.positions[1]], [4, 4, 4, 2, 2, 2])
+
+
+def test_shelx_symmetry_and_coded_occupancies(tmp_path):
+    text = (
+        "TITL t\nCELL 0.71 6 7 8 90 100 90\nZERR 2 0 0 0 0 0 0\nLATT 7\nSYMM -X, Y, 0.5-Z\nSFAC Fe O Cl\n"
+        "UNIT 4 6 2\nFVAR 1.0 0.75\nFE1 1 10.0 10.0 10.0 10.5 0.01 0.01 =\n  0.01 0 0 0\nAFIX 0\n"
+        "O1 2 0.2 0.1 0.1 21.0 0.05\nCL1 3 0.2 0.1 0.1 -21.0 0.05\nHKLF 4\nEND\nQ1 1 0.3 0.3 0.3 11.0\n"
+    )
+    crystal = read_one(tmp_path / "a.res", text)
+    assert (write_formula(crystal.composition(), reduced=False), crystal.warnings) == ("Fe4O6Cl2", [])
+
+
+@pytest.mark.parametrize(
+    ("system", "expected"),
+    [
+        ("ibrav=2, A=4.0", bulk("Al", "fcc", a=4)),
+        ("ibrav = 3\n celldm(1) = 7.5589045", bulk("Al", "bcc", a=4)),
+        ("ibrav=5, a=3, cosAB=0.5", bulk("Al", "fcc", a=3 * 2**0.5)),
+        ("ibrav=7, a=3, c=4.2426407", bulk("Al", "fcc", a=3 * 2**0.5)),
+        ("ibrav=10, a=4, b=4, c=4", bulk("Al", "fcc", a=4)),
+        ("ibrav=11, a=4, b=4, c=4", bulk("Al", "bcc", a=4)),
+        ("ibrav=14, a=3, b=3, c=3, cosAB=.5, cosAC=.5, cosBC=.5", bulk("Al", "fcc", a=3 * 2**0.5)),
+    ],
+)
+def test_espresso_bravais_lattices(system, expected, tmp_path):
+    text = f"&system\n {system}, nat=1\n/\nATOMIC_SPECIES\nAl1 27 a.upf\nATOMIC_POSITIONS crystal\nAl1 1/3 0 0\n"
+    cell = to_atoms(read_one(tmp_path / "pw.in", text)).cell
+    np.testing.assert_allclose(cell.minkowski_reduce()[0].lengths(), expected.cell.lengths(), atol=1e-5)
+    assert cell.volume == pytest.approx(expected.get_volume())
+
+
+def test_extxyz_keeps_scalar_labels_as_ase_reads_them(tmp_path):
+    atoms = salt()
+    atoms.info = {"id": "007", "gap": 1.5, "n": 3, "stable": True, "note": 'a "b" = c', "row": np.ones(3), "none": np.nan}
+    atoms.write(tmp_path / "a.xyz")
+    crystal = read_one(tmp_path / "a.xyz")
+    assert (crystal.id, crystal.labels) == ("007", {"gap": 1.5, "n": 3, "stable": True, "note": 'a "b" = c'})
+
+
+def test_json_documents_carry_labels_and_their_formula_is_checked(tmp_path):
+    structure = AseAtomsAdaptor.get_structure(salt()).as_dict()
+    documents = [{"material_id": f"mp-{n}", "formula_pretty": f, "band_gap": 5.0, "structure": structure} for n, f in enumerate(["NaCl", "KCl"])]
+    (tmp_path / "a.json").write_text(json.dumps(documents))
+    (tmp_path / "b.jsonl").write_text("\n".join(map(json.dumps, documents)))
+    read = [(c.id, c.labels["band_gap"], len(c.warnings)) for c in read_all([str(tmp_path)])]
+    assert read == [("mp-0", 5.0, 0), ("mp-1", 5.0, 1)] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("missing.cif", None, "no such file"),
+        ("empty.cif", "", "is empty"),
+        ("notes.txt", "Dear all,\n", "not a structure"),
+        ("cut.cif.gz", gzip.compress(b"data_x\n" * 50)[:-12], "cut short"),
+        ("POSCAR", f"Cs Cl and more\n{CELL}1 1\n{POSITIONS}", "VASP 4"),
+        ("POSCAR", f"x\n{CELL}Cs Cl\n1 2\n{POSITIONS}", "cut short"),
+        ("POSCAR", f"x\n{CELL}X Cl\n1 1\n{POSITIONS}", "dummy"),
+        ("POSCAR", f"x\n1\n4 0 0\n0 4 0\n4 4 0\nCs Cl\n1 1\n{POSITIONS}", "flat"),
+        ("a.xyz", "1\nwater\nO 0 0 0\n", "no cell"),
+        ("a.xyz", f'1\n{LATTICE} pbc="F F F"\nO 0 0 0\n', "not periodic"),
+        ("a.xyz", f"1\n{LATTICE}\nO nan 0 0\n", "not numbers"),
+        ("a.xyz", f"1\n{LATTICE}\nO 0,5 0 0\n", "decimals with a point"),
+        ("a.xyz", f"1\n{LATTICE}\nO 0 0 0\n2\n{LATTICE}\nO 0 0 0\n", "cut short"),
+        ("a.xyz", f"5000000\n{LATTICE}\nO 0 0 0\n", "the limit is 1,000,000"),
+        ("a.res", "TITL\nCELL 1 4 4 4 90 90 90\nSFAC O\nO 1 0 0 0\n", "no END"),
+        ("a.in", "&system\nibrav=-13, a=3, nat=1\n/\n", "ibrav = -13"),
+    ],
+)
+def test_refusals(name, content, cause, tmp_path):
+    assert cause in refusal(tmp_path / name, content)
+
+
+@pytest.mark.parametrize(("name", "filler"), [("bomb.cif.gz", b"# \n"), ("bomb.xyz.gz", b" "), ("blank.xyz.gz", b"\n")])
+def test_a_file_that_unpacks_past_the_limit_takes_little_memory(name, filler, tmp_path):
+    (tmp_path / name).write_bytes(gzip.compress(filler * 2**20) * 300)
+    tracemalloc.start()
+    error = refusal(tmp_path / name)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "limit" in error or "damaged" in error
+    assert peak < 50e6
+
+
+def test_folders_patterns_and_files_that_are_not_structures(tmp_path):
+    (tmp_path / "deep" / "er").mkdir(parents=True)
+    salt().write(tmp_path / "deep" / "er" / "b[1].cif")
+    salt().write(tmp_path / "a.cif")
+    (tmp_path / "deep" / "loop").symlink_to(tmp_path)
+    others = {"README.md": "# data_x", "INCAR": "ENCUT = 520", "t.csv": "id,y", "c.json": '{"a": 1}', "p.png": "\x89PNG", "run.log": "ok"}
+    for name, text in others.items():
+        (tmp_path / name).write_text(text)
+    summary = screen(tmp_path, model="formation")
+    assert ([row["id"] for row in summary.rows], summary.skipped) == (["a", "b[1]"], len(others))
+    assert [c.id for c in read_all([f"{tmp_path}/*.cif", f"{tmp_path}/deep/er/b[1].cif"])] == ["a", "b[1]"]
+    assert isinstance(next(read_all([f"{tmp_path}/*.res"])), Failure)

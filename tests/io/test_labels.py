@@ -1,0 +1,77 @@
+import openpyxl
+import pytest
+
+from ase_cgcnn import CGCNNError
+from ase_cgcnn.io.labels import LabelTable
+
+CLEAN = "id,band_gap,kind\nmp-1,1.25,métal\nmp-2,,other\n"
+EXPECTED = [{"band_gap": 1.25, "kind": "métal"}, {"kind": "other"}]
+
+
+def table(folder, content):
+    (folder / "labels.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    return LabelTable(folder / "labels.csv")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.encode("cp1252"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        "sep=|\n" + CLEAN.replace(",", "|"),
+        CLEAN.replace("1.25", '"1,25"'),
+        "Gaps, second try\n\n" + CLEAN.replace("\n", ",,\n,,,,\n"),
+        "ID , Band Gap , kind\nMP-1.CIF , 1.25 , métal\nmp-2.cif , NA , other\n",
+        ",material_id,band_gap,kind\n0,mp-1,125e-2,métal\n1,mp-2,#N/A,other\n",
+        CLEAN + CLEAN,
+    ],
+)
+def test_tables_as_people_save_them(content, tmp_path):
+    labels = table(tmp_path, content)
+    assert [labels.match(id)[1] for id in ("mp-1", "mp-2")] == EXPECTED
+
+
+def test_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["Gaps"], [], ["id", "band_gap", "kind"], [1000041, 1.25, "métal"], ["mp-2", None, "other"]):
+        book.active.append(row)
+    book.create_sheet("notes").append(["made on Monday"])
+    book.save(tmp_path / "labels.xlsx")
+    assert [LabelTable(tmp_path / "labels.xlsx").match(id)[1] for id in ("1000041", "mp-2")] == EXPECTED
+
+
+def test_values_keep_their_kind(tmp_path):
+    labels = table(tmp_path, "id,site,stable,size\n007,Na,TRUE,\"1,234.5\"\n7,NA,false,2\n")
+    assert labels.match("007")[1] == {"site": "Na", "stable": True, "size": 1234.5}
+    assert labels.match("7")[1] == {"stable": False, "size": 2}
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "no column named id"),
+        ("what,gap\na,1\nb,2\n", "no column named id"),
+        ("a,1,5\nb,2,5\n", "no column named id"),
+        ("id,gap\na,1,5\n", "line 2 has a value, '5', under no header"),
+        ("id,gap,Gap\na,1,2\n", "two columns named gap"),
+        ("id,gap\na,1\na.cif,2\n", "duplicate with other values on line 3"),
+        ("id,gap\na,1\nb,2\nc,failed\n", "line 4 has 'failed'"),
+        ('id,gap\na,"1,234"\n', "decimals or thousands"),
+        ("id;gap\na;1,5\nb;2,5\nc;1.5\n", "among numbers"),
+        ("id,gap\n,1\n", "has no id"),
+    ],
+)
+def test_ambiguous_tables_are_refused(content, cause, tmp_path):
+    with pytest.raises(CGCNNError, match=rf"labels\.csv.*{cause}"):
+        table(tmp_path, content)
+
+
+def test_what_does_not_pair_up_is_reported(tmp_path):
+    labels = table(tmp_path, "a,1\nrun7,2\nlost,3\na,1\n")
+    assert labels.match("POSCAR", "runs/run7/POSCAR") == ("run7", {"target": 2})
+    assert [labels.match(id)[1] for id in ("a", "b")] == [{"target": 1}, {}]
+    unmatched, without, duplicate = labels.report(3)
+    assert [line.rpartition(": ")[2] for line in (unmatched, without, duplicate)] == ["lost", "b", "a"]

@@ -1,0 +1,44 @@
+import json
+
+import numpy as np
+import pytest
+from crystals import ROOT
+from safetensors import safe_open
+from safetensors.numpy import load_file, save_file
+
+from ase_cgcnn import CGCNNCalculator, CGCNNError, info, predict, train
+from ase_cgcnn.graph.encode import encode
+from ase_cgcnn.graph.graphs import FIELDS
+from ase_cgcnn.io.convert import to_atoms
+from ase_cgcnn.store.reader import Store
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+@pytest.mark.parametrize("version", [1])
+def test_files_of_every_released_format_still_open_whole(version, small, tmp_path):
+    """Never write these files again: a new format adds its own."""
+    recorded = json.loads((FIXTURES / f"format-{version}.json").read_text())
+    path = FIXTURES / f"format-{version}.h5"
+    with Store(path) as store:
+        crystals, graph = store.crystals(np.arange(len(store))), store.graphs(np.array([0]))
+        for name in FIELDS:
+            np.testing.assert_allclose(getattr(graph, name), getattr(encode(crystals[0], store.settings).graphs, name), atol=1e-6)
+    assert info(path)["labels"] == recorded["labels"]
+    rows = predict(map(to_atoms, crystals[-3:]), FIXTURES / f"format-{version}.safetensors")
+    for row, expected in zip(rows, recorded["rows"], strict=True):
+        assert {name: row[name] for name in expected} == pytest.approx(expected, abs=1e-4, rel=1e-4)
+    assert train(path, tmp_path / "m.safetensors", start_from=FIXTURES / f"format-{version}.safetensors", epochs=1).scores
+
+
+def test_damaged_and_newer_checkpoints_are_refused(toy_model, tmp_path):
+    path, whole = tmp_path / "a.safetensors", toy_model.read_bytes()
+    for damaged in (b"", whole[:-100], whole[:-100] + bytes(100), whole.replace(b'width\\": 16', b'width\\": 17')):
+        path.write_bytes(damaged)
+        with pytest.raises(CGCNNError, match=r"a\.safetensors: is damaged"):
+            CGCNNCalculator(path)
+    with safe_open(toy_model, "numpy") as file:
+        header = json.loads(file.metadata()["ase_cgcnn"]) | {"version": 99, "novelty": 1}
+    save_file(load_file(toy_model), path, {"ase_cgcnn": json.dumps(header)})
+    with pytest.raises(CGCNNError, match=r"newer version.*Upgrade"):
+        CGCNNCalculator(path)

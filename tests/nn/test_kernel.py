@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import torch
+from crystals import awkward, rutile
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from ase_cgcnn.graph.construct import construct
+from ase_cgcnn.graph.graphs import Graphs
+from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.io.convert import from_object
+from ase_cgcnn.nn.architecture import Architecture
+from ase_cgcnn.nn.batch import Batch
+from ase_cgcnn.nn.kernel import gated_sum
+from ase_cgcnn.nn.network import Network
+
+CPU = torch.device("cpu")
+
+
+def graphs(merged=True):
+    crystals = [rutile().repeat((1, 2, 1)), awkward(1), awkward(2).repeat((2, 1, 1))]
+    return Graphs.join([construct(from_object(c), GraphSettings(), merged=merged)[0] for c in crystals])
+
+
+def network(**settings):
+    torch.manual_seed(0)
+    return Network(Architecture(layers=2, **settings), torch.rand(119, 7), 2, 3)
+
+
+@pytest.mark.parametrize("width", [10, 64, 100])
+@pytest.mark.parametrize("convolution", ["filtered", "gated"])
+@pytest.mark.parametrize("bonds", ["relative", "one-hot", "none"])
+def test_kernel_agrees_with_its_twin(width, convolution, bonds):
+    model, results = network(width=width, convolution=convolution, bond_features=bonds), []
+    for model.fused in (True, False):
+        model.zero_grad()
+        output = model(Batch.of(graphs(), CPU))
+        (output.values.sin().sum() + output.log_errors.sum()).backward()
+        results.append([output.values, output.sites, *(p.grad for p in model.parameters())])
+    for ours, twin in zip(*results, strict=True):
+        torch.testing.assert_close(ours, twin, atol=2e-5, rtol=2e-4)
+
+
+def test_kernel_is_exact_for_extreme_inputs_and_keeps_nan():
+    values = torch.tensor([-1e4, -90.0, -20.0, -1.0, 0.0, 0.3, 20.0, 90.0, 1e4, torch.nan])
+    gate, core = torch.cartesian_prod(values, values).T
+    atoms = torch.stack([gate, core, 0 * gate, 0 * gate])[None]
+    table = torch.tensor([0.0, 0.0, 1.0])[None, :, None].expand(2, 3, len(gate))
+    edges = (np.ones(1, np.int32), np.zeros(1, np.int32), np.zeros(1, np.float32), np.ones(1, np.float32))
+    expected = gate.sigmoid() * torch.nn.functional.silu(core)
+    torch.testing.assert_close(gated_sum(atoms, table, edges)[0], expected, atol=1e-9, rtol=3e-6, equal_nan=True)
+
+
+def test_merged_graphs_agree_with_unmerged_ones_and_with_padded_batches():
+    model, merged, whole = network(), graphs(), graphs(merged=False)
+    assert len(merged.numbers) < len(whole.numbers) / 2
+    expected = model(Batch.of(whole, CPU)).values
+    torch.testing.assert_close(model(Batch.of(merged, CPU)).values, expected, atol=1e-5, rtol=0)
+    torch.testing.assert_close(model(Batch.of(merged, CPU, 64)).values, expected, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"convolution": "simple", "pooling": "softmax"}, {"convolution": "original", "pooling": "mean"}],
+)
+def test_torch_path_has_no_step_that_needs_the_cpu(settings):
+    """Fake tensors have no data, and refuse to mix devices as a GPU's do."""
+    model, batch = network(**settings).to("meta"), Batch.of(graphs(), torch.device("meta"))
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        output = model(batch)
+        (output.values.sum() + output.log_errors.sum()).backward()
+    assert output.values.shape == (3, 5)
+    assert all(p.grad.device.type == "meta" for p in model.parameters())
