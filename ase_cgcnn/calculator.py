@@ -32,7 +32,9 @@ class CGCNNCalculator(Calculator):
 
     ignored_changes = {"initial_charges", "initial_magmoms"}  # noqa: RUF012 (ASE's attribute)
 
-    def __init__(self, model: ModelName = "all", device: str = "auto", *, atoms: Atoms | None = None) -> None:
+    def __init__(
+        self, model: ModelName = "all", device: str = "auto", *, atoms: Atoms | None = None
+    ) -> None:
         super().__init__(atoms=atoms, model=model, device=device)
 
     def set(self, **parameters: Any) -> dict[str, Any]:
@@ -57,7 +59,9 @@ class CGCNNCalculator(Calculator):
             changes.append("occupancy")
         return changes
 
-    def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
+    def get_property(
+        self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
+    ) -> Any:
         if name in _DERIVATIVES:
             raise PropertyNotImplementedError(
                 f"CGCNN gives no {name}: its models saw relaxed crystals only, so the slope of "

@@ -46,7 +46,9 @@ def mapped(
             yield results
 
 
-def _in_order(submit: Callable[[Any], Any], tasks: Iterator[Any], ahead: Callable[[], int]) -> Iterator[Any]:
+def _in_order(
+    submit: Callable[[Any], Any], tasks: Iterator[Any], ahead: Callable[[], int]
+) -> Iterator[Any]:
     pending = deque(map(submit, itertools.islice(tasks, ahead())))
 
     def drain() -> Iterator[Any]:

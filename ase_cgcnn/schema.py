@@ -4,8 +4,8 @@ import dataclasses
 import difflib
 import math
 import types
-from collections.abc import Iterable, Mapping
-from functools import cache
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache, partial
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from ase_cgcnn.errors import CGCNNError
@@ -29,9 +29,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> CGCNNError:
     return CGCNNError(f"unknown {kind} {name!r}.{hint} Known: {', '.join(names) or 'none'}.")
 
 
-@cache
-def _hints(shape: type) -> dict[str, Any]:
-    return get_type_hints(shape, include_extras=True)
+_hints: Callable[[type], dict[str, Any]] = cache(partial(get_type_hints, include_extras=True))
 
 
 def parse(shape: type[Shape], values: Any, where: str = "") -> Shape:

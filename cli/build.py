@@ -12,7 +12,9 @@ def command(
     output: options.Output,
     labels: Annotated[
         Path | None,
-        typer.Option(metavar="TABLE", help="CSV, TSV or xlsx: an id column and one for each label."),
+        typer.Option(
+            metavar="TABLE", help="CSV, TSV or xlsx: an id column and one for each label."
+        ),
     ] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
@@ -21,6 +23,8 @@ def command(
     with on_interrupt("Run the command again."), progress("building") as report:
         from ase_cgcnn.store.build import build
 
-        summary = build(inputs, output, labels=labels, workers=workers, scheduler=scheduler, progress=report)
+        summary = build(
+            inputs, output, labels=labels, workers=workers, scheduler=scheduler, progress=report
+        )
     say(f"Labels: {', '.join(f'{n} ({kind})' for n, kind in summary.labels.items()) or 'none'}")
     conclude(summary, f"stored in {output}", list_warnings=True)

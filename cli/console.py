@@ -52,7 +52,11 @@ def show(part: "Table | str") -> None:
 
     drawn = table.Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for at, header in enumerate(part.header):
-        drawn.add_column(Text(printable(header)), justify="left" if at < part.text_columns else "right", no_wrap=True)
+        drawn.add_column(
+            Text(printable(header)),
+            justify="left" if at < part.text_columns else "right",
+            no_wrap=True,
+        )
     for row in part.rows:
         drawn.add_row(*(Text(printable(cell)) for cell in row))
     drawn.width = console.measure(drawn, options=console.options.update_width(10_000)).maximum

@@ -10,10 +10,13 @@ def command(
     output: options.Output,
     system: Annotated[
         list[str] | None,
-        typer.Option(metavar="Li-Fe-O", help="A chemical system, with its subsystems; may be repeated."),
+        typer.Option(
+            metavar="Li-Fe-O", help="A chemical system, with its subsystems; may be repeated."
+        ),
     ] = None,
     ids: Annotated[
-        list[str] | None, typer.Option("--id", metavar="mp-149,...", help="Material ids; may be repeated.")
+        list[str] | None,
+        typer.Option("--id", metavar="mp-149,...", help="Material ids; may be repeated."),
     ] = None,
     everything: Annotated[bool, typer.Option("--all", help="Every material.")] = False,
 ) -> None:
@@ -22,5 +25,7 @@ def command(
         from ase_cgcnn.store.download import download
 
         wanted = [id for group in ids or () for id in group.replace(",", " ").split()]
-        summary = download(output, systems=system or (), ids=wanted, everything=everything, progress=report)
+        summary = download(
+            output, systems=system or (), ids=wanted, everything=everything, progress=report
+        )
     conclude(summary, f"stored in {output}", list_warnings=True)

@@ -13,15 +13,21 @@ def command(
     model: options.Model = "all",
     split: options.Split = None,
     part: Annotated[
-        str | None, typer.Option(help="train, val, test or all.", show_default="test, if there is a split")
+        str | None,
+        typer.Option(help="train, val, test or all.", show_default="test, if there is a split"),
     ] = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="JSON", help="Also write the scores here.")
+        Path | None,
+        typer.Option("--output", "-o", metavar="JSON", help="Also write the scores here."),
     ] = None,
-    plots: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Draw plots into this folder.")] = None,
+    plots: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Draw plots into this folder.")
+    ] = None,
     curve: Annotated[
         str | None,
-        typer.Option(metavar="N,N,...", help="Train anew on this many crystals, for a learning curve."),
+        typer.Option(
+            metavar="N,N,...", help="Train anew on this many crystals, for a learning curve."
+        ),
     ] = None,
     device: options.Device = "auto",
 ) -> None:
@@ -35,7 +41,15 @@ def command(
     sizes = list(map(int, curve.split(","))) if curve else []
     with progress("evaluating") as report:
         result = evaluate(
-            db, model, split=split, part=part, output=output, plots=plots, curve=sizes, device=device, progress=report
+            db,
+            model,
+            split=split,
+            part=part,
+            output=output,
+            plots=plots,
+            curve=sizes,
+            device=device,
+            progress=report,
         )
     for table in detail_tables(result["scores"]):
         show(table)

@@ -12,12 +12,21 @@ def command(
     model: options.Model = "formation",
     output: Annotated[
         list[Path] | None,
-        typer.Option("--output", "-o", metavar="FILE", help=".png, .svg, .pdf, .csv or .extxyz; may be repeated."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help=".png, .svg, .pdf, .csv or .extxyz; may be repeated.",
+        ),
     ] = None,
-    target: Annotated[str | None, typer.Option(metavar="NAME", help="The property.", show_default="the energy")] = None,
+    target: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The property.", show_default="the energy")
+    ] = None,
     site: Annotated[
         list[int] | None,
-        typer.Option(metavar="INDEX", min=0, help="Average this atom of each crystal apart; may be repeated."),
+        typer.Option(
+            metavar="INDEX", min=0, help="Average this atom of each crystal apart; may be repeated."
+        ),
     ] = None,
     device: options.Device = "auto",
 ) -> None:
@@ -26,7 +35,15 @@ def command(
     from ase_cgcnn.analysis.tables import record_table
 
     with progress("explaining") as report:
-        result = explain(inputs, output or (), model=model, target=target, sites=site or (), device=device, progress=report)
+        result = explain(
+            inputs,
+            output or (),
+            model=model,
+            target=target,
+            sites=site or (),
+            device=device,
+            progress=report,
+        )
     show(result.title)
     show(record_table(result.rows))
     conclude(result, "explained", list_warnings=True)

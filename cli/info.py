@@ -12,7 +12,8 @@ def command(
         typer.Argument(metavar="[STORE|MODEL]", help="A store, a checkpoint or a named model."),
     ] = None,
     plot: Annotated[
-        Path | None, typer.Option(metavar="PICTURE", help="Draw a store's elements, sizes and labels.")
+        Path | None,
+        typer.Option(metavar="PICTURE", help="Draw a store's elements, sizes and labels."),
     ] = None,
 ) -> None:
     """Describe a store or a model, or list the named models."""

@@ -25,6 +25,10 @@ def main() -> None:
     try:
         app(prog_name="cgcnn")
     except (CGCNNError, OSError, MemoryError) as error:
-        cause = "out of memory. Use fewer --workers or smaller cells." if isinstance(error, MemoryError) else error
+        cause = (
+            "out of memory. Use fewer --workers or smaller cells."
+            if isinstance(error, MemoryError)
+            else error
+        )
         say(f"Error: {cause}", style="red")
         raise SystemExit(2) from None

@@ -30,7 +30,9 @@ Scheduler = Annotated[
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")]
 Targets = Annotated[
     list[str] | None,
-    typer.Option(metavar="NAME", help="A label to learn; may be repeated.", show_default="every number"),
+    typer.Option(
+        metavar="NAME", help="A label to learn; may be repeated.", show_default="every number"
+    ),
 ]
 Epochs = Annotated[
     int | None, typer.Option(min=1, help="Passes over the data.", show_default="by its size")
@@ -40,4 +42,6 @@ Config = Annotated[
     typer.Option(metavar="TOML", help="A config file, or the preset paper-simple or paper-gated."),
 ]
 Seed = Annotated[int | None, typer.Option(min=0, help="For weights, order and a drawn split.")]
-Resume = Annotated[bool, typer.Option("--resume", help="Go on from where this command was stopped.")]
+Resume = Annotated[
+    bool, typer.Option("--resume", help="Go on from where this command was stopped.")
+]

@@ -12,7 +12,12 @@ def command(
     model: options.Model = "all",
     output: Annotated[
         list[Path] | None,
-        typer.Option("--output", "-o", metavar="FILE", help=".csv, .jsonl, .extxyz, .db or .html; may be repeated."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help=".csv, .jsonl, .extxyz, .db or .html; may be repeated.",
+        ),
     ] = None,
     where: Annotated[
         str | None,
@@ -20,10 +25,14 @@ def command(
     ] = None,
     sort: Annotated[str | None, typer.Option(metavar="COLUMN", help="Smallest first.")] = None,
     descending: Annotated[bool, typer.Option("--descending", help="Largest first.")] = False,
-    top: Annotated[int | None, typer.Option(metavar="N", min=1, help="List only the first N.")] = None,
+    top: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="List only the first N.")
+    ] = None,
     hull: Annotated[
         Path | None,
-        typer.Option(metavar="STORE", help="Add energy_above_hull, against this store's compounds."),
+        typer.Option(
+            metavar="STORE", help="Add energy_above_hull, against this store's compounds."
+        ),
     ] = None,
     resume: options.Resume = False,
     device: options.Device = "auto",
@@ -31,7 +40,11 @@ def command(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Predict the properties of crystals, and make a short list of them."""
-    way_on = "Add --resume to the same command to go on." if output else "With -o FILE a run can be resumed."
+    way_on = (
+        "Add --resume to the same command to go on."
+        if output
+        else "With -o FILE a run can be resumed."
+    )
     with on_interrupt(way_on), progress("screening") as report:
         from ase_cgcnn.analysis.tables import row_table
         from ase_cgcnn.screening.screen import screen
@@ -56,6 +69,7 @@ def command(
         for row in summary.rows:
             if row["warnings"]:
                 say(f"Warning: {row['id']}: {'; '.join(row['warnings'])}", style="yellow")
-    listed = f", {summary.matched:,} matched" * (where is not None) + f", {summary.listed:,} listed" * bool(top)
+    listed = f", {summary.matched:,} matched" * (
+        where is not None
+    ) + f", {summary.listed:,} listed" * bool(top)
     conclude(summary, f"screened{listed}")
-    

@@ -22,7 +22,10 @@ def command(
     device: options.Device = "auto",
 ) -> None:
     """Train a model, with intervals, on the labels in a store."""
-    with on_interrupt("Add --resume to the same command to go on."), progress("training", log=False) as report:
+    with (
+        on_interrupt("Add --resume to the same command to go on."),
+        progress("training", log=False) as report,
+    ):
         from ase_cgcnn.analysis.tables import score_table
         from ase_cgcnn.training.train import train
 

@@ -11,7 +11,10 @@ def command(
     db: options.Db,
     output: options.Output = Path("best.toml"),
     space: Annotated[
-        str, typer.Option(help="default: around our model. paper: random search over the paper's space.")
+        str,
+        typer.Option(
+            help="default: around our model. paper: random search over the paper's space."
+        ),
     ] = "default",
     trials: Annotated[int, typer.Option(min=1, help="In all, earlier runs included.")] = 30,
     minutes: Annotated[float | None, typer.Option(min=0, help="Stop after this long.")] = None,
@@ -20,7 +23,10 @@ def command(
     epochs: options.Epochs = None,
     config: options.Config = None,
     plot: Annotated[
-        Path | None, typer.Option(metavar="PICTURE", help="Each setting against the error.", show_default="beside -o")
+        Path | None,
+        typer.Option(
+            metavar="PICTURE", help="Each setting against the error.", show_default="beside -o"
+        ),
     ] = None,
     resume: options.Resume = False,
     seed: options.Seed = None,
@@ -46,5 +52,8 @@ def command(
             device=device,
             log=say,
         )
-    say(f"The best of {summary.trials} trials has a validation error of {summary.error:.4g}; see {summary.plot}")
-    say(f"Train it with: cgcnn train --db {db} --config {output}" + (f" --split {split}" if split else ""))
+    say(f"Best validation error in {summary.trials} trials: {summary.error:.4g} ({summary.plot})")
+    say(
+        f"Train it with: cgcnn train --db {db} --config {output}"
+        + (f" --split {split}" if split else "")
+    )

@@ -70,7 +70,9 @@ def toy_model(toy_store, small):
     table.write_text("id,split\n" + "".join(f"toy-{at},{part}\n" for at, part in enumerate(parts)))
     targets = [FORMATION, "band_gap", "is_metal", "bulk_modulus", "family"]
     output = toy_store.with_suffix(".safetensors")
-    return ase_cgcnn.train(toy_store, output, targets=targets, split=table, config=small, epochs=60).path
+    return ase_cgcnn.train(
+        toy_store, output, targets=targets, split=table, config=small, epochs=60
+    ).path
 
 
 @pytest.fixture(scope="session")

@@ -26,7 +26,12 @@ def salt():
 
 
 def rutile():
-    return crystal(["Ti", "O"], [(0, 0, 0), (0.305, 0.305, 0)], 136, cellpar=[4.65, 4.65, 2.97, 90, 90, 90])
+    return crystal(
+        ["Ti", "O"],
+        [(0, 0, 0), (0.305, 0.305, 0)],
+        spacegroup=136,
+        cellpar=[4.65, 4.65, 2.97, 90, 90, 90],
+    )
 
 
 def bare(atoms):
@@ -41,7 +46,9 @@ def awkward(seed, most_atoms=8):
         cell = np.diag(random.uniform(1.8, [4, 7, 14])) + random.normal(0, 0.8, (3, 3))
         count = random.integers(1, most_atoms + 1)
         symbols = random.choice(CATIONS + ANIONS, count)
-        atoms = Atoms(symbols, scaled_positions=random.uniform(-2, 3, (count, 3)), cell=cell, pbc=True)
+        atoms = Atoms(
+            symbols, scaled_positions=random.uniform(-2, 3, (count, 3)), cell=cell, pbc=True
+        )
         if atoms.get_volume() > 9 * count and not len(neighbor_list("i", atoms, 1.3)):
             atoms.set_cell(unimodular(random) @ cell)
             return atoms
@@ -72,10 +79,14 @@ def labelled(count=160, seed=0):
     random, made = np.random.default_rng(seed), []
     for index in range(count):
         cation, anion = random.integers(len(CATIONS)), random.integers(len(ANIONS))
-        kind, per_bond = [("rocksalt", 2), ("zincblende", 2.31), ("cesiumchloride", 1.155)][index % 3]
+        kind, per_bond = [("rocksalt", 2), ("zincblende", 2.31), ("cesiumchloride", 1.155)][
+            index % 3
+        ]
         atoms = bulk(CATIONS[cation] + ANIONS[anion], kind, a=1)
         strain = random.uniform(0.92, 1.08)
-        atoms.set_cell(atoms.cell * per_bond * strain * covalent_radii[atoms.numbers].sum(), scale_atoms=True)
+        atoms.set_cell(
+            atoms.cell * per_bond * strain * covalent_radii[atoms.numbers].sum(), scale_atoms=True
+        )
         atoms.info = {
             "id": f"toy-{index}",
             FORMATION: -2.5 + 0.2 * cation + 0.1 * anion + 20 * (strain - 1) ** 2,
@@ -110,8 +121,19 @@ def csv_rows(path):
         return list(csv.DictReader(file))
 
 
-def cif(sites, symmetry="_symmetry_space_group_name_H-M 'P 1'", cell=(5, 5, 5, 90, 90, 90), extra="", columns="label fract_x fract_y fract_z occupancy"):
+def cif(
+    sites,
+    symmetry="_symmetry_space_group_name_H-M 'P 1'",
+    cell=(5, 5, 5, 90, 90, 90),
+    extra="",
+    columns="label fract_x fract_y fract_z occupancy",
+):
     names = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
-    lines = ["data_test", extra, symmetry, *(f"_cell_{n} {v}" for n, v in zip(names, cell, strict=True))]
+    lines = [
+        "data_test",
+        extra,
+        symmetry,
+        *(f"_cell_{n} {v}" for n, v in zip(names, cell, strict=True)),
+    ]
     lines += ["loop_", *(f"_atom_site_{name}" for name in columns.split()), *sites, ""]
     return "\n".join(lines)

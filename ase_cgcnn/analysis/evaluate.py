@@ -60,26 +60,34 @@ def evaluate(
         names = [name for name in resolved.targets if name in available(store)]
         if not names:
             raise CGCNNError(
-                f"{db}: has none of the labels that the model predicts ({', '.join(resolved.targets)}). "
-                "Give its labels those names."
+                f"{db}: has none of the labels that the model predicts "
+                f"({', '.join(resolved.targets)}). Give its labels those names."
             )
         part, indices = _chosen(store, resolved, Path(split) if split else None, part, notes)
         truth = {name: truth_of(store, resolved.targets[name], notes) for name in names}
         indices = indices[~np.isnan([labels[indices] for labels in truth.values()]).all(axis=0)]
-        found, used, prints, failures = _predict(store, indices, Predictor(resolved, device), progress)
+        found, used, prints, failures = _predict(
+            store, indices, Predictor(resolved, device), progress
+        )
 
     truth = {name: labels[used] for name, labels in truth.items()}
     scores = {name: s for name in names if (s := score(found[name], truth[name]))}
-    seen = int(np.isin(prints, np.concatenate([Checkpoint.load(p).trained_on for p in resolved.specs])).sum())
+    seen = int(
+        np.isin(
+            prints, np.concatenate([Checkpoint.load(p).trained_on for p in resolved.specs])
+        ).sum()
+    )
     if seen:
         notes.append(
             f"the model was trained on {seen:,} of these {len(used):,} crystals, so the errors are "
-            "too low. Score the crystals that it has not seen, with --part test and the same --split"
+            "too low. Score those that it has not seen, with --part test and the same --split"
         )
     result = {"model": resolved.name, "part": part, "crystals": len(used), "trained_on": seen}
     result |= {"scores": scores, "notes": notes, "errors": failures}
     if curve:
-        result["curve"] = _learning_curve(db, resolved, list(scores), split, part, curve, device, progress)
+        result["curve"] = _learning_curve(
+            db, resolved, list(scores), split, part, curve, device, progress
+        )
     if folder:
         _plot(folder, found, truth, result)
     if output:
@@ -91,16 +99,25 @@ def _plot_folder(folder: Path) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise CGCNNError(f"{folder}: cannot be made a folder ({error.strerror}). Choose another.") from error
+        raise CGCNNError(
+            f"{folder}: cannot be made a folder ({error.strerror}). Choose another."
+        ) from error
     check_output(folder / "parity.png")
     return folder
 
 
 def _seed(model: Model) -> int:
-    return next(iter(model.specs.values())).training.get("config", {}).get("training", {}).get("seed", 0)
+    return (
+        next(iter(model.specs.values()))
+        .training.get("config", {})
+        .get("training", {})
+        .get("seed", 0)
+    )
 
 
-def _chosen(store: Store, model: Model, table: Path | None, part: str | None, notes: list[str]) -> tuple[str, np.ndarray]:
+def _chosen(
+    store: Store, model: Model, table: Path | None, part: str | None, notes: list[str]
+) -> tuple[str, np.ndarray]:
     parts = stated_split(store, table, notes)
     part = part or ("test" if parts else "all")
     if part == "all":
@@ -114,7 +131,9 @@ def _predict(
     """The estimates, which crystals they are of, their fingerprints, and errors for the rest."""
     runs = list(store.runs(indices))
     parts, used, prints, failures = [], list[int](), [], list[str]()
-    with mapped(partial(encode_all, settings=predictor.model.graph), map(store.crystals, runs)) as results:
+    with mapped(
+        partial(encode_all, settings=predictor.model.graph), map(store.crystals, runs)
+    ) as results:
         for run, encoded in zip(runs, results, strict=True):
             checked = list(map(predictor.check, encoded))
             failures += [item.error for item in checked if isinstance(item, Failure)]
@@ -153,14 +172,27 @@ def _learning_curve(
     points = {}
     with tempfile.TemporaryDirectory() as folder:
         for size in sorted(set(sizes)):
-            path, settings = Path(folder, f"{size}.safetensors"), config | {"training": kept | {"crystals": size}}
-            scores = train(db, path, targets=names, split=split, config=settings, device=device, progress=progress).scores
+            path, settings = (
+                Path(folder, f"{size}.safetensors"),
+                config | {"training": kept | {"crystals": size}},
+            )
+            scores = train(
+                db,
+                path,
+                targets=names,
+                split=split,
+                config=settings,
+                device=device,
+                progress=progress,
+            ).scores
             count = Checkpoint.load(path).spec.training["crystals"]["train"]
             points[count] = scores.get("val" if part == "val" else "test") or scores.get("val", {})
     return [{"training_crystals": count, "scores": scores} for count, scores in points.items()]
 
 
-def _plot(folder: Path, found: dict[str, Estimate], truth: dict[str, np.ndarray], result: dict[str, Any]) -> None:
+def _plot(
+    folder: Path, found: dict[str, Estimate], truth: dict[str, np.ndarray], result: dict[str, Any]
+) -> None:
     for file, key in (("parity.png", "mae"), ("roc.png", "auc")):
         names = [name for name, scores in result["scores"].items() if key in scores]
         if not names:
@@ -168,10 +200,16 @@ def _plot(folder: Path, found: dict[str, Estimate], truth: dict[str, np.ndarray]
         figure, axes = panels(len(names), across=4 if len(names) > 6 else 3)
         for axis, name in zip(axes, names, strict=True):
             known, target = ~np.isnan(truth[name]), found[name].target
-            labels, value, figure_of_merit = truth[name][known], found[name].value[known], result["scores"][name][key]
+            labels, value, figure_of_merit = (
+                truth[name][known],
+                found[name].value[known],
+                result["scores"][name][key],
+            )
             if target.classes:
                 curves = {c: (value[:, at], labels == at) for at, c in enumerate(target.classes)}
-                draw_roc(axis, dict(list(curves.items())[len(curves) == 2 :]), name, figure_of_merit)
+                draw_roc(
+                    axis, dict(list(curves.items())[len(curves) == 2 :]), name, figure_of_merit
+                )
             else:
                 draw_parity(axis, labels, value, scored_as(name), figure_of_merit)
         save(figure, folder / file)
@@ -181,4 +219,7 @@ def _plot(folder: Path, found: dict[str, Estimate], truth: dict[str, np.ndarray]
             each = [point["scores"].get(name, {}) for point in points]
             values = [s.get("mae", 1 - s.get("accuracy", np.nan)) for s in each]
             errors[scored_as(name)] = ("MAE" if "mae" in scores else "share misclassified", values)
-        save(learning_figure([point["training_crystals"] for point in points], errors), folder / "learning-curve.png")
+        save(
+            learning_figure([point["training_crystals"] for point in points], errors),
+            folder / "learning-curve.png",
+        )

@@ -3,7 +3,6 @@
 import csv
 import itertools
 import math
-import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -85,7 +84,9 @@ def explain(
         result.require_any(sources)
         if len(first) == 1 and not sites:
             only = first[0]
-            result.title = f"{only.formula} ({only.crystal.id}): {scored_as(name)} = {only.values[name]:.4g}"
+            result.title = (
+                f"{only.formula} ({only.crystal.id}): {scored_as(name)} = {only.values[name]:.4g}"
+            )
             result.rows = _site_rows(only.crystal, only.sites[name])
         elif xyz := [path for path in paths if path.suffix.lower().endswith("xyz")]:
             raise CGCNNError(f"{xyz[0]}: is for one crystal. For a set, `cgcnn screen` writes it.")
@@ -97,7 +98,9 @@ def explain(
     return result
 
 
-def _predictions(encoded: Iterator[Any], predictor: Predictor, tally: Tally, progress: Progress | None) -> Iterator[Prediction]:
+def _predictions(
+    encoded: Iterator[Any], predictor: Predictor, tally: Tally, progress: Progress | None
+) -> Iterator[Prediction]:
     for items, skipped in encoded:
         tally.skipped += skipped
         for result in predictor(items):
@@ -118,22 +121,41 @@ def _site_rows(crystal: Crystal, parts: np.ndarray) -> list[dict[str, Any]]:
     except TooClose:  # split positions
         pass
     else:
-        for site, (first, degree) in enumerate(zip(starts(found.degree), found.degree, strict=True)):
-            distance, other = found.distance[first : first + degree], found.index[first : first + degree]
+        for site, (first, degree) in enumerate(
+            zip(starts(found.degree), found.degree, strict=True)
+        ):
+            distance, other = (
+                found.distance[first : first + degree],
+                found.index[first : first + degree],
+            )
             near = distance <= _FIRST_SHELL * distance[0]
             low, high = f"{distance[0]:.2f}", f"{distance[near][-1]:.2f}"
-            held = ", ".join(f"{count} {name}" for name, count in Counter(names[j] for j in other[near]).items())
+            held = ", ".join(
+                f"{count} {name}" for name, count in Counter(names[j] for j in other[near]).items()
+            )
             shells[site] = f"{held} at {low if low == high else f'{low}-{high}'} Å"
     rows = zip(range(len(names)), names, shells, parts.tolist(), strict=True)
-    return [dict(zip(("site", "element", "neighbours", "contribution"), row, strict=True)) for row in rows]
+    return [
+        dict(zip(("site", "element", "neighbours", "contribution"), row, strict=True))
+        for row in rows
+    ]
 
 
-def _mean_rows(predictions: Iterator[Prediction], name: str, sites: Sequence[int]) -> list[dict[str, Any]]:
-    sums: dict[tuple[int, int], list[float]] = {}  # (site or -1, element) -> count, sum, sum of squares
+def _mean_rows(
+    predictions: Iterator[Prediction], name: str, sites: Sequence[int]
+) -> list[dict[str, Any]]:
+    sums: dict[
+        tuple[int, int], list[float]
+    ] = {}  # (site or -1, element) -> count, sum, sum of squares
     for prediction in predictions:
         crystal = prediction.crystal
-        values, numbers = (prediction.sites[name] / crystal.filling()).tolist(), crystal.numbers.tolist()
-        for site in [s for s in set(sites) if 0 <= s < len(values)] if sites else range(len(values)):
+        values, numbers = (
+            (prediction.sites[name] / crystal.filling()).tolist(),
+            crystal.numbers.tolist(),
+        )
+        for site in (
+            [s for s in set(sites) if 0 <= s < len(values)] if sites else range(len(values))
+        ):
             # A shared site's value belongs to no one element.
             if crystal.occupancies is None or len(crystal.occupancies[site]) == 1:
                 moments = sums.setdefault((site if sites else -1, numbers[site]), [0, 0.0, 0.0])
@@ -153,7 +175,9 @@ def _write(path: Path, result: Explanation, only: Prediction | None) -> None:
     suffix, label = path.suffix.lower(), f"site {scored_as(result.target)}"
     if suffix == ".csv":
         with replacing(path) as draft, open_text(draft) as file:
-            csv.writer(file).writerows([list(result.rows[0]), *(map(csv_cell, r.values()) for r in result.rows)])
+            csv.writer(file).writerows(
+                [list(result.rows[0]), *(map(csv_cell, r.values()) for r in result.rows)]
+            )
     elif only is None:
         tables: dict[str, dict[int, float]] = {}
         for row in result.rows:
@@ -162,7 +186,9 @@ def _write(path: Path, result: Explanation, only: Prediction | None) -> None:
         save(tables_figure(tables), path)
     elif suffix in PICTURES:
         values = only.sites[result.target] / only.crystal.filling()
-        save(crystal_figure(only.crystal, values, f"{only.formula} ({only.crystal.id})", label), path)
+        save(
+            crystal_figure(only.crystal, values, f"{only.formula} ({only.crystal.id})", label), path
+        )
     else:
         info = {"id": only.crystal.id, **only.values}
         write_text(path, frame_text(only.crystal, info, {SITE_ENERGIES: only.sites[result.target]}))

@@ -22,7 +22,9 @@ from ase_cgcnn.store.reader import Store
 _MOST_CLASSES_LISTED = 8
 
 
-def info(subject: str | os.PathLike[str] | None = None, *, plot: str | os.PathLike[str] | None = None) -> dict[str, Any]:
+def info(
+    subject: str | os.PathLike[str] | None = None, *, plot: str | os.PathLike[str] | None = None
+) -> dict[str, Any]:
     """Describe a store, a checkpoint or a named model; with no subject, list the named models.
 
     `plot` is a picture to draw a store's elements, sizes and labels into.
@@ -36,28 +38,41 @@ def info(subject: str | os.PathLike[str] | None = None, *, plot: str | os.PathLi
     if subject is None:
         return {"kind": "models", "models": {name: _model(resolve(name)) for name in NAMED}}
     model = resolve(subject)
-    sizes = {path.name: sum(w.size for w in Checkpoint.load(path).weights.values()) for path in model.specs}
+    sizes = {
+        path.name: sum(w.size for w in Checkpoint.load(path).weights.values())
+        for path in model.specs
+    }
     return _model(model) | {"weights": sizes}
 
 
 def _model(model: Model) -> dict[str, Any]:
     specs = model.specs
-    facts = {
+    facts: dict[str, Any] = {
         "kind": "model",
         "name": model.name,
         "targets": {name: asdict(target) for name, target in model.targets.items()},
         "elements": [s for s in SYMBOLS if all(s in spec.elements for spec in specs.values())],
         "scores": {
-            part: {n: s for n, home in model.homes.items() if (s := specs[home].scores.get(part, {}).get(n))}
+            part: {
+                n: s
+                for n, home in model.homes.items()
+                if (s := specs[home].scores.get(part, {}).get(n))
+            }
             for part in ("val", "test")
         },
         "checkpoints": {
-            path.name: {"graph": asdict(s.graph), "architecture": asdict(s.architecture), "training": s.training}
+            path.name: {
+                "graph": asdict(s.graph),
+                "architecture": asdict(s.architecture),
+                "training": s.training,
+            }
             for path, s in specs.items()
         },
     }
     if model.name in NAMED:
-        cards = tomllib.loads((resources.files("ase_cgcnn_pretrained") / "cards.toml").read_text("utf-8"))
+        cards = tomllib.loads(
+            (resources.files("ase_cgcnn_pretrained") / "cards.toml").read_text("utf-8")
+        )
         card = cards["models"][model.name]
         facts["card"] = card | cards["data"][card["data"]]
         facts["card"]["limits"] = [cards["limits"][key] for key in card["limits"]]
@@ -82,7 +97,9 @@ def _store(path: Path, picture: Path | None) -> dict[str, Any]:
         for name, kind in store.kinds.items():
             values = store.label(name)
             values = values[values != ""] if kind == "text" else values[~np.isnan(values)]
-            labels[name] = np.where(values, "true", "false").astype(object) if kind == "boolean" else values
+            labels[name] = (
+                np.where(values, "true", "false").astype(object) if kind == "boolean" else values
+            )
         facts = {
             "kind": "store",
             "name": str(path),
@@ -93,14 +110,19 @@ def _store(path: Path, picture: Path | None) -> dict[str, Any]:
             "graph": asdict(store.settings),
             "edges": int(store.edge_count.sum()),
             "elements": {SYMBOLS[number]: elements[number] for number in sorted(elements)},
-            "labels": {name: {"kind": store.kinds[name]} | _summary(values) for name, values in labels.items()},
+            "labels": {
+                name: {"kind": store.kinds[name]} | _summary(values)
+                for name, values in labels.items()
+            },
         }
     if picture:
         from ase_cgcnn.plots.figures import save
         from ase_cgcnn.plots.store import store_figure
 
         sizes = {"atoms per crystal": atoms, "elements per crystal": np.array(kinds)}
-        titled = {scored_as(name).replace("(log10 ", "("): values for name, values in labels.items()}
+        titled = {
+            scored_as(name).replace("(log10 ", "("): values for name, values in labels.items()
+        }
         save(store_figure(elements, sizes | titled), picture)
     return facts
 
@@ -108,5 +130,14 @@ def _store(path: Path, picture: Path | None) -> dict[str, Any]:
 def _summary(values: np.ndarray) -> dict[str, Any]:
     if values.dtype == object:
         counts = Counter(values.tolist())
-        return {"crystals": len(values), "classes": len(counts), "commonest": dict(counts.most_common(_MOST_CLASSES_LISTED))}
-    return {"crystals": len(values), "min": float(values.min()), "mean": float(values.mean()), "max": float(values.max())}
+        return {
+            "crystals": len(values),
+            "classes": len(counts),
+            "commonest": dict(counts.most_common(_MOST_CLASSES_LISTED)),
+        }
+    return {
+        "crystals": len(values),
+        "min": float(values.min()),
+        "mean": float(values.mean()),
+        "max": float(values.max()),
+    }

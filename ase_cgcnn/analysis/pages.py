@@ -16,7 +16,11 @@ def headline_table(models: dict[str, Any]) -> Table:
     rows = []
     for name, model in models.items():
         for target, scores in model["scores"]["test"].items() if name != "all" else ():
-            error = f"MAE {figure(scores['mae'])}" if "mae" in scores else f"AUC {figure(scores['auc'])}"
+            error = (
+                f"MAE {figure(scores['mae'])}"
+                if "mae" in scores
+                else f"AUC {figure(scores['auc'])}"
+            )
             rows.append([name, scored_as(target), error, f"{scores['crystals']:,}"])
     return Table(["model", "property", "test error", "test crystals"], rows, 2)
 
@@ -46,7 +50,9 @@ def network_line(file: str, checkpoint: dict[str, Any]) -> str:
     if "imported" in training:
         return line + f"Imported from {training['imported']}."
     start = f", starting from {training['from']}" if training.get("from") else ""
-    return line + f"{training['epochs']} epochs on {training['crystals']['train']:,} crystals{start}."
+    return (
+        line + f"{training['epochs']} epochs on {training['crystals']['train']:,} crystals{start}."
+    )
 
 
 def _model(facts: dict[str, Any]) -> Page:
@@ -54,7 +60,11 @@ def _model(facts: dict[str, Any]) -> Page:
     parts: Page = [f"{facts['name']}: {card['about']}" if card else f"Checkpoint {facts['name']}"]
     for name, target in facts["targets"].items():
         calibrated = target["temperature" if target["classes"] else "interval_factor"] is not None
-        what = f"classes {', '.join(target['classes'][:12])}" if target["classes"] else target["unit"] or "a number"
+        what = (
+            f"classes {', '.join(target['classes'][:12])}"
+            if target["classes"]
+            else target["unit"] or "a number"
+        )
         parts.append(f"- {name}: {what}{'' if calibrated else '; not calibrated'}")
     if part := next((part for part in ("test", "val") if scores[part]), None):
         parts += ["", f"Errors on the {part} split:", *detail_tables(scores[part])]
@@ -64,7 +74,11 @@ def _model(facts: dict[str, Any]) -> Page:
     if card:
         parts += ["", f"Data: {card['source']}", f"Credit: {card['credit']}", "", "Limits:"]
         parts += [f"- {limit}" for limit in card["limits"]]
-        parts += ["", "To train it again, in a clone of the project:", f"  {retraining(facts['name'])}"]
+        parts += [
+            "",
+            "To train it again, in a clone of the project:",
+            f"  {retraining(facts['name'])}",
+        ]
     return parts
 
 
@@ -76,13 +90,19 @@ def _store(facts: dict[str, Any]) -> Page:
     def values(label: dict[str, Any]) -> str:
         if "mean" in label:
             return f"{label['min']:.4g} to {label['max']:.4g}, mean {label['mean']:.4g}"
-        listed = ", ".join(f"{text[:20]} {count:,}" for text, count in list(label["commonest"].items())[:4])
+        listed = ", ".join(
+            f"{text[:20]} {count:,}" for text, count in list(label["commonest"].items())[:4]
+        )
         return listed + (f", ... ({label['classes']:,} in all)" if label["classes"] > 4 else "")
 
-    rows = [[name, label["kind"], values(label), f"{label['crystals']:,}"] for name, label in facts["labels"].items()]
+    rows = [
+        [name, label["kind"], values(label), f"{label['crystals']:,}"]
+        for name, label in facts["labels"].items()
+    ]
     return [
         f"Store {facts['name']}, format {facts['version']}",
-        f"{facts['crystals']:,} crystals, {facts['atoms']:,} atoms (at most {facts['largest_crystal']:,} in one), "
+        f"{facts['crystals']:,} crystals, {facts['atoms']:,} atoms "
+        f"(at most {facts['largest_crystal']:,} in one), "
         f"{facts['edges']:,} edges in {facts['graph']['kind']} graphs",
         f"{len(facts['elements'])} elements: {element_ranges(list(facts['elements']))}",
         "",

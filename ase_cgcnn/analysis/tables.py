@@ -16,7 +16,9 @@ class Table:
     def plain(self) -> str:
         rows = [[" ".join(cell.split()) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        forms = [f"{'<' if at < self.text_columns else '>'}{width}" for at, width in enumerate(widths)]
+        forms = [
+            f"{'<' if at < self.text_columns else '>'}{width}" for at, width in enumerate(widths)
+        ]
         return "\n".join("  ".join(map(format, row, forms)) for row in rows)
 
     def markdown(self) -> str:
@@ -42,7 +44,9 @@ def score_table(by_split: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> Tabl
         for split, scores in by_split.items():
             if s := scores.get(name):
                 kind = "mae" if "mae" in s else "accuracy"
-                rows.append([scored_as(name), split, kind.replace("mae", "MAE"), f"{s['crystals']:,}"])
+                rows.append(
+                    [scored_as(name), split, kind.replace("mae", "MAE"), f"{s['crystals']:,}"]
+                )
                 rows[-1] += [figure(s[kind]), figure(s["baseline"])]
     return Table(["target", "split", "score", "crystals", "model", "predicting\nthe mean"], rows, 3)
 
@@ -58,8 +62,8 @@ def detail_tables(scores: Mapping[str, Mapping[str, Any]]) -> list[Table]:
         if "mae" in s
     ]
     classes = [
-        [name, f"{s['crystals']:,}", figure(s["auc"]), figure(s["accuracy"], ".1%")]
-        + [figure(s["calibration_error"], ".1%")]
+        [name, f"{s['crystals']:,}", figure(s["auc"])]
+        + [figure(s[key], ".1%") for key in ("accuracy", "calibration_error")]
         + [", ".join(f"{label} {right:.1%}" for label, right in s["accuracy_by_class"].items())]
         for name, s in scores.items()
         if "accuracy" in s
@@ -89,7 +93,15 @@ def row_table(rows: Sequence[Mapping[str, Any]]) -> Table:
         if not isinstance(value, float):
             return {None: "", True: "yes", False: "no"}.get(value, value)
         size = abs(value)
-        form = ".0f" if size >= 100 else ".1f" if size >= 10 else ".3f" if size >= 1e-3 or not size else ".0e"
+        form = (
+            ".0f"
+            if size >= 100
+            else ".1f"
+            if size >= 10
+            else ".3f"
+            if size >= 1e-3 or not size
+            else ".0e"
+        )
         if name + "_low" not in row:
             return format(value, ".2f" if name.endswith("_probability") else form)
         reach = max(value - row[name + "_low"], row[name + "_high"] - value)
@@ -100,7 +112,11 @@ def row_table(rows: Sequence[Mapping[str, Any]]) -> Table:
         return "\n".join([*words, lookup(name).unit])
 
     body = [
-        [row["id"] + " !" * bool(row["warnings"]), row["formula"] or "(failed)", *(cell(row, n) for n in names)]
+        [
+            row["id"] + " !" * bool(row["warnings"]),
+            row["formula"] or "(failed)",
+            *(cell(row, n) for n in names),
+        ]
         for row in rows
     ]
     return Table(["id", "formula", *map(header, names)], body, 2)
@@ -108,14 +124,26 @@ def row_table(rows: Sequence[Mapping[str, Any]]) -> Table:
 
 def curve_table(points: Sequence[Mapping[str, Any]]) -> Table:
     rows = [
-        [scored_as(name), "MAE" if "mae" in s else "accuracy", f"{point['training_crystals']:,}", figure(s.get("mae", s.get("accuracy")))]
+        [
+            scored_as(name),
+            "MAE" if "mae" in s else "accuracy",
+            f"{point['training_crystals']:,}",
+            figure(s.get("mae", s.get("accuracy"))),
+        ]
         for point in points
         for name, s in point["scores"].items()
     ]
-    return Table(["target", "score", "training crystals", "held out"], sorted(rows, key=lambda row: row[0]), 2)
+    return Table(
+        ["target", "score", "training crystals", "held out"],
+        sorted(rows, key=lambda row: row[0]),
+        2,
+    )
 
 
 def record_table(records: Sequence[Mapping[str, Any]]) -> Table:
-    rows = [[f"{v:.3f}" if isinstance(v, float) else str(v) for v in record.values()] for record in records]
+    rows = [
+        [f"{v:.3f}" if isinstance(v, float) else str(v) for v in record.values()]
+        for record in records
+    ]
     last_text = max(at for at, value in enumerate(records[0].values()) if isinstance(value, str))
     return Table(list(records[0]), rows, last_text + 1)

@@ -66,7 +66,9 @@ def construct(
 
 def _beyond_last(found: Neighbours, count: int) -> np.ndarray:
     """How much farther each edge is than its atom's `count`-th neighbour."""
-    return found.distance - np.repeat(found.distance[starts(found.degree) + count - 1], found.degree)
+    return found.distance - np.repeat(
+        found.distance[starts(found.degree) + count - 1], found.degree
+    )
 
 
 def _exactly(found: Neighbours, count: int) -> Edges:

@@ -47,7 +47,9 @@ def try_encode(item: Crystal | Failure, settings: GraphSettings) -> Encoded | Fa
         return Failure.of(item.id, item.source, error)
 
 
-def encode_all(items: Sequence[Crystal | Failure], settings: GraphSettings) -> list[Encoded | Failure]:
+def encode_all(
+    items: Sequence[Crystal | Failure], settings: GraphSettings
+) -> list[Encoded | Failure]:
     return [try_encode(item, settings) for item in items]
 
 

@@ -33,7 +33,9 @@ def merge(numbers: np.ndarray, shape: np.ndarray, edges: Edges) -> tuple[np.ndar
     table = np.empty(1 << (2 * atoms).bit_length(), dtype=np.int64)
     classes = _refine(edges.degree, edges.index, shell, colour, np.empty(atoms, np.int64), table)
 
-    out = Edges(np.zeros(classes, np.int32), np.empty(size, np.int32), np.zeros(size), np.zeros(size))
+    out = Edges(
+        np.zeros(classes, np.int32), np.empty(size, np.int32), np.zeros(size), np.zeros(size)
+    )
     scratch = np.zeros((2, size + 1), dtype=np.int64)
     begin = np.empty(classes, dtype=np.int64)
     kept = _collapse(

@@ -35,7 +35,7 @@ class TooClose(CGCNNError):
     def __init__(self, what: str, distance: float) -> None:
         super().__init__(
             f"{what} are {distance:.2f} Å apart, closer than {MIN_DISTANCE} Å. Remove atoms that "
-            "are listed twice, give shared sites their occupancies, and check that lengths are in Å."
+            "are listed twice, give shared sites their occupancies, and check the unit of length."
         )
 
 
@@ -127,7 +127,7 @@ def _search(
     for atom in range(atoms):
         f0, f1, f2 = fractions[atom, 0], fractions[atom, 1], fractions[atom, 2]
         while True:
-            # rank[:kept] lists rows of `found` by distance; the rest of `rank` up to `rows` is free.
+            # rank[:kept] lists rows of `found` by distance; the rest, up to `rows`, are free.
             kept = rows = 0
             reach = radius
             r0, r1, r2 = radius / heights[0], radius / heights[1], radius / heights[2]

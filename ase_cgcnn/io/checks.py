@@ -97,7 +97,7 @@ def _with_vacuum(cell: np.ndarray, positions: np.ndarray, periodic: Sequence[boo
         checked_cell(cell)
         raise CGCNNError(
             "is not periodic in any direction (pbc is false), so it is not a crystal. "
-            "If it is one, set `atoms.pbc = True`, or `pbc=\"T T T\"` in extxyz."
+            'If it is one, set `atoms.pbc = True`, or `pbc="T T T"` in extxyz.'
         )
     kept = np.array(periodic, dtype=bool)
     if not np.isfinite(cell).all():

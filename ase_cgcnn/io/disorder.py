@@ -38,7 +38,9 @@ def order(crystal: Crystal) -> Orderings:
     # Sorting makes the draw the same whichever way a file lists the sites.
     fractions = crystal.positions @ np.linalg.inv(crystal.cell)
     fractions -= np.floor(fractions + 1.37e-3)
-    keys = [tuple(sorted((n, round(s, 4)) for n, s in site.items())) for site in crystal.occupancies]
+    keys = [
+        tuple(sorted((n, round(s, 4)) for n, s in site.items())) for site in crystal.occupancies
+    ]
     places = np.floor(fractions * 97 + 0.37).tolist()
     ranked = np.array(sorted(range(len(keys)), key=lambda site: (keys[site], places[site])))
     kinds = {key: kind for kind, key in enumerate(sorted(set(keys)))}
@@ -92,14 +94,18 @@ def _counts(occupancies: list[Occupancy], sites: np.ndarray) -> list[dict[int, i
             exact[0] = (1 - total) * available  # vacancies
         whole = {number: math.floor(amount + 1e-6) for number, amount in exact.items()}
         claim = {n: exact[n] - whole[n] + owed.get(n, 0.0) for n in exact}
-        for number in sorted(claim, key=claim.__getitem__, reverse=True)[: available - sum(whole.values())]:
+        for number in sorted(claim, key=claim.__getitem__, reverse=True)[
+            : available - sum(whole.values())
+        ]:
             whole[number] += 1
         owed |= {n: exact[n] - whole[n] + owed.get(n, 0.0) for n in exact}
         counts.append({number: count for number, count in whole.items() if number})
     return counts
 
 
-def _supercell(crystal: Crystal, occupancies: list[Occupancy], sites: np.ndarray) -> tuple[int, ...]:
+def _supercell(
+    crystal: Crystal, occupancies: list[Occupancy], sites: np.ndarray
+) -> tuple[int, ...]:
     """The smallest of the roughly even supercells that come nearest to the composition."""
     wanted = crystal.composition()
     atoms = sum(wanted.values())
@@ -118,7 +124,9 @@ def _supercell(crystal: Crystal, occupancies: list[Occupancy], sites: np.ndarray
     def error(size: int) -> float:
         counts = _counts(occupancies, sites * size)
         held = {number: sum(kind.get(number, 0) for kind in counts) / size for number in wanted}
-        return round(sum(abs(held[n] - wanted[n]) / math.sqrt(wanted[n] * atoms) for n in wanted), 4)
+        return round(
+            sum(abs(held[n] - wanted[n]) / math.sqrt(wanted[n] * atoms) for n in wanted), 4
+        )
 
     return shapes[min(sizes, key=error)][1]
 
@@ -149,7 +157,9 @@ def _exclusions(
     return excluded
 
 
-def _exclusion_distance(one: np.ndarray, other: np.ndarray, could_alternate: np.ndarray) -> np.ndarray:
+def _exclusion_distance(
+    one: np.ndarray, other: np.ndarray, could_alternate: np.ndarray
+) -> np.ndarray:
     """Shorter than any real bond; more generous where the occupancies allow one or the other."""
     bond = RADII[one] + RADII[other]
     ionic = np.isin(one, NON_METALS) != np.isin(other, NON_METALS)

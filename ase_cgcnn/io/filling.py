@@ -1,4 +1,4 @@
-"""Putting given numbers of atoms on sites at random, with no two on sites that exclude each other."""
+"""Putting atoms on sites at random, with no two on sites that exclude each other."""
 
 import random
 from dataclasses import dataclass

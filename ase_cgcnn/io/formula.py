@@ -108,7 +108,9 @@ def formula_mismatch(crystal: Crystal, text: str, units: float | None = None) ->
         return f"the file declares {text.strip()} but its sites hold {formula}{no_sites}"
     if units:
         atoms, expected = sum(read.values()), sum(declared.values())
-        # Some programs write the whole cell as the formula, whatever Z they give.
-        if not any(math.isclose(atoms, expected * z, rel_tol=0.05) for z in (units, 1)):
+        # pymatgen writes the whole cell as the formula, and its common factor as Z.
+        whole_cell = all(amount % units == 0 for amount in declared.values())
+        cells = [expected * units, *[expected] * whole_cell]
+        if not any(math.isclose(atoms, size, rel_tol=0.05) for size in cells):
             return f"the file declares {units:g} × {text.strip()} but its cell holds {formula}"
     return None

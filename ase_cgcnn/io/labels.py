@@ -12,7 +12,9 @@ from ase_cgcnn.io.values import is_missing
 from ase_cgcnn.properties import PROPERTIES
 
 AUTHORS_TABLE = "id_prop.csv"
-_SUFFIX = re.compile(r"(\.(cif|vasp|poscar|xyz|extxyz|json|res|traj|in|pwi))?(\.(gz|bz2|xz))?$", re.I)
+_SUFFIX = re.compile(
+    r"(\.(cif|vasp|poscar|xyz|extxyz|json|res|traj|in|pwi))?(\.(gz|bz2|xz))?$", re.I
+)
 _TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "vrai": True, "faux": False}
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([,.' ])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 
@@ -40,7 +42,9 @@ class LabelTable:
         self._rows: dict[str, dict[str, Label]] = {}
         self._repeated: list[str] = []
         for at, name in enumerate(table.ids):
-            row = {label: value for label, cells in columns.items() if (value := cells[at]) is not None}
+            row = {
+                label: value for label, cells in columns.items() if (value := cells[at]) is not None
+            }
             if _key(name) in self._rows:
                 self._repeated.append(name)
             if self._rows.setdefault(_key(name), row) != row:
@@ -145,11 +149,15 @@ def _as_numbers(table: Table, header: str, present: set[str]) -> dict[str, Label
         # Every such value looks like 1,234 or 1.234. The rest of the table may show the habit.
         others = (cell for cells in table.columns.values() for cell in cells)
         commas = any(re.fullmatch(r"[-+]?\d+,\d+", c) and not _GROUPED.fullmatch(c) for c in others)
-        cell = next(cell for cell in table.columns[header] if with_point.get(cell) != with_comma.get(cell))
+        cell = next(
+            cell for cell in table.columns[header] if with_point.get(cell) != with_comma.get(cell)
+        )
         if ("," in cell) != commas:
             if "," in cell and table.delimiter == ";":
                 return with_comma  # type: ignore[return-value]
-            raise refuse(cell, "which may have decimals or thousands. Use a point, and no grouping.")
+            raise refuse(
+                cell, "which may have decimals or thousands. Use a point, and no grouping."
+            )
         whole = [with_comma if commas else with_point]
     if whole:
         return whole[0]  # type: ignore[return-value]

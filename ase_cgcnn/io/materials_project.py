@@ -32,7 +32,8 @@ def subsystems(systems: Sequence[str]) -> list[str]:
         elements = sorted(set(re.split(r"[-,\s]+", system.strip())))
         if not NUMBERS.keys() >= set(elements) or len(elements) > _MOST_ELEMENTS:
             raise CGCNNError(
-                f"{system!r} is not a chemical system. Join up to {_MOST_ELEMENTS} symbols, as in Li-Fe-O."
+                f"{system!r} is not a chemical system. "
+                f"Join up to {_MOST_ELEMENTS} symbols, as in Li-Fe-O."
             )
         for size in range(1, len(elements) + 1):
             found |= {"-".join(part) for part in itertools.combinations(elements, size)}
@@ -49,32 +50,49 @@ class Client:
     def ids(self, field: str | None = None, values: Sequence[str] = ()) -> list[str]:
         """Of the materials whose `field` is among `values`, or of all of them."""
         parts = [values[at : at + PER_REQUEST] for at in range(0, len(values), PER_REQUEST)]
-        # GNoME entries have another licence and functional. Any filter also keeps the client from
-        # fetching its whole data set into the user's home folder.
-        queries = [{field: list(part)} for part in parts] if field else [{"include_gnome": False, "deprecated": False}]
-        queries = [query | ({} if field == "material_ids" else {"include_gnome": False}) for query in queries]
-        found = (self._search(fields=["material_id"], _sort_fields="material_id", **query) for query in queries)
+        # Without any filter the client would fetch its whole data set into the user's home folder.
+        queries: list[dict[str, Any]] = [{"deprecated": False}]
+        if field:
+            queries = [{field: list(part)} for part in parts]
+        for query in queries:
+            # GNoME entries have another licence and functional, so they come only when named.
+            query["include_gnome"] = field == "material_ids"
+        found = (
+            self._search(fields=["material_id"], _sort_fields="material_id", **query)
+            for query in queries
+        )
         return list(dict.fromkeys(str(d["material_id"]) for documents in found for d in documents))
 
     def documents(self, ids: list[str]) -> Iterator[dict[str, Any]]:
         """As `build` reads them."""
-        for found in self._search(material_ids=ids, fields=["material_id", "structure", *_LABELS, *_MODULI]):
+        for found in self._search(
+            material_ids=ids, fields=["material_id", "structure", *_LABELS, *_MODULI]
+        ):
             labels = {ours: found.get(theirs) for theirs, ours in _LABELS.items()}
             labels |= {name: (found.get(name) or {}).get("vrh") for name in _MODULI}
-            yield {"id": str(found["material_id"]), "database": f"MP {self.version}", **labels, "structure": found["structure"]}
+            yield {
+                "id": str(found["material_id"]),
+                "database": f"MP {self.version}",
+                **labels,
+                "structure": found["structure"],
+            }
 
 
 @contextmanager
 def connected() -> Iterator[Client]:
     key = os.environ.get("MP_API_KEY", "").strip()
     if not key:
-        raise CGCNNError("MP_API_KEY is not set. Put your key from materialsproject.org/api into it.")
+        raise CGCNNError(
+            "MP_API_KEY is not set. Put your key from materialsproject.org/api into it."
+        )
     try:
         from mp_api.client import MPRester
         from mp_api.client.core import MPRestError
         from requests import RequestException
     except ImportError as error:
-        raise CGCNNError("downloading needs the official client. Run: pip install mp-api") from error
+        raise CGCNNError(
+            "downloading needs the official client. Run: pip install mp-api"
+        ) from error
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
@@ -83,8 +101,12 @@ def connected() -> Iterator[Client]:
     except CGCNNError:
         raise
     except (MPRestError, RequestException, ValueError, KeyError) as error:
-        cause = " ".join(re.sub(r"(https?://\S+?|url: \S+?)\?\S*", r"\1", str(error)).replace(key, "<key>").split())
+        cause = " ".join(
+            re.sub(r"(https?://\S+?|url: \S+?)\?\S*", r"\1", str(error))
+            .replace(key, "<key>")
+            .split()
+        )
         raise CGCNNError(
-            f"the Materials Project request failed: {cause[:400]} Check MP_API_KEY, the ids and the "
-            "network, and run the command again; it keeps what it has."
+            f"the Materials Project request failed: {cause[:400]} Check MP_API_KEY, the ids "
+            "and the network, and run the command again; it keeps what it has."
         ) from None

@@ -138,7 +138,7 @@ def _contents(path: Path, named: bool) -> Iterator[tuple[Callable[[Any], Crystal
     status = path.stat()
     if stat.S_ISDIR(status.st_mode):
         raise CGCNNError("is a folder that cannot be listed. Check its permissions.")
-    kind = detect(path) if stat.S_ISREG(status.st_mode) else None
+    kind = detect(path, named) if stat.S_ISREG(status.st_mode) else None
     if (kind or named) and stat.S_ISREG(status.st_mode) and not status.st_size:
         raise CGCNNError("is empty. Copy or write the file again.")
 
@@ -194,7 +194,9 @@ def check_not_an_input(output: Path, inputs: list[str]) -> None:
     identity = output.stat()
     for file in find_files(inputs):
         with suppress(OSError):
-            if os.path.samestat(Path(file.path).stat(), identity) and (file.named or detect(output)):
+            if os.path.samestat(Path(file.path).stat(), identity) and (
+                file.named or detect(output)
+            ):
                 raise CGCNNError(f"{output}: is also an input. Give the output another name.")
 
 

@@ -57,7 +57,10 @@ def read_table(path: Path, unnamed: Callable[[int], list[str] | None]) -> Table:
 def _sheet_rows(data: bytes) -> list[Row]:
     from openpyxl import load_workbook
 
-    if sum(member.file_size for member in ZipFile(io.BytesIO(data)).infolist()) > 4 * MAX_FILE_BYTES:
+    if (
+        sum(member.file_size for member in ZipFile(io.BytesIO(data)).infolist())
+        > 4 * MAX_FILE_BYTES
+    ):
         raise too_large()
     sheets = {}
     for sheet in load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
@@ -78,7 +81,9 @@ def _text_rows(data: bytes) -> tuple[list[Row], str]:
         text = text[declared.end() - 1 :]
 
     def split(part: str, delimiter: str) -> list[Row]:
-        reader = csv.reader(io.StringIO(part), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        reader = csv.reader(
+            io.StringIO(part), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+        )
         return _tidy([(reader.line_num, cells) for cells in reader])
 
     def fitness(delimiter: str) -> tuple[bool, int, bool]:
@@ -112,7 +117,11 @@ def _tabulate(
     if at is not None:
         header = rows[at][1]
     else:
-        while body and sum(map(bool, body[0][1])) < 2 and not _is_value(body[0][1][-1], len(body[0][1])):
+        while (
+            body
+            and sum(map(bool, body[0][1])) < 2
+            and not _is_value(body[0][1][-1], len(body[0][1]))
+        ):
             body.pop(0)  # a title
         header = _implied_header(body, unnamed)
     keys = [column_key(cell) for cell in header]

@@ -124,7 +124,6 @@ class _ShortLines(io.RawIOBase):
         super().close()
 
 
-
 def open_lines(path: Path) -> io.TextIOWrapper:
     """The file as a stream of lines, decoded as `decode` does."""
     stream = io.BufferedReader(_ShortLines(open_unpacked(path)), 2**16)

@@ -1,4 +1,4 @@
-"""The checkpoint file: safetensors, with the `Spec` as JSON. Importing this does not import torch."""
+"""The checkpoint file: safetensors, with the `Spec` as JSON. It needs no torch."""
 
 import hashlib
 import json

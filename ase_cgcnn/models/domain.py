@@ -72,7 +72,9 @@ class Domain:
         elif shortest > self.longest_shortest_bond:
             found.append(f"bonds are long: the shortest is {shortest:.2f} × the covalent length")
         if shortest < self.shortest_bond:
-            found.append(f"a bond is shorter than in training: {shortest:.2f} × the covalent length")
+            found.append(
+                f"a bond is shorter than in training: {shortest:.2f} × the covalent length"
+            )
         if gap > self.widest_gap:
             if gap > _WIDE_GAP or volume < (self.wires_from_volume or math.inf):
                 found.append(f"a slab, wire or cluster: {gap:.1f} Å of vacuum")

@@ -42,7 +42,7 @@ class Estimate:
 def estimate(
     spec: Spec, values: np.ndarray, log_errors: np.ndarray, first: np.ndarray | None = None
 ) -> dict[str, Estimate]:
-    """From (rows, outputs) arrays. Rows from each of `first` to the next are one crystal's orderings."""
+    """From (rows, outputs) arrays. Where a crystal has several rows, `first` gives its first."""
 
     def mean(rows: np.ndarray) -> np.ndarray:
         if first is None:

@@ -50,7 +50,9 @@ def import_checkpoint(
     saved, notes = _load(source), list[str]()
     try:
         state = saved.get("state_dict", saved)
-        old = {name.removeprefix("module."): t.double().numpy(force=True) for name, t in state.items()}
+        old = {
+            name.removeprefix("module."): t.double().numpy(force=True) for name, t in state.items()
+        }
         features = old["embedding.weight"].shape[1]
         if features != table.shape[1]:
             raise CGCNNError(
@@ -61,10 +63,18 @@ def import_checkpoint(
         found = _target(target, len(old["fc_out.bias"]), saved, scaling, notes)
         check_names([found])
         elements = {SYMBOLS[number]: 0 for number in listed}
-        spec = Spec(GraphSettings("original"), architecture, [found], elements, training={"imported": source.name})
+        spec = Spec(
+            GraphSettings("original"),
+            architecture,
+            [found],
+            elements,
+            training={"imported": source.name},
+        )
         with torch.random.fork_rng(devices=[]):
             network = new_network(spec, table)
-        network.load_state_dict(network.state_dict() | {n: torch.tensor(w) for n, w in weights.items()})
+        network.load_state_dict(
+            network.state_dict() | {n: torch.tensor(w) for n, w in weights.items()}
+        )
     except CGCNNError:
         raise
     except (KeyError, AttributeError, ValueError, TypeError, IndexError, RuntimeError) as error:
@@ -79,7 +89,12 @@ def import_checkpoint(
 def _load(path: Path) -> Any:
     """Tensors and plain data only. A classifier's best score is a NumPy scalar."""
     scalar = np.float64(0).__reduce__()[0]
-    allowed: list[Any] = [argparse.Namespace, np.dtype, scalar, (scalar, "numpy.core.multiarray.scalar")]
+    allowed: list[Any] = [
+        argparse.Namespace,
+        np.dtype,
+        scalar,
+        (scalar, "numpy.core.multiarray.scalar"),
+    ]
     allowed += [type(np.dtype(kind)) for kind in ("float32", "float64", "int32", "int64", "bool")]
     try:
         with torch.serialization.safe_globals(allowed), warnings.catch_warnings():
@@ -88,14 +103,24 @@ def _load(path: Path) -> Any:
     except FileNotFoundError:
         raise CGCNNError(f"{path}: no such checkpoint. Check the path.") from None
     except Exception as error:  # a damaged pickle fails in many ways
-        named = re.search(r"GLOBAL (\S+)", str(error)) if isinstance(error, pickle.UnpicklingError) else None
-        cause = f"it holds {named[1]}, and loading that could run code" if named else "it is damaged or no checkpoint"
+        named = (
+            re.search(r"GLOBAL (\S+)", str(error))
+            if isinstance(error, pickle.UnpicklingError)
+            else None
+        )
+        cause = (
+            f"it holds {named[1]}, and loading that could run code"
+            if named
+            else "it is damaged or no checkpoint"
+        )
         raise CGCNNError(
             f"{path}: was not loaded: {cause}. Give a file with only a state_dict and a normalizer."
         ) from error
 
 
-def _converted(old: dict[str, np.ndarray], features: str, source: Path) -> tuple[Architecture, dict[str, np.ndarray]]:
+def _converted(
+    old: dict[str, np.ndarray], features: str, source: Path
+) -> tuple[Architecture, dict[str, np.ndarray]]:
     used: set[str] = set()
 
     def take(name: str) -> np.ndarray:
@@ -107,23 +132,38 @@ def _converted(old: dict[str, np.ndarray], features: str, source: Path) -> tuple
         return scale, take(f"{name}.bias") - scale * take(f"{name}.running_mean")
 
     width = len(old["embedding.bias"])
-    layers, extra = (sum(bool(re.fullmatch(p, n)) for n in old) for p in (r"convs\.\d+\.fc_full\.bias", r"fcs\.\d+\.bias"))
-    renamed = {"embedding": "widen", "conv_to_fc": "crystal_head.hidden.0", "fc_out": "crystal_head.out"}
+    layers, extra = (
+        sum(bool(re.fullmatch(p, n)) for n in old)
+        for p in (r"convs\.\d+\.fc_full\.bias", r"fcs\.\d+\.bias")
+    )
+    renamed = {
+        "embedding": "widen",
+        "conv_to_fc": "crystal_head.hidden.0",
+        "fc_out": "crystal_head.out",
+    }
     renamed |= {f"fcs.{at}": f"crystal_head.hidden.{at + 1}" for at in range(extra)}
-    new = {f"{to}.{part}": take(f"{name}.{part}") for name, to in renamed.items() for part in ("weight", "bias")}
+    new = {
+        f"{to}.{part}": take(f"{name}.{part}")
+        for name, to in renamed.items()
+        for part in ("weight", "bias")
+    }
     for at in range(layers):
         name, to = f"convs.{at}", f"convolutions.{at}"
         scale, shift = batch_norm(f"{name}.bn1")
-        own, other, bond = np.split(scale[:, None] * take(f"{name}.fc_full.weight"), [width, 2 * width], axis=1)
+        own, other, bond = np.split(
+            scale[:, None] * take(f"{name}.fc_full.weight"), [width, 2 * width], axis=1
+        )
         if bond.shape[1] != GAUSSIANS:
             raise CGCNNError(
-                f"{source}: has {bond.shape[1]} bond features, not the program's {GAUSSIANS}, and does "
-                "not record their radius and step. Train it again with `cgcnn train`."
+                f"{source}: has {bond.shape[1]} bond features, not the program's {GAUSSIANS}, "
+                "and does not record their radius and step. Train it again with `cgcnn train`."
             )
         new |= {f"{to}.ends.weight": np.vstack([own, other]), f"{to}.bond_weight": bond}
         new[f"{to}.bias"] = scale * take(f"{name}.fc_full.bias") + shift
         new[f"{to}.scale"], new[f"{to}.shift"] = batch_norm(f"{name}.bn2")
-    if left := [name for name in old if name not in used and not name.endswith("num_batches_tracked")]:
+    if left := [
+        name for name in old if name not in used and not name.endswith("num_batches_tracked")
+    ]:
         raise ValueError(f"it also has {left[0]}")
     architecture = Architecture(
         convolution="original",
@@ -141,18 +181,24 @@ def _converted(old: dict[str, np.ndarray], features: str, source: Path) -> tuple
     return architecture, new
 
 
-def _target(name: str, outputs: int, saved: dict[str, Any], scaling: Scaling, notes: list[str]) -> Target:
+def _target(
+    name: str, outputs: int, saved: dict[str, Any], scaling: Scaling, notes: list[str]
+) -> Target:
     if outputs > 1:
         classes = TRUTH if outputs == 2 else [str(at) for at in range(outputs)]
         notes += [f"{name} is true for the checkpoint's class 1"] * (outputs == 2)
         return Target(name, classes=classes, temperature=1.0)
     if name == "is_metal":
-        raise CGCNNError("is_metal is a class, but this checkpoint gives a number. Name another target.")
+        raise CGCNNError(
+            "is_metal is a class, but this checkpoint gives a number. Name another target."
+        )
     normalizer = saved.get("normalizer") or {"mean": 0.0, "std": 1.0}
     mean, scale, known = float(normalizer["mean"]), float(normalizer["std"]), lookup(name)
     target = Target(name, known.unit, log10=known.log10 and mean < _LARGEST_LOG_MODULUS)
     if known.log10:
-        notes.append(f"its labels were taken to be in {'log10 ' * target.log10}GPa; results are in GPa")
+        notes.append(
+            f"its labels were taken to be in {'log10 ' * target.log10}GPa; results are in GPa"
+        )
     arguments = saved.get("args") or {}
     by_cgcnn2 = "best_mse_error" in saved or "job_id" in getattr(arguments, "__dict__", arguments)
     if scaling == "standardised" or (scaling == "auto" and not by_cgcnn2):
@@ -160,5 +206,7 @@ def _target(name: str, outputs: int, saved: dict[str, Any], scaling: Scaling, no
     if not saved.get("normalizer"):
         notes.append("it has no normalizer, so its outputs are used as they are")
     elif scaling == "auto" and by_cgcnn2:
-        notes.append("cgcnn2 trains on raw labels, so its normalizer was not applied (see --scaling)")
+        notes.append(
+            "cgcnn2 trains on raw labels, so its normalizer was not applied (see --scaling)"
+        )
     return target

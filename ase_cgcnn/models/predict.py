@@ -45,7 +45,9 @@ def predict(
             row = row_of(result, predictor.model.columns)
             del row["source"]
             if site_targets:
-                row[SITE_ENERGIES] = None if isinstance(result, Failure) else result.sites[site_targets[0]]
+                row[SITE_ENERGIES] = (
+                    None if isinstance(result, Failure) else result.sites[site_targets[0]]
+                )
             rows.append(row)
     return rows
 

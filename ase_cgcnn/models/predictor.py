@@ -1,4 +1,4 @@
-"""Encoded crystals to predictions. The calculator, `predict`, `screen` and `evaluate` share this."""
+"""Encoded crystals to predictions, for the calculator and for every command alike."""
 
 from collections.abc import Sequence
 
@@ -53,15 +53,22 @@ class Predictor:
             "Fine-tune it on such crystals with `cgcnn train --from`.",
         )
 
-    def estimates(self, items: list[Encoded]) -> tuple[dict[str, Estimate], dict[str, np.ndarray], Graphs]:
+    def estimates(
+        self, items: list[Encoded]
+    ) -> tuple[dict[str, Estimate], dict[str, np.ndarray], Graphs]:
         """Each target's estimate, and its value on each atom of the joined graphs."""
         graphs = Graphs.join([item.graphs for item in items])
         first = _first_graphs(items) if len(graphs) > len(items) else None
-        found, atoms = {}, {}
+        found: dict[str, Estimate] = {}
+        atoms = {}
         for path, spec in self.model.specs.items():
             raw = self._runners[path](graphs)
             wanted = {name for name, home in self.model.homes.items() if home == path}
-            found |= {n: e for n, e in estimate(spec, raw.values, raw.log_errors, first).items() if n in wanted}
+            found |= {
+                n: e
+                for n, e in estimate(spec, raw.values, raw.log_errors, first).items()
+                if n in wanted
+            }
             for name, columns in spec.slices().items():
                 if name in wanted and name in self._site_targets:
                     target = self.model.targets[name]
@@ -71,7 +78,9 @@ class Predictor:
     def _predict(self, items: list[Encoded]) -> list[Prediction | Failure]:
         found, atoms, graphs = self.estimates(items)
         columns = {name: v for result in found.values() for name, v in result.columns().items()}
-        finite = np.isfinite(sum(r.value.reshape(len(items), -1).sum(axis=1) for r in found.values()))
+        finite = np.isfinite(
+            sum(r.value.reshape(len(items), -1).sum(axis=1) for r in found.values())
+        )
         first = _first_graphs(items)
         first_atom = starts(graphs.atom_count)[first].tolist()
         measures = measure(graphs)[first].tolist()

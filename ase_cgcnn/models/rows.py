@@ -27,6 +27,7 @@ def all_columns(columns: list[str]) -> list[str]:
 
 def row_of(result: Prediction | Failure, columns: list[str]) -> Row:
     """With None for whatever is not known."""
+    known: Row
     if isinstance(result, Failure):
         known = {"id": result.id, "source": result.source, "warnings": [], "error": result.error}
     else:

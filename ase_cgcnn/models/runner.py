@@ -57,7 +57,9 @@ class Runner:
             for part in graphs.split(most):
                 output = self._network(Batch.of(part, self._device), self._constants)
                 parts.append([tensor.numpy(force=True) for tensor in output])
-        return Raw(*(np.concatenate(arrays, dtype=np.float64) for arrays in zip(*parts, strict=True)))
+        return Raw(
+            *(np.concatenate(arrays, dtype=np.float64) for arrays in zip(*parts, strict=True))
+        )
 
 
 def load_runner(path: Path, device: torch.device) -> Runner:

@@ -45,7 +45,8 @@ def score(result: Estimate, truth: np.ndarray) -> dict[str, Any]:
 def auc(scores: np.ndarray, positive: np.ndarray) -> float:
     """The chance that a positive outscores a negative, with ties as half."""
     negatives = np.sort(scores[~positive])
-    beaten = sum(np.searchsorted(negatives, scores[positive], side).mean() for side in ("left", "right"))  # type: ignore[call-overload]
+    beaten = np.searchsorted(negatives, scores[positive], "left").mean()
+    beaten += np.searchsorted(negatives, scores[positive], "right").mean()
     return float(beaten / 2 / len(negatives))
 
 

@@ -89,7 +89,11 @@ class Spec:
 def check_names(targets: list[Target]) -> None:
     taken = set(all_columns([SITE_ENERGIES]))
     for target in targets:
-        extra = [target.probability_column] if target.classes else [target.name + "_low", target.name + "_high"]
+        extra = (
+            [target.probability_column]
+            if target.classes
+            else [target.name + "_low", target.name + "_high"]
+        )
         if clash := taken & {target.name, *extra}:
             raise CGCNNError(
                 f"two columns of the results would be named {clash.pop()}. Rename that label, or "

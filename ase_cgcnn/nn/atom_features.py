@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-
 from ase_cgcnn.elements import ELEMENTS, RADII
 from ase_cgcnn.errors import CGCNNError
 

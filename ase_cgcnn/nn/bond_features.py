@@ -46,7 +46,9 @@ class BondFeatures(nn.Module):
         distance = batch.distance
         if self.kind == "relative":
             radii = self.radii.index_select(0, batch.numbers)
-            distance = distance / (radii.index_select(0, batch.centre) + radii.index_select(0, batch.neighbour))
+            distance = distance / (
+                radii.index_select(0, batch.centre) + radii.index_select(0, batch.neighbour)
+            )
         if self.kind == "one-hot":
             # The nudge keeps round distances, such as 2.5 Å, off the edges of the bins.
             row = torch.floor((distance - _FIRST_BIN) / _BIN_WIDTH + 7e-4)
@@ -57,4 +59,6 @@ class BondFeatures(nn.Module):
 
 def interpolate(table: Tensor, place: Tensor) -> Tensor:
     row = place.long()
-    return torch.lerp(table.index_select(0, row), table.index_select(0, row + 1), (place - row)[:, None])
+    return torch.lerp(
+        table.index_select(0, row), table.index_select(0, row + 1), (place - row)[:, None]
+    )

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -16,7 +15,7 @@ from torch.nn import functional
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_features import BondFeatures, gaussians, interpolate
-from ase_cgcnn.nn.kernel import gated_sum
+from ase_cgcnn.nn.kernel import Edges, gated_sum
 
 Activation = Callable[[Tensor], Tensor]
 ACTIVATIONS: dict[str, Activation] = {
@@ -35,15 +34,22 @@ class Bonds:
     fused: bool  # whether the CPU kernel may be used
 
     @cached_property
-    def arrays(self) -> tuple[np.ndarray, ...]:
+    def arrays(self) -> Edges:
         batch = self.batch
-        return tuple(t.numpy() for t in (batch.degree, batch.neighbour, self.place, batch.weight))
+        return (
+            batch.degree.numpy(),
+            batch.neighbour.numpy(),
+            self.place.numpy(),
+            batch.weight.numpy(),
+        )
 
     def gated_sum(self, atoms: Tensor, table: Tensor, activation: Activation) -> Tensor:
         """From (A, 4 W) and (rows, 3 W), laid out as the kernel describes."""
         width = table.shape[1] // 3
         if self.fused and activation is functional.silu:
-            return gated_sum(atoms.float().view(-1, 4, width), table.view(-1, 3, width), self.arrays)
+            return gated_sum(
+                atoms.float().view(-1, 4, width), table.view(-1, 3, width), self.arrays
+            )
         terms = interpolate(table, self.place)
         gate, core = (self.both_ends(atoms) + terms[:, : 2 * width]).chunk(2, dim=1)
         return self.batch.sum_edges(terms[:, 2 * width :] * torch.sigmoid(gate) * activation(core))
@@ -54,14 +60,16 @@ class Bonds:
 
 
 class Convolution(nn.Module):
-    """`table` holds all that depends on the distance alone, so a predictor computes it once."""
-
     def __init__(self, settings: Architecture, bond_size: int, outputs: int) -> None:
         super().__init__()
         self.activation = ACTIVATIONS[settings.activation]
         bound = max(bond_size, 1) ** -0.5
         self.bond_weight = nn.Parameter(torch.empty(outputs, bond_size).uniform_(-bound, bound))
         self.bias = nn.Parameter(torch.zeros(outputs))
+
+    def table(self, features: BondFeatures) -> Tensor:
+        """All that depends on the distance alone, so that a predictor computes it once."""
+        return features.rows
 
 
 class Gated(Convolution):
@@ -110,9 +118,6 @@ class Simple(Convolution):
         super().__init__(settings, bond_size, settings.width)
         self.ends = nn.Linear(inputs, 2 * settings.width, bias=False)
 
-    def table(self, features: BondFeatures) -> Tensor:
-        return features.rows
-
     def forward(self, atoms: Tensor, bonds: Bonds, table: Tensor) -> Tensor:
         own, other = self.ends(atoms).float().chunk(2, dim=1)
         neighbours = bonds.batch.sum_edges(other.index_select(0, bonds.batch.neighbour))
@@ -129,10 +134,8 @@ class Original(Convolution):
         self.scale = nn.Parameter(torch.full((inputs,), 0.1))
         self.shift = nn.Parameter(torch.zeros(inputs))
 
-    def table(self, features: BondFeatures) -> Tensor:
-        return features.rows[:0]  # interpolating would change imported models in the third digit
-
     def forward(self, atoms: Tensor, bonds: Bonds, table: Tensor) -> Tensor:
+        # Interpolating in the table would change an imported model in the third digit.
         expanded = gaussians(bonds.batch.distance)
         terms = bonds.both_ends(self.ends(atoms)) + expanded @ self.bond_weight.T + self.bias
         gate, core = terms.chunk(2, dim=1)

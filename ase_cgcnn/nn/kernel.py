@@ -17,6 +17,8 @@ import torch
 from ase_cgcnn.compiled import compiled
 from ase_cgcnn.nn.lanes import LANES, add_to, exp_of_minus, load, repeated
 
+Edges = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
 
 @compiled()
 def _forward(
@@ -38,9 +40,13 @@ def _forward(
                 c = block * LANES
                 i, j = 4 * atom * width + c, (4 * neighbour[edge] + 2) * width + c
                 t, u = 3 * row * width + c, 3 * (row + 1) * width + c
-                gate = load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+                gate = (
+                    load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+                )
                 i, j, t, u = i + width, j + width, t + width, u + width
-                core = load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+                core = (
+                    load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+                )
                 scale = low * load(table, t + width) + high * load(table, u + width)
                 both = (one + exp_of_minus(gate)) * (one + exp_of_minus(core))
                 add_to(out, atom * width + c, w * scale * core / both)
@@ -69,9 +75,13 @@ def _backward(
                 c = block * LANES
                 i, j = 4 * atom * width + c, (4 * neighbour[edge] + 2) * width + c
                 t, u = 3 * row * width + c, 3 * (row + 1) * width + c
-                gate = load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+                gate = (
+                    load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+                )
                 i, j, t, u = i + width, j + width, t + width, u + width
-                core = load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+                core = (
+                    load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+                )
                 scale = low * load(table, t + width) + high * load(table, u + width)
                 e_gate, e_core = exp_of_minus(gate), exp_of_minus(core)
                 both = one / ((one + e_gate) * (one + e_core))
@@ -92,7 +102,7 @@ def _backward(
             edge += 1
 
 
-def _sum(atoms: torch.Tensor, table: torch.Tensor, edges: tuple[np.ndarray, ...]) -> torch.Tensor:
+def _sum(atoms: torch.Tensor, table: torch.Tensor, edges: Edges) -> torch.Tensor:
     out = np.zeros((atoms.shape[0], atoms.shape[2]), dtype=np.float32)
     _forward(atoms.numpy(), table.numpy(), *edges, out)
     return torch.from_numpy(out)
@@ -100,9 +110,7 @@ def _sum(atoms: torch.Tensor, table: torch.Tensor, edges: tuple[np.ndarray, ...]
 
 class _GatedSum(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, atoms: torch.Tensor, table: torch.Tensor, edges: tuple[np.ndarray, ...]
-    ) -> torch.Tensor:
+    def forward(ctx: Any, atoms: torch.Tensor, table: torch.Tensor, edges: Edges) -> torch.Tensor:
         ctx.save_for_backward(atoms, table)
         ctx.edges = edges
         return _sum(atoms, table, edges)
@@ -111,21 +119,18 @@ class _GatedSum(torch.autograd.Function):
     def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, None]:
         atoms, table = ctx.saved_tensors
         d_atoms, d_table = torch.zeros_like(atoms), torch.zeros_like(table)
-        _backward(
-            *(atoms.numpy(), table.numpy(), *ctx.edges),
-            *(gradients[0].contiguous().numpy(), d_atoms.numpy(), d_table.numpy()),
-        )
+        edges: Edges = ctx.edges
+        d_out = gradients[0].contiguous().numpy()
+        _backward(atoms.numpy(), table.numpy(), *edges, d_out, d_atoms.numpy(), d_table.numpy())
         return d_atoms, d_table, None
 
 
-def gated_sum(
-    atoms: torch.Tensor, table: torch.Tensor, edges: tuple[np.ndarray, ...]
-) -> torch.Tensor:
+def gated_sum(atoms: torch.Tensor, table: torch.Tensor, edges: Edges) -> torch.Tensor:
     """(A, W), from float32 tensors. `edges` is degree, neighbour, fractional table row, weight."""
     width = atoms.shape[2]
     if width % LANES:
-        padded = (torch.nn.functional.pad(part, (0, -width % LANES)) for part in (atoms, table))
-        return gated_sum(*padded, edges=edges)[:, :width]
+        atoms, table = (torch.nn.functional.pad(t, (0, -width % LANES)) for t in (atoms, table))
+        return gated_sum(atoms, table, edges)[:, :width]
     atoms, table = atoms.contiguous(), table.contiguous()
     if torch.is_grad_enabled():
         return _GatedSum.apply(atoms, table, edges)

@@ -8,13 +8,15 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba import extending, types
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 32
 _REALS = ir.VectorType(ir.FloatType(), LANES)
 _WHOLES = ir.VectorType(ir.IntType(32), LANES)
 _FUSE = ("contract",)
+# Callers leave out the typing context, which a type checker cannot know.
+intrinsic: Any = extending.intrinsic
 
 
 class _Lanes(types.Type):

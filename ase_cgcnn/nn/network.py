@@ -1,7 +1,7 @@
 """The one network that every option is a part of."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,7 @@ from ase_cgcnn.graph.shape import SHAPE_SIZE
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_features import BondFeatures
-from ase_cgcnn.nn.convolutions import CONVOLUTIONS, Bonds
+from ase_cgcnn.nn.convolutions import CONVOLUTIONS, Bonds, Convolution
 from ase_cgcnn.nn.poolings import Head, SoftmaxPool, mean_and_max
 
 _ERROR_WIDTH = 64
@@ -42,7 +42,9 @@ class Network(nn.Module):
 
         # Only the simple convolution can change the width itself.
         first = element_table.shape[1] if settings.convolution == "simple" else width
-        self.widen = None if settings.convolution == "simple" else nn.Linear(element_table.shape[1], width)
+        self.widen = (
+            None if settings.convolution == "simple" else nn.Linear(element_table.shape[1], width)
+        )
         self.embedding = nn.Parameter(torch.zeros(ELEMENTS, first)) if settings.embedding else None
         self.shape_in = nn.Linear(SHAPE_SIZE, width) if settings.angles else None
         self.shape_out = nn.Linear(width, first) if settings.angles else None
@@ -75,7 +77,8 @@ class Network(nn.Module):
         elements = self.widen(self.element_table) if self.widen else self.element_table
         if self.embedding is not None:
             elements = elements + self.embedding
-        return [elements, *(layer.table(self.bond_features) for layer in self.convolutions)]
+        layers = cast(Sequence[Convolution], self.convolutions)
+        return [elements, *(layer.table(self.bond_features) for layer in layers)]
 
     def forward(
         self, batch: Batch, constants: Sequence[Tensor] | None = None, bfloat16: bool = False

@@ -27,10 +27,11 @@ class Head(nn.Module):
             features = self._activation(layer(features))
             if self._dropout:
                 features = nn.functional.dropout(features, self._dropout, self.training)
-        if not self.training:
+        device = features.device.type
+        if not (self.training and torch.amp.is_autocast_available(device)):
             return self.out(features), features
         # bfloat16 has too few digits for an output.
-        with torch.autocast(features.device.type, enabled=False):
+        with torch.autocast(device, enabled=False):
             return self.out(features.float()), features
 
 
@@ -42,7 +43,10 @@ class SoftmaxPool(nn.Module):
         self.maps = nn.ModuleList(nn.Linear(size, width) for size in sizes)
 
     def forward(self, layers: list[Tensor], batch: Batch) -> Tensor:
-        parts = [linear(atoms).float().softmax(dim=1) for linear, atoms in zip(self.maps, layers, strict=True)]
+        parts = [
+            linear(atoms).float().softmax(dim=1)
+            for linear, atoms in zip(self.maps, layers, strict=True)
+        ]
         return batch.mean_atoms(torch.stack(parts).sum(dim=0))
 
 
@@ -50,5 +54,7 @@ def mean_and_max(atoms: Tensor, batch: Batch) -> Tensor:
     """A gap can hang on one site in a hundred, which a mean alone would drown."""
     real = atoms.masked_fill(batch.share[:, None] == 0, -torch.inf)
     index = batch.crystal[:, None].expand_as(atoms)
-    largest = atoms.new_full((batch.size, atoms.shape[1]), -torch.inf).scatter_reduce(0, index, real, "amax")
+    largest = atoms.new_full((batch.size, atoms.shape[1]), -torch.inf).scatter_reduce(
+        0, index, real, "amax"
+    )
     return torch.cat([batch.mean_atoms(atoms), largest], dim=1)

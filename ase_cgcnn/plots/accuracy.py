@@ -25,16 +25,22 @@ def draw_parity(axis: Axes, truth: np.ndarray, value: np.ndarray, title: str, ma
     axis.figure.colorbar(mesh, ax=axis, label="crystals", shrink=0.8)
 
 
-def draw_roc(axis: Axes, curves: Mapping[str, tuple[np.ndarray, np.ndarray]], title: str, auc: float | None) -> None:
+def draw_roc(
+    axis: Axes, curves: Mapping[str, tuple[np.ndarray, np.ndarray]], title: str, auc: float | None
+) -> None:
     """For each class, every crystal's probability of it and whether it is of it."""
     for name, (probability, member) in curves.items():
         order = np.argsort(-probability)
         steps = np.append(np.diff(probability[order]) != 0, True)
-        rates = [np.append(0, np.cumsum(m[order])[steps] / max(m.sum(), 1)) for m in (~member, member)]
+        rates = [
+            np.append(0, np.cumsum(m[order])[steps] / max(m.sum(), 1)) for m in (~member, member)
+        ]
         axis.plot(*rates, label=" " + literal(name))
     axis.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
     axis.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
-    axis.set_title(literal(title) + (f": AUC {auc:.3f}" if auc is not None else ""), fontsize="medium")
+    axis.set_title(
+        literal(title) + (f": AUC {auc:.3f}" if auc is not None else ""), fontsize="medium"
+    )
     if 1 < len(curves) <= 12:
         axis.legend(frameon=False, fontsize="small")
 

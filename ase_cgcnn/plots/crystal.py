@@ -33,11 +33,15 @@ def crystal_figure(crystal: Crystal, values: np.ndarray, title: str, label: str)
         site, (x, y, _) = sites[at], points[at]
         face = colours.cmap(colours.norm(values[site]))
         radius = 0.25 + 0.2 * RADII[crystal.numbers[site]]
-        axis.add_patch(Circle((x, y), radius, facecolor=face, edgecolor="#39424f", linewidth=0.6, zorder=depth))
+        axis.add_patch(
+            Circle((x, y), radius, facecolor=face, edgecolor="#39424f", linewidth=0.6, zorder=depth)
+        )
         if len(points) <= _MOST_LABELLED:
             ink = "white" if sum(face[:3]) < 1.5 else "#1c2430"
             name = f"{SYMBOLS[crystal.numbers[site]]}{site}"
-            axis.text(x, y, name, ha="center", va="center", fontsize=7, color=ink, zorder=depth + 0.5)
+            axis.text(
+                x, y, name, ha="center", va="center", fontsize=7, color=ink, zorder=depth + 0.5
+            )
     axis.set(aspect="equal", title=literal(title))
     axis.set_axis_off()
     figure.colorbar(colours, ax=axis, label=literal(label), shrink=0.7)

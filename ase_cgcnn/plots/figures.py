@@ -19,7 +19,9 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def panels(count: int, across: int = 3, size: tuple[float, float] = (4.0, 3.4)) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, across: int = 3, size: tuple[float, float] = (4.0, 3.4)
+) -> tuple[Figure, list[Axes]]:
     columns = min(count, across)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")

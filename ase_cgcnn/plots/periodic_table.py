@@ -28,7 +28,11 @@ def draw_table(axis: Axes, values: Mapping[int, float], title: str, counts: bool
         value = values.get(number)
         face = (0.96, 0.96, 0.96) if value is None else colours.cmap(scale(value))[:3]
         ink = "#b4bcc6" if value is None else "white" if sum(face) < 1.5 else "#1c2430"
-        axis.add_patch(Rectangle((x - 0.47, y - 0.47), 0.94, 0.94, facecolor=face, edgecolor="#dce1e7", linewidth=0.5))
+        axis.add_patch(
+            Rectangle(
+                (x - 0.47, y - 0.47), 0.94, 0.94, facecolor=face, edgecolor="#dce1e7", linewidth=0.5
+            )
+        )
         axis.text(x, y + 0.13, SYMBOLS[number], ha="center", va="center", fontsize=10, color=ink)
         if value is not None:
             text = f"{value:.0f}" if counts or abs(value) >= 100 else f"{value:.2f}"
@@ -36,7 +40,11 @@ def draw_table(axis: Axes, values: Mapping[int, float], title: str, counts: bool
     axis.set(xlim=(0.4, 18.6), ylim=(-10, -0.4), aspect="equal")
     axis.set_axis_off()
     axis.text(7.5, -1.2, literal(title), ha="center", va="center", fontsize=11)
-    axis.figure.colorbar(colours, cax=axis.inset_axes((3.5, -2.3, 8, 0.3), transform=axis.transData), orientation="horizontal")
+    axis.figure.colorbar(
+        colours,
+        cax=axis.inset_axes((3.5, -2.3, 8, 0.3), transform=axis.transData),
+        orientation="horizontal",
+    )
 
 
 def tables_figure(tables: Mapping[str, Mapping[int, float]]) -> Figure:

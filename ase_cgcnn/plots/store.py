@@ -19,7 +19,7 @@ def store_figure(elements: Mapping[int, int], columns: Mapping[str, np.ndarray])
     shown = list(columns.items())[:_MOST_PANELS]
     rows = -(-len(shown) // 4)
     figure = Figure(figsize=(11, 5.4 + 2.2 * rows), layout="constrained")
-    top, bottom = np.ravel(figure.subfigures(2, height_ratios=[5.4, 2.2 * rows]))
+    top, bottom = figure.subfigures(2, height_ratios=[5.4, 2.2 * rows], squeeze=False)[:, 0]
     draw_table(top.add_subplot(), elements, "crystals with each element", counts=True)
     for at, (name, values) in enumerate(shown):
         axis = bottom.add_subplot(rows, 4, at + 1)
@@ -28,7 +28,11 @@ def store_figure(elements: Mapping[int, int], columns: Mapping[str, np.ndarray])
         axis.tick_params(labelsize=8)
         if values.dtype == object:
             common = Counter(values.tolist()).most_common(_MOST_BARS)[::-1]
-            axis.barh([literal(str(text)[:16]) for text, _ in common], [count for _, count in common], color=BLUE)
+            axis.barh(
+                [literal(str(text)[:16]) for text, _ in common],
+                [count for _, count in common],
+                color=BLUE,
+            )
         elif values.dtype.kind == "i" and np.ptp(values) < 40:
             axis.bar(*np.unique(values, return_counts=True), color=BLUE)
             axis.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))

@@ -18,7 +18,11 @@ def settings_figure(points: list[tuple[dict[str, Any], float, bool]]) -> Figure:
     best = np.arange(len(points)) == np.where(complete, errors, np.inf).argmin()
     for axis, name in zip(axes, names, strict=True):
         values = np.array([settings[name] for settings, *_ in points])
-        for label, chosen, colour in (("pruned", ~complete, GREY), ("complete", complete, BLUE), ("best", best, ORANGE)):
+        for label, chosen, colour in (
+            ("pruned", ~complete, GREY),
+            ("complete", complete, BLUE),
+            ("best", best, ORANGE),
+        ):
             axis.scatter(values[chosen], errors[chosen], s=22, color=colour, label=label)
         if values.dtype.kind == "f" and values.min() > 0 and values.max() > 8 * values.min():
             axis.set_xscale("log")
@@ -28,5 +32,7 @@ def settings_figure(points: list[tuple[dict[str, Any], float, bool]]) -> Figure:
             axis.set_yscale("log")
         axis.set_xlabel(name)
     figure.supylabel("validation error", fontsize="medium")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
     return figure

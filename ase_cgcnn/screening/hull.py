@@ -35,12 +35,16 @@ class Hull:
         self._path = path
         with Store(path) as store:
             if store.kinds.get(FORMATION) != "number":
-                raise CGCNNError(f"{path}: has no {FORMATION} labels. Build it with them for --hull.")
+                raise CGCNNError(
+                    f"{path}: has no {FORMATION} labels. Build it with them for --hull."
+                )
             energies = store.label(FORMATION)
             self._labelled = np.flatnonzero(~np.isnan(energies))
             lowest: dict[tuple[tuple[int, float], ...], float] = {}
             for run in store.runs(self._labelled):
-                for amounts, energy in zip(store.compositions(run), energies[run].tolist(), strict=True):
+                for amounts, energy in zip(
+                    store.compositions(run), energies[run].tolist(), strict=True
+                ):
                     if len(amounts) > 1:  # elements are 0 by definition
                         shares = _shares(amounts)
                         lowest[shares] = min(energy, lowest.get(shares, energy))
@@ -67,7 +71,11 @@ class Hull:
         phases += [phase for system in systems for phase in self._systems[system] if phase[1] < 0]
         matrix = np.array([[phase.get(n, 0.0) for phase, _ in phases] for n in elements])
         energies = np.array([energy for _, energy in phases])
-        mix = milp(energies, constraints=LinearConstraint(matrix, wanted, wanted), options={"presolve": False}).x
+        mix = milp(
+            energies,
+            constraints=LinearConstraint(matrix, wanted, wanted),
+            options={"presolve": False},
+        ).x
         used = sorted(np.flatnonzero(mix > 1e-6), key=lambda at: -mix[at])
         text = " + ".join(f"{mix[at]:.3g} {_formula(phases[at][0])}" for at in used)
 
@@ -75,7 +83,9 @@ class Hull:
         if len(elements) > 1 and not systems:
             warning = f"no known compound in {name}: the hull is that of the elements alone"
         elif len(elements) > 1 and (lone := set(elements).difference(*systems)):
-            warning = f"no known compound of {', '.join(SYMBOLS[n] for n in sorted(lone))} in {name}"
+            warning = (
+                f"no known compound of {', '.join(SYMBOLS[n] for n in sorted(lone))} in {name}"
+            )
         return Decomposition(float(energies @ mix), text, warning)
 
     def add_to(self, prediction: Prediction) -> None:

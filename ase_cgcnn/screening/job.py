@@ -51,7 +51,11 @@ class Engine:
                     "Use --model all or --model formation."
                 )
             ends = [name.removeprefix(FORMATION) for name in self.model.targets[FORMATION].columns]
-            own = [name for name in self.columns if name not in (_HULL, _HULL + "_low", _HULL + "_high")]
+            own = [
+                name
+                for name in self.columns
+                if name not in (_HULL, _HULL + "_low", _HULL + "_high")
+            ]
             self.columns = [*own, *(_HULL + end for end in ends), "decomposition"]
 
     def kinds(self) -> dict[str, Kind]:
@@ -87,7 +91,10 @@ class Engine:
             tally.succeed(result.crystal.id, result.warnings)
             entries.append(entry := Entry(row_of(result, self.columns)))
             if self._job.keep_structures:
-                entry.crystal, entry.sites = result.crystal, result.sites[by_site[0]] if by_site else None
+                entry.crystal, entry.sites = (
+                    result.crystal,
+                    result.sites[by_site[0]] if by_site else None,
+                )
         return entries, tally
 
 

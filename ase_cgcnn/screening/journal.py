@@ -44,7 +44,10 @@ class Journal:
         return None
 
     def record(self, stamp: int, entries: list[Entry], matched: int, tally: Tally) -> None:
-        text = json.dumps([[entry.to_json() for entry in entries], matched, asdict(tally)]).encode() + b"\n"
+        text = (
+            json.dumps([[entry.to_json() for entry in entries], matched, asdict(tally)]).encode()
+            + b"\n"
+        )
         try:
             if self._file is None:
                 self._file = self.path.open("wb")

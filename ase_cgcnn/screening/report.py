@@ -1,4 +1,4 @@
-"""The HTML report: one file that holds its data, style and script, and asks the network for nothing."""
+"""The HTML report: one file with its data, style and script, which makes no request."""
 
 import json
 from collections.abc import Iterator
@@ -36,7 +36,12 @@ def _structure(entry: Entry) -> str:
         return ""
     fractions = (crystal.positions @ np.linalg.inv(crystal.cell)).round(3) % 1
     sites = None if entry.sites is None else (entry.sites / crystal.filling()).round(3).tolist()
-    parts = (crystal.cell.round(3).tolist(), crystal.numbers.tolist(), fractions.round(3).tolist(), sites)
+    parts = (
+        crystal.cell.round(3).tolist(),
+        crystal.numbers.tolist(),
+        fractions.round(3).tolist(),
+        sites,
+    )
     return json.dumps(parts, separators=(",", ":"))
 
 
@@ -54,9 +59,14 @@ def write_report(path: Path, context: Context) -> Iterator[Write]:
         file.write(head + '{"rows":[\n')
         yield write
         about = {
-            "columns": [{"name": n, "kind": k, "unit": lookup(n).unit} for n, k in context.kinds.items()],
+            "columns": [
+                {"name": n, "kind": k, "unit": lookup(n).unit} for n, k in context.kinds.items()
+            ],
             "model": model.name,
-            "checkpoints": [f"{p.name} {spec.training.get('identity', '')[:8]}".strip() for p, spec in model.specs.items()],
+            "checkpoints": [
+                f"{p.name} {spec.training.get('identity', '')[:8]}".strip()
+                for p, spec in model.specs.items()
+            ],
             "program": f"ase-cgcnn {version('ase-cgcnn')}",
             "date": date.today().isoformat(),
             "choices": context.choices,

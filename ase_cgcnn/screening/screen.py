@@ -65,7 +65,13 @@ def screen(
         check_output(path, [*engine.model.specs, job.hull])
         check_not_an_input(path, sources)
     summary = ScreenSummary(columns=list(engine.kinds()))
-    choices = {"where": where, "sort": sort, "descending": descending, "top": top, "hull": hull and os.fspath(hull)}
+    choices = {
+        "where": where,
+        "sort": sort,
+        "descending": descending,
+        "top": top,
+        "hull": hull and os.fspath(hull),
+    }
     identity = f"{job.stamp} {job.keep_structures} {engine.columns} {choices}"
     journal = Journal(paths[0], identity, resume) if paths else None
     if journal and journal.existed and not resume:
@@ -121,12 +127,18 @@ def screen(
     return summary
 
 
-def _job(model: ModelName, device: str, hull: str | os.PathLike[str] | None, structures: bool) -> Job:
+def _job(
+    model: ModelName, device: str, hull: str | os.PathLike[str] | None, structures: bool
+) -> Job:
     files = list(resolve(model).specs)
     if hull is not None and not Path(hull).is_file():
         raise CGCNNError(f"{hull}: no such store. Make one with `cgcnn build`.")
     store = Path(hull).absolute() if hull else None
-    stamp = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in (*files, store) if path]
+    stamp = [
+        (path.name, path.stat().st_size, path.stat().st_mtime_ns)
+        for path in (*files, store)
+        if path
+    ]
     return Job(model if model in NAMED else files[0], device, store, structures, str(stamp))
 
 
@@ -137,7 +149,12 @@ def _stamped(todo: Iterator[Chunk], stamps: deque[int]) -> Iterator[Chunk]:
 
 
 def _started(
-    stack: ExitStack, job: Job, engine: Engine, todo: Iterator[Chunk], workers: int | None, scheduler: str | None
+    stack: ExitStack,
+    job: Job,
+    engine: Engine,
+    todo: Iterator[Chunk],
+    workers: int | None,
+    scheduler: str | None,
 ) -> Iterator[Done]:
     """A cluster's workers do the whole job; local ones only read, and so never import torch."""
     if scheduler:

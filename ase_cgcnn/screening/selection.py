@@ -15,7 +15,12 @@ class Selection:
     """Rows pass straight through unless they are sorted; with `top`, few are ever held."""
 
     def __init__(
-        self, kinds: Mapping[str, Kind], where: str | None, sort: str | None, descending: bool, top: int | None
+        self,
+        kinds: Mapping[str, Kind],
+        where: str | None,
+        sort: str | None,
+        descending: bool,
+        top: int | None,
     ) -> None:
         if sort is not None and sort not in kinds:
             raise CGCNNError(f"--sort: {unknown('column', sort, kinds)}")
@@ -23,7 +28,9 @@ class Selection:
             raise CGCNNError("--descending needs --sort COLUMN.")
         if top is not None and top < 1:
             raise CGCNNError("--top must be at least 1.")
-        self._passes: Callable[[Row], bool] | None = None if where is None else parse_where(where, kinds)
+        self._passes: Callable[[Row], bool] | None = (
+            None if where is None else parse_where(where, kinds)
+        )
         self._sort, self._descending, self._top = sort, descending, top
         self._held: list[Entry] = []
         self._taken = 0
@@ -63,5 +70,7 @@ class Selection:
             return entry.row[self._sort or "id"] if self._sort != "error" else 0
 
         if self._top:
-            return (heapq.nlargest if self._descending else heapq.nsmallest)(self._top, entries, key)
+            return (heapq.nlargest if self._descending else heapq.nsmallest)(
+                self._top, entries, key
+            )
         return sorted(entries, key=key, reverse=self._descending)

@@ -48,6 +48,8 @@ def parse_where(text: str, kinds: Mapping[str, Kind]) -> Callable[[Row], bool]:
         if found[2] is not None:
             quoted[name := f"_column{len(quoted)}"] = found[2]
             return name
+        if found[3] in NUMBERS:  # In is indium
+            return found[3]
         word = (found[3] or "").lower()
         return word.capitalize() if word in ("true", "false") else word or found[1]
 
@@ -71,7 +73,9 @@ class _Compiler:
     def condition(self, node: ast.expr) -> Callable[[Row], bool]:
         kind, value = self._term(node)
         if kind == "number" or (kind == "text" and not isinstance(node, ast.Name)):
-            raise CGCNNError(f"{ast.unparse(node)} is not true or false; compare it with something.")
+            raise CGCNNError(
+                f"{ast.unparse(node)} is not true or false; compare it with something."
+            )
         return lambda row: bool(value(row))
 
     def _number(self, node: ast.expr) -> Callable[[Row], float]:
@@ -101,11 +105,16 @@ class _Compiler:
                 one, other, combine = self._number(left), self._number(right), _ARITHMETIC[type(op)]
                 return "number", lambda row: combine(one(row), other(row))
             case ast.BoolOp(op=op, values=values):
-                tests, join = list(map(self.condition, values)), all if isinstance(op, ast.And) else any
+                tests, join = (
+                    list(map(self.condition, values)),
+                    all if isinstance(op, ast.And) else any,
+                )
                 return "truth", lambda row: join(test(row) for test in tests)
             case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
                 return "truth", self._chain(node)
-            case ast.Call(func=ast.Name(id=name), args=[_, *_] as arguments, keywords=[]) if name in _ELEMENT_TESTS:
+            case ast.Call(func=ast.Name(id=name), args=[_, *_] as arguments, keywords=[]) if (
+                name in _ELEMENT_TESTS
+            ):
                 named, holds = set(map(_element, arguments)), _ELEMENT_TESTS[name]
                 return "truth", lambda row: holds(set(parse_formula(row["formula"]) or ()), named)
         raise CGCNNError(

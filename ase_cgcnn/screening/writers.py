@@ -43,12 +43,18 @@ def _json_lines(path: Path, context: Context) -> Iterator[Write]:
 
 
 def _info(row: Row) -> Row:
-    return {key: "; ".join(v) if key == "warnings" else v for key, v in row.items() if v not in (None, [], "")}
+    return {
+        key: "; ".join(v) if key == "warnings" else v
+        for key, v in row.items()
+        if v not in (None, [], "")
+    }
 
 
 def _energy(entry: Entry, context: Context) -> float | None:
     name = context.model.energy
-    return entry.row[name] * float(entry.crystal.filling().sum()) if name and entry.crystal else None
+    return (
+        entry.row[name] * float(entry.crystal.filling().sum()) if name and entry.crystal else None
+    )
 
 
 @contextmanager
@@ -63,7 +69,8 @@ def _extxyz(path: Path, context: Context) -> Iterator[Write]:
             arrays[SITE_ENERGIES] = entry.sites
         if (energy := _energy(entry, context)) is not None:
             info["energy"] = energy
-            arrays |= {"energies": entry.sites} if model.energy in model.site_targets else {}
+            if model.energy in model.site_targets:
+                arrays["energies"] = arrays[SITE_ENERGIES]
         file.write(frame_text(entry.crystal, info, arrays))
 
     with open_text(path) as file:
@@ -86,7 +93,9 @@ def _database(path: Path, context: Context) -> Iterator[Write]:
 
     try:
         with connect(path, type="db", use_lock_file=False) as database:
-            database.metadata = {"title": f"Predicted by ase-cgcnn with the model {context.model.name}"}
+            database.metadata = {
+                "title": f"Predicted by ase-cgcnn with the model {context.model.name}"
+            }
             yield write
     except sqlite3.Error as error:
         raise OSError(str(error)) from error
@@ -100,7 +109,11 @@ def _searchable(info: Row) -> Row:
     for key, value in {"crystal_id": info["id"], **info}.items():
         if word.match(key) and key not in reserved_keys:
             read = convert_str_to_int_float_bool_or_str(value) if isinstance(value, str) else value
-            if str(read) == str(value) and not (isinstance(read, int) and abs(read) >= 2**63) and read == read:
+            if (
+                str(read) == str(value)
+                and not (isinstance(read, int) and abs(read) >= 2**63)
+                and read == read
+            ):
                 pairs[key] = read
     return pairs
 
@@ -129,5 +142,8 @@ def format_of(path: Path) -> Format:
 
 @contextmanager
 def writing(path: Path, context: Context) -> Iterator[Write]:
-    with replacing(path, "add --resume to the same command") as draft, format_of(path).open(draft, context) as write:
+    with (
+        replacing(path, "add --resume to the same command") as draft,
+        format_of(path).open(draft, context) as write,
+    ):
         yield write

@@ -47,7 +47,10 @@ def build(
     check_not_an_input(path, sources)
     summary = BuildSummary()
     task = partial(_read_block, settings=settings)
-    with mapped(task, chunks(sources), workers, scheduler) as blocks, new_store(path, settings) as store:
+    with (
+        mapped(task, chunks(sources), workers, scheduler) as blocks,
+        new_store(path, settings) as store,
+    ):
         for block, tally in blocks:
             summary.add(tally)
             for table in tables:
@@ -83,7 +86,10 @@ def _label(block: Block, table: LabelTable) -> None:
 def rebuild(store: Store, indices: np.ndarray, settings: GraphSettings, path: Path) -> None:
     """A store of these crystals with other graphs and no labels, from their structures alone."""
     runs = (store.crystals(run) for run in store.runs(indices))
-    with mapped(partial(_graph_block, settings=settings), runs) as blocks, new_store(path, settings) as out:
+    with (
+        mapped(partial(_graph_block, settings=settings), runs) as blocks,
+        new_store(path, settings) as out,
+    ):
         for block in blocks:
             out.append(block)
 

@@ -34,9 +34,15 @@ def download(
     systems, waiting = subsystems(systems), path.with_name(path.name + ".download.jsonl")
     with connected() as client:
         by_id = client.ids("material_ids", ids)
-        wanted = client.ids() if everything else list(dict.fromkeys(client.ids("chemsys", systems) + by_id))
+        wanted = (
+            client.ids()
+            if everything
+            else list(dict.fromkeys(client.ids("chemsys", systems) + by_id))
+        )
         if not wanted:
-            raise CGCNNError("the Materials Project has no such material. Check the systems and ids.")
+            raise CGCNNError(
+                "the Materials Project has no such material. Check the systems and ids."
+            )
         have = _keep_usable(waiting, set(wanted), f"MP {client.version}")
         missing = [id for id in wanted if id not in have]
         for at in range(0, len(missing), PER_REQUEST):
@@ -61,7 +67,11 @@ def _keep_usable(path: Path, wanted: set[str], database: str) -> set[str]:
             for line in old:
                 with suppress(ValueError, KeyError, TypeError):
                     document = json.loads(line)
-                    if document["id"] in wanted and document["id"] not in kept and document["database"] == database:
+                    if (
+                        document["id"] in wanted
+                        and document["id"] not in kept
+                        and document["database"] == database
+                    ):
                         kept.add(document["id"])
                         new.write(line.rstrip() + b"\n")
     return kept

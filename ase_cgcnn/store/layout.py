@@ -44,7 +44,9 @@ class Block:
             "structures/numbers": np.concatenate([c.numbers for c in crystals]).astype(np.uint8),
             "structures/positions": np.concatenate([c.positions for c in crystals]),
             "structures/share_count": np.array([len(rows) for rows in shares], dtype=np.int64),
-            "structures/shares": np.array([r for rows in shares for r in rows], float).reshape(-1, 3),
+            "structures/shares": np.array([r for rows in shares for r in rows], float).reshape(
+                -1, 3
+            ),
         }
         return cls(arrays, [c.labels for c in crystals])
 

@@ -115,7 +115,11 @@ class Store:
                 return [crystal.composition() for crystal in self.crystals(run)]
             sites = self.site_offsets
             numbers = self._structures["numbers"][sites[first] : sites[last]].tolist()
-        spans = zip((sites[run] - sites[first]).tolist(), (sites[run + 1] - sites[first]).tolist(), strict=True)
+        spans = zip(
+            (sites[run] - sites[first]).tolist(),
+            (sites[run + 1] - sites[first]).tolist(),
+            strict=True,
+        )
         return [dict(Counter(numbers[begin:end])) for begin, end in spans]
 
     def crystals(self, run: np.ndarray) -> list[Crystal]:
@@ -128,12 +132,16 @@ class Store:
             numbers = self._structures["numbers"][sites[0] : sites[-1]].astype(np.int64)
             positions = self._structures["positions"][sites[0] : sites[-1]]
             shares = self._structures["shares"][shared[0] : shared[-1]]
-            ids, sources, warnings = (self._file[n].asstr()[span] for n in ("id", "source", "warnings"))
+            ids, sources, warnings = (
+                self._file[n].asstr()[span] for n in ("id", "source", "warnings")
+            )
             crystals = []
             for at in (run - span.start).tolist():
                 own = slice(*(sites[at : at + 2] - sites[0]))
                 rows = shares[slice(*(shared[at : at + 2] - shared[0]))]
-                crystal = Crystal(cells[at], positions[own], numbers[own], id=ids[at], source=sources[at])
+                crystal = Crystal(
+                    cells[at], positions[own], numbers[own], id=ids[at], source=sources[at]
+                )
                 crystal.occupancies = _occupancies(rows, len(crystal.numbers))
                 crystal.warnings = warnings[at].splitlines()
                 crystals.append(crystal)

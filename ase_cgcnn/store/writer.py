@@ -105,7 +105,10 @@ def _kind(value: Label) -> LabelKind:
 def _column(values: list[Label | None], kind: LabelKind) -> np.ndarray:
     if kind != "text":
         return np.array([np.nan if value is None else value for value in values], dtype=np.float64)
-    texts = ("" if v is None else str(v).removesuffix(".0" if isinstance(v, float) else "") for v in values)
+    texts = (
+        "" if v is None else str(v).removesuffix(".0" if isinstance(v, float) else "")
+        for v in values
+    )
     return np.array([storable(text) for text in texts], dtype=object)
 
 

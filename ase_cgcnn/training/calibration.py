@@ -27,12 +27,16 @@ def calibrate(spec: Spec, raw: Raw | None, truth: np.ndarray, notes: list[str]) 
                 f"({known.sum()}; it needs {FEWEST_CRYSTALS}), so the model gives none"
             )
         elif target.classes:
-            target.temperature = _temperature(raw.values[known, columns[target.name]], labels[known])
+            target.temperature = _temperature(
+                raw.values[known, columns[target.name]], labels[known]
+            )
         else:
             errors = np.abs(found[target.name].value - labels)[known] / target.scale
             expected = raw.log_errors[known, columns[target.name].start]
             target.interval_power = _power(errors, expected)
-            target.interval_factor = conformal_quantile(errors / np.exp(target.interval_power * expected))
+            target.interval_factor = conformal_quantile(
+                errors / np.exp(target.interval_power * expected)
+            )
 
 
 def conformal_quantile(scores: np.ndarray) -> float:
@@ -41,7 +45,7 @@ def conformal_quantile(scores: np.ndarray) -> float:
 
 
 def _power(errors: np.ndarray, expected: np.ndarray) -> float:
-    """How far to trust the differences between expected errors, which were learned on training data."""
+    """How far to trust differences between expected errors, learned as they were in training."""
 
     def surprise(power: float) -> float:
         scale = np.exp(power * expected)

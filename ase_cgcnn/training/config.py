@@ -36,8 +36,18 @@ class Schedule:
     seed: Annotated[int, Within(0, 2**32)] = 0
 
     def fitted(self, crystals: int, fine_tuning: bool) -> "Schedule":
-        batch = 32 if crystals < 3_000 else 64 if crystals < 15_000 else 128 if crystals < 400_000 else 256
-        rate = {"muon": 0.01, "adam": 0.002, "sgd": 0.01}[self.optimizer] / (4 if fine_tuning else 1)
+        batch = (
+            32
+            if crystals < 3_000
+            else 64
+            if crystals < 15_000
+            else 128
+            if crystals < 400_000
+            else 256
+        )
+        rate = {"muon": 0.01, "adam": 0.002, "sgd": 0.01}[self.optimizer] / (
+            4 if fine_tuning else 1
+        )
         decay = 0.03 if self.optimizer == "muon" else 0.0
         return replace(
             self,
@@ -82,7 +92,7 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Settings:
 
 
 def read_settings(source: ConfigSource) -> Settings:
-    """What a preset's name, a TOML file or a mapping sets, checked and with its preset filled in."""
+    """What a preset's name, a TOML file or a mapping sets, checked, with its preset filled in."""
     if source is None or isinstance(source, Mapping):
         return _checked(dict(source or {}))
     if isinstance(source, str) and source in PRESETS:
@@ -134,8 +144,12 @@ def to_toml(settings: Mapping[str, Any]) -> str:
     return "\n\n".join("\n".join(part) for part in [lines(settings), *tables] if part) + "\n"
 
 
-def with_choices(settings: Settings, targets: Sequence[str], epochs: int | None, seed: int | None) -> Settings:
+def with_choices(
+    settings: Settings, targets: Sequence[str], epochs: int | None, seed: int | None
+) -> Settings:
     """The settings, overruled by those arguments that are given."""
-    chosen = {key: value for key, value in (("epochs", epochs), ("seed", seed)) if value is not None}
+    chosen = {
+        key: value for key, value in (("epochs", epochs), ("seed", seed)) if value is not None
+    }
     names = [targets] if isinstance(targets, str) else list(targets)
     return merged(settings, {"training": chosen} | ({"targets": names} if names else {}))

@@ -1,4 +1,4 @@
-"""Some of a store's crystals with their labels, streamed so that the store need not fit in memory."""
+"""Some of a store's crystals with their labels, streamed so that they need not fit in memory."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ import numpy as np
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.store.reader import Store
 
-# Graphs are shuffled within a window of this many edges, about 90 MB, drawn from all over the store.
+# Graphs are shuffled within a window of this many edges (90 MB), drawn from all over the store.
 WINDOW_EDGES = 5_000_000
 
 

@@ -47,7 +47,9 @@ class Fitting:
         config, train = problem.config, problem.data["train"]
         self.schedule = config.training.fitted(len(train), problem.base is not None)
         self.spec, network = start(config, problem.targets, problem.survey, problem.base)
-        loss = Loss(self.spec, train.truth, config.weights, self.schedule.loss == "squared", ranks.device)
+        loss = Loss(
+            self.spec, train.truth, config.weights, self.schedule.loss == "squared", ranks.device
+        )
         self.loop = Loop(network, loss, self.schedule, ranks, len(train))
         self.diverged = False
 
@@ -76,18 +78,25 @@ class Fitting:
         problem, best, spec = self._problem, self.loop.best, self.spec
         assert best is not None
         self.loop.network.load_state_dict(best.weights)
-        held_out = {part: data for part, data in problem.data.items() if part != "train" and len(data)}
+        held_out = {
+            part: data for part, data in problem.data.items() if part != "train" and len(data)
+        }
         raws = {part: self.loop.outputs(data) for part, data in held_out.items()}
         calibrate(spec, raws.get("val"), problem.data["val"].truth, notes)
-        spec.scores = {part: self._scores(raws[part], data.truth) for part, data in held_out.items()}
+        spec.scores = {
+            part: self._scores(raws[part], data.truth) for part, data in held_out.items()
+        }
         config = asdict(replace(problem.config, training=self.schedule))
         spec.training = {
             "program": f"ase-cgcnn {version('ase-cgcnn')}",
             "identity": problem.identity(),
-            "config": {key: value for key, value in config.items() if key not in ("graph", "model")},
+            "config": {
+                key: value for key, value in config.items() if key not in ("graph", "model")
+            },
             "crystals": {part: len(data) for part, data in problem.data.items()},
             "epochs": self.loop.epoch,
             "best_epoch": best.epoch,
+            "diverged": self.diverged,
         }
         earlier = [problem.base.trained_on] if problem.base else []
         trained_on = np.unique(np.concatenate([problem.survey.fingerprints, *earlier]))
@@ -101,7 +110,9 @@ class Fitting:
             if figures := score(found[target.name], labels):
                 labels, seen = labels[~np.isnan(labels)], seen[~np.isnan(seen)]
                 if target.classes:
-                    figures["baseline"] = float((labels == np.bincount(seen.astype(int)).argmax()).mean())
+                    figures["baseline"] = float(
+                        (labels == np.bincount(seen.astype(int)).argmax()).mean()
+                    )
                 else:
                     figures["baseline"] = float(np.abs(labels - seen.mean()).mean())
                 scores[target.name] = figures

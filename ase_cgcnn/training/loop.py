@@ -33,8 +33,15 @@ class Best:
 
 
 class Loop:
-    def __init__(self, network: Network, loss: Loss, schedule: Schedule, ranks: Ranks, crystals: int) -> None:
-        self.network, self._loss, self._schedule, self._ranks = network.to(ranks.device), loss, schedule, ranks
+    def __init__(
+        self, network: Network, loss: Loss, schedule: Schedule, ranks: Ranks, crystals: int
+    ) -> None:
+        self.network, self._loss, self._schedule, self._ranks = (
+            network.to(ranks.device),
+            loss,
+            schedule,
+            ranks,
+        )
         self._crystals = crystals
         self._bfloat16 = schedule.precision == "bfloat16" or (
             schedule.precision == "auto" and is_fast_in_bfloat16(ranks.device)
@@ -43,7 +50,9 @@ class Loop:
         self._groups = [group for optimizer in self._optimizers for group in optimizer.param_groups]
         self._rates = [group["lr"] for group in self._groups]
         self._trunk = [p for name, p in network.named_parameters() if not name.startswith("error_")]
-        self._shared = DistributedDataParallel(network, broadcast_buffers=False) if ranks.size > 1 else None
+        self._shared = (
+            DistributedDataParallel(network, broadcast_buffers=False) if ranks.size > 1 else None
+        )
         self.epoch = 0
         self.best: Best | None = None
 
@@ -71,7 +80,9 @@ class Loop:
             # paper's larger values would leave no weight standing.
             for weights in self._trunk:
                 if weights.ndim == 2 and weights.grad is not None:
-                    weights.grad.add_(weights.detach(), alpha=2 * self._schedule.l2_penalty / self._crystals)
+                    weights.grad.add_(
+                        weights.detach(), alpha=2 * self._schedule.l2_penalty / self._crystals
+                    )
         return total
 
     def run_epoch(self, data: Dataset, progress: Progress | None = None) -> float:
@@ -111,7 +122,9 @@ class Loop:
 
     def keep_if_best(self, loss: float) -> None:
         if self.best is None or loss <= self.best.loss:
-            weights = {name: w.detach().cpu().clone() for name, w in self.network.state_dict().items()}
+            weights = {
+                name: w.detach().cpu().clone() for name, w in self.network.state_dict().items()
+            }
             self.best = Best(self.epoch, loss, weights)
 
     def state(self) -> dict[str, Any]:

@@ -27,7 +27,9 @@ class Muon(torch.optim.Optimizer):
     hardware has it.
     """
 
-    def __init__(self, matrices: list[Tensor], lr: float, weight_decay: float, dtype: torch.dtype) -> None:
+    def __init__(
+        self, matrices: list[Tensor], lr: float, weight_decay: float, dtype: torch.dtype
+    ) -> None:
         by_shape = defaultdict(list)
         for matrix in matrices:
             by_shape[matrix.shape].append(matrix)
@@ -61,19 +63,30 @@ def _orthogonal(wide: Tensor) -> Tensor:
     return wide
 
 
-def make_optimizers(network: Network, schedule: Schedule, bfloat16: bool) -> list[torch.optim.Optimizer]:
+def make_optimizers(
+    network: Network, schedule: Schedule, bfloat16: bool
+) -> list[torch.optim.Optimizer]:
     rate, decay = schedule.learning_rate or 0.0, schedule.weight_decay or 0.0
     named = dict(network.named_parameters())
-    error_head = {"params": [named.pop(n) for n in list(named) if n.startswith("error_")], "lr": _ERROR_RATE}
+    error_head = {
+        "params": [named.pop(n) for n in list(named) if n.startswith("error_")],
+        "lr": _ERROR_RATE,
+    }
 
     def adam(*groups: dict[str, Any]) -> torch.optim.Optimizer:
         fused = network.offsets.device.type in ("cpu", "cuda")
-        return torch.optim.AdamW([*groups, error_head], betas=(0.9, 0.99), weight_decay=0, fused=fused)
+        return torch.optim.AdamW(
+            [*groups, error_head], betas=(0.9, 0.99), weight_decay=0, fused=fused
+        )
 
     if schedule.optimizer == "sgd":
         return [torch.optim.SGD(named.values(), rate, momentum=0.9, weight_decay=decay), adam()]
     if schedule.optimizer == "adam":
         return [adam({"params": list(named.values()), "lr": rate, "weight_decay": decay})]
-    hidden = [n for n in named if n.endswith(_HIDDEN_MATRICES) or (".hidden." in n and "weight" in n)]
-    muon = Muon([named.pop(n) for n in hidden], rate, decay, torch.bfloat16 if bfloat16 else torch.float32)
+    hidden = [
+        n for n in named if n.endswith(_HIDDEN_MATRICES) or (".hidden." in n and "weight" in n)
+    ]
+    muon = Muon(
+        [named.pop(n) for n in hidden], rate, decay, torch.bfloat16 if bfloat16 else torch.float32
+    )
     return [muon, adam({"params": list(named.values()), "lr": 0.8 * rate, "weight_decay": decay})]

@@ -34,9 +34,9 @@ class Problem:
     def identity(self) -> str:
         """Equal for two runs only if one can take over from the other."""
         digest = hashlib.sha256(json.dumps(asdict(self.config)).encode())
-        digest.update(self.survey.fingerprints)
+        digest.update(self.survey.fingerprints.tobytes())
         for data in self.data.values():
-            digest.update(np.ascontiguousarray(data.truth))
+            digest.update(data.truth.tobytes())
         for weights in self.base.weights.values() if self.base else ():
             digest.update(weights.tobytes())
         return digest.hexdigest()[:24]
@@ -58,7 +58,12 @@ def configure(settings: Settings, base: Checkpoint | None) -> Config:
 
 @contextmanager
 def prepared(
-    db: Path, split: Path | None, config: Config, base: Checkpoint | None, scratch: Path, notes: list[str]
+    db: Path,
+    split: Path | None,
+    config: Config,
+    base: Checkpoint | None,
+    scratch: Path,
+    notes: list[str],
 ) -> Iterator[Problem]:
     """Graphs of another kind than the store's are built in a temporary folder under `scratch`."""
     with ExitStack() as stack:
@@ -67,17 +72,26 @@ def prepared(
         truth = np.column_stack([truth_of(store, target, notes) for target in targets])
         parts = choose_split(store, split, ~np.isnan(truth).all(axis=1), config.training, notes)
         learnable = ~np.isnan(truth[parts["train"]]).all(axis=0)
-        for target in (t for t, has_labels in zip(targets, learnable, strict=True) if not has_labels):
+        for target in (
+            t for t, has_labels in zip(targets, learnable, strict=True) if not has_labels
+        ):
             if config.targets:
-                raise CGCNNError(f"{db}: no training crystal has a {target.name}. Drop that target.")
+                raise CGCNNError(
+                    f"{db}: no training crystal has a {target.name}. Drop that target."
+                )
             notes.append(f"no training crystal has a {target.name}, so it is not learned")
-        targets, truth = [t for t, keep in zip(targets, learnable, strict=True) if keep], truth[:, learnable]
+        targets, truth = (
+            [t for t, keep in zip(targets, learnable, strict=True) if keep],
+            truth[:, learnable],
+        )
         ids = store.ids(parts["train"])
 
         places = parts
         if store.settings != config.graph:
             used = np.sort(np.concatenate(list(parts.values())))
-            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".graphs-", dir=scratch))
+            folder = stack.enter_context(
+                tempfile.TemporaryDirectory(prefix=".graphs-", dir=scratch)
+            )
             rebuild(store, used, config.graph, Path(folder, "graphs.h5"))
             store = stack.enter_context(Store(Path(folder, "graphs.h5")))
             places = {part: np.searchsorted(used, indices) for part, indices in parts.items()}

@@ -32,7 +32,15 @@ def load_state(path: Path, loop: Loop, identity: str) -> None:
         same = state["identity"] == identity
         if same:
             loop.restore(state)
-    except (OSError, RuntimeError, KeyError, TypeError, ValueError, BadZipFile, pickle.UnpicklingError) as error:
+    except (
+        OSError,
+        RuntimeError,
+        KeyError,
+        TypeError,
+        ValueError,
+        BadZipFile,
+        pickle.UnpicklingError,
+    ) as error:
         raise CGCNNError(f"{path}: is damaged. Train without --resume to start again.") from error
     if not same:
         raise CGCNNError(

@@ -14,13 +14,17 @@ _SPELLINGS = {"training": "train", "valid": "val", "validation": "val", "testing
 _MOST_HELD_OUT = 10_000
 
 
-def stated_split(store: Store, table: Path | None, notes: list[str]) -> dict[str, np.ndarray] | None:
+def stated_split(
+    store: Store, table: Path | None, notes: list[str]
+) -> dict[str, np.ndarray] | None:
     """Sorted indices for each part, from the table or else from the store's `split` label."""
     if table is not None:
         rows = LabelTable(table, unnamed="split")
         if "split" not in rows.names:
             raise CGCNNError(f"{table}: has no column named split. Give it the columns id,split.")
-        names = np.array([str(rows.match(id)[1].get("split", "")) for id in store.ids()], dtype=object)
+        names = np.array(
+            [str(rows.match(id)[1].get("split", "")) for id in store.ids()], dtype=object
+        )
         notes += rows.report(len(store))
     elif store.kinds.get("split") == "text":
         names = store.label("split")
@@ -59,6 +63,6 @@ def choose_split(
         split["train"] = np.sort(generator.permutation(split["train"])[: schedule.crystals])
     if not len(split["train"]):
         raise CGCNNError(
-            f"{table or store.path}: no crystal for training has a label. Check the split and targets."
+            f"{table or store.path}: no training crystal has a label. Check the split and targets."
         )
     return split

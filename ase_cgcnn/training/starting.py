@@ -48,7 +48,7 @@ def _table(spec: Spec, base: Checkpoint | None) -> np.ndarray:
 
 
 def _carry_over(base: Checkpoint, spec: Spec, network: Network) -> None:
-    """Every weight that fits. Outputs are matched by the target's name, elements by their number."""
+    """Every weight that fits. Outputs are matched by target, and elements by atomic number."""
     weights = network.state_dict()
     old = {name: torch.tensor(array) for name, array in base.weights.items()}
     per_output = ("offsets", "error_", "site_head.out.", "crystal_head.out.")

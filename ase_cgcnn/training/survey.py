@@ -30,7 +30,9 @@ class Survey:
             for at, truth in enumerate(data.truth[rows].T):
                 known = ~np.isnan(truth)
                 self._counts[at] += (atoms[known] > 0).sum(axis=0)
-                design = np.column_stack([atoms / sizes[-1][:, None], np.ones(len(truth)), truth])[known]
+                design = np.column_stack([atoms / sizes[-1][:, None], np.ones(len(truth)), truth])[
+                    known
+                ]
                 self._products[at] += design.T @ design
             measures.append(measure(graphs).astype(np.float32))
             prints.append(fingerprints(ids[rows], graphs))

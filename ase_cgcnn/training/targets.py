@@ -12,11 +12,20 @@ from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training.config import Config
 
 _MOST_CLASSES = 1000
-_AS_TRUTH = {"0": "false", "1": "true", "no": "false", "yes": "true", "false": "false", "true": "true"}
+_AS_TRUTH = {
+    "0": "false",
+    "1": "true",
+    "no": "false",
+    "yes": "true",
+    "false": "false",
+    "true": "true",
+}
 
 
 def available(store: Store) -> list[str]:
-    derived = ["is_metal"] * (store.kinds.get("band_gap") == "number" and "is_metal" not in store.kinds)
+    derived = ["is_metal"] * (
+        store.kinds.get("band_gap") == "number" and "is_metal" not in store.kinds
+    )
     return [*store.kinds, *derived]
 
 
@@ -26,7 +35,8 @@ def choose_targets(store: Store, config: Config, base: Spec | None) -> list[Targ
     by_default = [
         name
         for name in known
-        if name == "is_metal" or (store.kinds[name] == "number" and name not in ("split", *all_columns([])))
+        if name == "is_metal"
+        or (store.kinds[name] == "number" and name not in ("split", *all_columns([])))
     ]
     names = list(dict.fromkeys(config.targets or by_default + config.classify))
     for name in (*names, *config.classify):
@@ -35,14 +45,22 @@ def choose_targets(store: Store, config: Config, base: Spec | None) -> list[Targ
     for name in config.weights.keys() - set(known):
         raise unknown("target under [weights]", name, known)
     if not names:
-        way_out = f"Name a class label with --target: {', '.join(known)}" if known else "Build it with --labels"
+        way_out = (
+            f"Name a class label with --target: {', '.join(known)}"
+            if known
+            else "Build it with --labels"
+        )
         raise CGCNNError(f"{store.path}: has no numeric labels. {way_out}.")
 
     targets = []
     for name in names:
         earlier, kind = base.target(name) if base else None, lookup(name)
         target = Target(name, kind.unit, log10=kind.log10)
-        if store.kinds.get(name) != "number" or name in (*config.classify, "is_metal") or (earlier and earlier.classes):
+        if (
+            store.kinds.get(name) != "number"
+            or name in (*config.classify, "is_metal")
+            or (earlier and earlier.classes)
+        ):
             target = Target(name, classes=_classes(store, name, earlier))
         target.by_site = config.model.pools_by_site(kind.additive and not target.classes)
         targets.append(target)

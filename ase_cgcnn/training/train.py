@@ -55,28 +55,43 @@ def train(
     path, table = Path(output), Path(split) if split else None
     settings = with_choices(read_settings(config), targets, epochs, seed)
     base_path = _base_path(start_from, settings.get("targets", [])) if start_from else None
-    check_output(path, [db, table, base_path, config if isinstance(config, str | os.PathLike) else None])
+    check_output(
+        path, [db, table, base_path, config if isinstance(config, str | os.PathLike) else None]
+    )
     base = Checkpoint.load(base_path) if base_path else None
     state, notes = state_path(path), list[str]()
 
     with (
         joined(choose_device(device)) as ranks,
         torch.random.fork_rng(devices=[]),
-        prepared(Path(db), table, configure(settings, base), base, path.resolve().parent, notes) as problem,
+        prepared(
+            Path(db), table, configure(settings, base), base, path.resolve().parent, notes
+        ) as problem,
     ):
         say = log if log and ranks.leads else lambda _: None
         identity, fitting = problem.identity(), Fitting(problem, ranks)
         sizes = ", ".join(f"{len(data):,} {part}" for part, data in problem.data.items())
-        for line in (*notes, f"learning {', '.join(problem.config.targets)} on {ranks.device}: {sizes}"):
+        for line in (
+            *notes,
+            f"learning {', '.join(problem.config.targets)} on {ranks.device}: {sizes}",
+        ):
             say(line)
         if resume and state.exists():
             load_state(state, fitting.loop, identity)
             say(f"resuming after epoch {fitting.loop.epoch}")
-        elif resume and path.exists() and (spec := read_spec(path)).training.get("identity") == identity:
+        elif (
+            resume
+            and path.exists()
+            and (spec := read_spec(path)).training.get("identity") == identity
+        ):
             say(f"{path} is already trained")
-            return TrainSummary(path, spec.scores, notes, spec.training["epochs"] < fitting.schedule.epochs)
+            return TrainSummary(path, spec.scores, notes, spec.training.get("diverged", False))
         elif resume or state.exists():
-            say(f"starting again; --resume would go on from {state}" if not resume else "nothing to resume: starting")
+            say(
+                f"starting again; --resume would go on from {state}"
+                if not resume
+                else "nothing to resume: starting"
+            )
 
         saved = -_SECONDS_BETWEEN_SAVES
         for epoch in fitting.epochs(progress if ranks.leads else None):
@@ -99,7 +114,10 @@ def train(
                 f"{fitting.loop.best.epoch}. Lower training.learning_rate and train again"
             )
         checkpoint = fitting.finish(notes)
-        checkpoint.spec.training |= {"store": Path(db).name, "from": base_path.name if base_path else None}
+        checkpoint.spec.training |= {
+            "store": Path(db).name,
+            "from": base_path.name if base_path else None,
+        }
         checkpoint.save(path)
         state.unlink(missing_ok=True)
         for line in notes[told:]:

@@ -20,7 +20,14 @@ from ase_cgcnn.outputs import check_output, write_text
 from ase_cgcnn.plots.figures import check_picture, save
 from ase_cgcnn.plots.tuning import settings_figure
 from ase_cgcnn.schema import parse, unknown
-from ase_cgcnn.training.config import Config, ConfigSource, merged, read_settings, to_toml, with_choices
+from ase_cgcnn.training.config import (
+    Config,
+    ConfigSource,
+    merged,
+    read_settings,
+    to_toml,
+    with_choices,
+)
 from ase_cgcnn.training.fitting import Fitting
 from ase_cgcnn.training.problem import Problem, prepared
 from ase_cgcnn.training.ranks import Ranks
@@ -72,10 +79,14 @@ def tune(
 
     with (
         torch.random.fork_rng(devices=[]),
-        prepared(Path(db), table, parse(Config, base), None, path.resolve().parent, notes) as problem,
+        prepared(
+            Path(db), table, parse(Config, base), None, path.resolve().parent, notes
+        ) as problem,
     ):
         if not len(problem.data["val"]):
-            raise CGCNNError(f"{db}: has too few crystals for a validation split. Tuning needs more.")
+            raise CGCNNError(
+                f"{db}: has too few crystals for a validation split. Tuning needs more."
+            )
         for note in notes:
             say(note)
         base["targets"] = problem.config.targets
@@ -88,7 +99,9 @@ def tune(
             limit = deadline if study.get_trials(False, [TrialState.COMPLETE]) else math.inf
             error, state = _run(trial, Fitting(replace(problem, config=chosen), ranks), limit)
             study.tell(trial, error if state == TrialState.COMPLETE else None, state)
-            outcome = {TrialState.PRUNED: " (pruned)", TrialState.FAIL: " (out of time)"}.get(state, "")
+            outcome = {TrialState.PRUNED: " (pruned)", TrialState.FAIL: " (out of time)"}.get(
+                state, ""
+            )
             say(f"trial {trial.number + 1}: validation error {error:.4g}{outcome}")
 
     complete = study.get_trials(False, [TrialState.COMPLETE])
@@ -109,16 +122,26 @@ def _study(path: Path, space: str, problem: Problem, resume: bool) -> optuna.Stu
     try:
         storage = optuna.storages.RDBStorage(f"sqlite:///{path.as_posix().replace('?', '%3F')}")
         pruner = optuna.pruners.MedianPruner(n_startup_trials=4)
-        study = optuna.create_study(storage=storage, study_name="tune", pruner=pruner, load_if_exists=True)
+        study = optuna.create_study(
+            storage=storage, study_name="tune", pruner=pruner, load_if_exists=True
+        )
     except (SQLAlchemyError, optuna.exceptions.OptunaError) as error:
-        raise CGCNNError(f"{path}: is damaged or cannot be written. Delete it to start again.") from error
+        raise CGCNNError(
+            f"{path}: is damaged or cannot be written. Delete it to start again."
+        ) from error
     identity = f"{space} {problem.identity()}"
     if study.user_attrs.get("identity", identity) != identity:
-        raise CGCNNError(f"{path}: is from other data or settings. Repeat its command, or delete it.")
+        raise CGCNNError(
+            f"{path}: is from other data or settings. Repeat its command, or delete it."
+        )
     study.set_user_attr("identity", identity)
     # A resumed search must not draw the same points again.
     seed = (problem.config.training.seed + len(study.trials)) % 2**32
-    study.sampler = optuna.samplers.RandomSampler(seed) if space == "paper" else optuna.samplers.TPESampler(seed=seed)
+    study.sampler = (
+        optuna.samplers.RandomSampler(seed)
+        if space == "paper"
+        else optuna.samplers.TPESampler(seed=seed)
+    )
     if space == "default" and not study.get_trials(False, _ENDED):
         study.enqueue_trial(DEFAULT_POINT)
     return study
@@ -142,5 +165,12 @@ def _run(trial: optuna.Trial, fitting: Fitting, deadline: float) -> tuple[float,
 
 def _error(scores: dict[str, dict[str, Any]]) -> float:
     """The MAE or the share misclassified; of several targets, their mean against the baseline."""
-    pairs = [(s["mae"], s["baseline"]) if "mae" in s else (1 - s["accuracy"], 1 - s["baseline"]) for s in scores.values()]
-    return float(pairs[0][0] if len(pairs) == 1 else np.mean([error / (naive or 1) for error, naive in pairs]))
+    pairs = [
+        (s["mae"], s["baseline"]) if "mae" in s else (1 - s["accuracy"], 1 - s["baseline"])
+        for s in scores.values()
+    ]
+    return float(
+        pairs[0][0]
+        if len(pairs) == 1
+        else np.mean([error / (naive or 1) for error, naive in pairs])
+    )

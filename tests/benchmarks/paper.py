@@ -15,7 +15,12 @@ from ase_cgcnn.analysis.tables import Table, scored_as
 FORMATION, HEAT = "formation_energy_per_atom", "heat_of_formation"
 # Each run's split, config, epochs, and the paper's test figure for each target.
 RUNS = {
-    "elastic": ("elastic", None, None, {"bulk_modulus": 0.054, "shear_modulus": 0.087, "poisson_ratio": 0.030}),
+    "elastic": (
+        "elastic",
+        None,
+        None,
+        {"bulk_modulus": 0.054, "shear_modulus": 0.087, "poisson_ratio": 0.030},
+    ),
     "formation": ("formation", None, None, {FORMATION: 0.039}),
     "fermi": ("fermi", None, None, {"efermi": 0.363}),
     "band-gap": ("band-gap", None, None, {"band_gap": 0.388}),
@@ -23,7 +28,12 @@ RUNS = {
     "total-energy": ("total-energy", None, None, {"energy_per_atom": 0.072}),
     "gated": ("formation", "paper-gated", 30, {FORMATION: 0.039}),
     "simple": ("formation", "paper-simple", 30, {FORMATION: 0.112}),
-    "simple-site": (None, {"preset": "paper-simple", "model": {"pooling": "site"}}, 100, {HEAT: 0.130}),
+    "simple-site": (
+        None,
+        {"preset": "paper-simple", "model": {"pooling": "site"}},
+        100,
+        {HEAT: 0.130},
+    ),
     "simple-softmax": (None, "paper-simple", 100, {HEAT: 0.099}),
 }
 
@@ -76,8 +86,20 @@ def main():
             scores = summary.scores["test"][name]
             ours = f"{scores['mae']:.3f}" if "mae" in scores else f"AUC {scores['auc']:.3f}"
             counts = [f"{training['crystals']['train']:,}", str(training["epochs"])]
-            rows.append([run if RUNS[run][1] else "default", scored_as(name), *counts, ours, f"{published:.3f}"])
-    print(Table(["model", "property", "training crystals", "epochs", "ours", "paper"], rows, 2).markdown())
+            rows.append(
+                [
+                    run if RUNS[run][1] else "default",
+                    scored_as(name),
+                    *counts,
+                    ours,
+                    f"{published:.3f}",
+                ]
+            )
+    print(
+        Table(
+            ["model", "property", "training crystals", "epochs", "ours", "paper"], rows, 2
+        ).markdown()
+    )
 
 
 if __name__ == "__main__":

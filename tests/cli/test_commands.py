@@ -13,7 +13,9 @@ import ase_cgcnn
 def test_exit_statuses_and_streams(cgcnn, tmp_path):
     (tmp_path / "bad.cif").write_text("data_x\n")
     good, bad = EXAMPLES / "MgO.cif", tmp_path / "bad.cif"
-    results = [cgcnn("screen", *inputs) for inputs in ([good], [good, bad], [bad], [good, "--model", "x"])]
+    results = [
+        cgcnn("screen", *inputs) for inputs in ([good], [good, bad], [bad], [good, "--model", "x"])
+    ]
     assert [result.returncode for result in results] == [0, 1, 2, 2]
     assert re.search(r"MgO +MgO +-3\.0", results[0].stdout)
     assert "bad.cif: has no cell" in results[1].stderr
@@ -21,7 +23,9 @@ def test_exit_statuses_and_streams(cgcnn, tmp_path):
 
 
 def test_a_filter_hides_a_failed_row_but_not_its_error(cgcnn, tmp_path):
-    result = cgcnn("screen", EXAMPLES, "missing.cif", "--where", "has(Si)", "-o", tmp_path / "a.csv")
+    result = cgcnn(
+        "screen", EXAMPLES, "missing.cif", "--where", "has(Si)", "-o", tmp_path / "a.csv"
+    )
     assert (result.returncode, [row["id"] for row in csv_rows(tmp_path / "a.csv")]) == (1, ["Si"])
     assert "missing.cif: no such file" in result.stderr
 
@@ -38,13 +42,21 @@ def test_ids_stay_text_in_the_terminal(cgcnn, tmp_path):
     ("code", "absent"),
     [
         ("import ase_cgcnn, ase_cgcnn_cli.main", ["torch", "numpy", "ase"]),
-        (f"import ase_cgcnn; ase_cgcnn.build({str(EXAMPLES)!r}, 'a.h5', workers=1)", ["torch", "pymatgen"]),
-        (f"import ase_cgcnn; ase_cgcnn.screen({str(EXAMPLES)!r}, workers=1)", ["pymatgen", "matplotlib"]),
+        (
+            f"import ase_cgcnn; ase_cgcnn.build({str(EXAMPLES)!r}, 'a.h5', workers=1)",
+            ["torch", "pymatgen"],
+        ),
+        (
+            f"import ase_cgcnn; ase_cgcnn.screen({str(EXAMPLES)!r}, workers=1)",
+            ["pymatgen", "matplotlib"],
+        ),
     ],
 )
 def test_heavy_imports_stay_out(code, absent, tmp_path):
     script = f"{code}; import sys; print([name for name in {absent} if name in sys.modules])"
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=tmp_path)
+    result = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, cwd=tmp_path
+    )
     assert result.stdout == "[]\n", result.stderr
 
 
@@ -62,7 +74,9 @@ def test_train_ends_with_errors_beside_those_of_the_mean(cgcnn, toy_store, tmp_p
     assert "2 epochs on 128 crystals" in cgcnn("info", tmp_path / "model.safetensors").stdout
 
 
-@pytest.mark.parametrize("page", ["README.md", *(f"docs/{p.name}" for p in sorted((ROOT / "docs").glob("*.md")))])
+@pytest.mark.parametrize(
+    "page", ["README.md", *(f"docs/{p.name}" for p in sorted((ROOT / "docs").glob("*.md")))]
+)
 def test_the_manual(page, cgcnn, tmp_path):
     """Its links lead somewhere, and its `sh` and `python` blocks run; `console` ones cannot."""
     text = (ROOT / page).read_text(encoding="utf-8")
@@ -80,5 +94,7 @@ def test_the_manual(page, cgcnn, tmp_path):
         if program == "cgcnn":
             result = cgcnn(*arguments, cwd=tmp_path)
         else:
-            result = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=tmp_path)
+            result = subprocess.run(
+                [sys.executable, *arguments], capture_output=True, text=True, cwd=tmp_path
+            )
         assert result.returncode == 0, (arguments, result.stderr)

@@ -17,7 +17,10 @@ EARLIER = b"an earlier result"
 
 
 def children(process):
-    return [int(pid) for pid in Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()]
+    return [
+        int(pid)
+        for pid in Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
+    ]
 
 
 def alive(pid):
@@ -38,7 +41,10 @@ def test_build_stopped_midway(fault, many_file, toy_file, tmp_path):
     with running(CLI, "build", *[many_file] * 20, "-o", output, "--workers", 2) as process:
         wait_until(begun(tmp_path, ".a.*", 10**5), process)
         workers = children(process)
-        os.kill(workers[0] if fault == "worker" else process.pid, signal.SIGINT if fault == "interrupt" else signal.SIGKILL)
+        os.kill(
+            workers[0] if fault == "worker" else process.pid,
+            signal.SIGINT if fault == "interrupt" else signal.SIGKILL,
+        )
         message = process.communicate(timeout=100)[1]
     wait_until(lambda: not any(map(alive, workers)))
     assert output.read_bytes() == EARLIER
@@ -49,8 +55,12 @@ def test_build_stopped_midway(fault, many_file, toy_file, tmp_path):
     assert list(tmp_path.iterdir()) == [output]
 
 
-@pytest.mark.parametrize(("stop", "choices"), [(signal.SIGKILL, {}), (signal.SIGTERM, {"sort": "band_gap", "top": 30})])
-def test_screen_stopped_midway_resumes_to_the_same_files(stop, choices, many_file, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("stop", "choices"), [(signal.SIGKILL, {}), (signal.SIGTERM, {"sort": "band_gap", "top": 30})]
+)
+def test_screen_stopped_midway_resumes_to_the_same_files(
+    stop, choices, many_file, tmp_path, monkeypatch
+):
     outputs = [tmp_path / "a.csv", tmp_path / "a.extxyz"]
     outputs[0].write_bytes(EARLIER)
     flags = [word for key, value in choices.items() for word in (f"--{key}", value)]
@@ -111,7 +121,10 @@ def test_a_full_disk(name, many_file, toy_store, cgcnn, tmp_path):
     """A cap on the size of files makes writes fail just as a full disk does."""
     import resource
 
-    command = {"a.h5": ["build", many_file], "a.safetensors": ["train", "--db", toy_store, "--epochs", 1]}
+    command = {
+        "a.h5": ["build", many_file],
+        "a.safetensors": ["train", "--db", toy_store, "--epochs", 1],
+    }
     (tmp_path / name).write_bytes(EARLIER)
     result = cgcnn(
         *command.get(name, ["screen", many_file]),

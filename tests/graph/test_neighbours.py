@@ -71,7 +71,12 @@ def test_small_steps_between_distances_do_not_merge_a_rattled_cell():
 def test_cubic_and_hexagonal_layers_stay_apart():
     """In ideal ABAC stacking every atom has twelve equal bonds; only the angles differ."""
     layers = [(0, 0, 0), (1 / 3, 1 / 3, 0.25), (0, 0, 0.5), (2 / 3, 2 / 3, 0.75)]
-    atoms = Atoms("La4", scaled_positions=layers, cell=[3.7, 3.7, 4 * 3.7 * (2 / 3) ** 0.5, 90, 90, 60], pbc=True)
+    atoms = Atoms(
+        "La4",
+        scaled_positions=layers,
+        cell=[3.7, 3.7, 4 * 3.7 * (2 / 3) ** 0.5, 90, 90, 60],
+        pbc=True,
+    )
     assert graph_of(atoms).copies.tolist() == [2, 2]
 
 
@@ -82,9 +87,15 @@ def test_shape_is_steinhardts():
     (x, y, z), d = found.vector[own].T, found.distance[own]
     weights = (d[0] / d) ** 2
     for order in range(1, 7):
-        harmonics = sph_harm_y(order, np.arange(-order, order + 1)[:, None], np.arccos(z / d), np.arctan2(y, x))
-        square = 4 * np.pi / (2 * order + 1) * (np.abs(harmonics @ weights / weights.sum()) ** 2).sum()
-        assert shapes(found, np.ones(len(found.index)))[0, 7 + order] == pytest.approx((square + 2e-3) ** 0.5)
+        harmonics = sph_harm_y(
+            order, np.arange(-order, order + 1)[:, None], np.arccos(z / d), np.arctan2(y, x)
+        )
+        square = (
+            4 * np.pi / (2 * order + 1) * (np.abs(harmonics @ weights / weights.sum()) ** 2).sum()
+        )
+        assert shapes(found, np.ones(len(found.index)))[0, 7 + order] == pytest.approx(
+            (square + 2e-3) ** 0.5
+        )
 
 
 def test_voronoi_bonds_agree_with_pymatgen():
@@ -94,14 +105,18 @@ def test_voronoi_bonds_agree_with_pymatgen():
 
     atoms = rutile()
     atoms.rattle(0.05, seed=2)
-    structure, graph = AseAtomsAdaptor.get_structure(atoms), graph_of(atoms, "voronoi", merged=False)
+    structure, graph = (
+        AseAtomsAdaptor.get_structure(atoms),
+        graph_of(atoms, "voronoi", merged=False),
+    )
     centre = np.repeat(np.arange(len(atoms)), graph.degree)
     for atom, site in enumerate(structure):
         faces = VoronoiNN(cutoff=7).get_voronoi_polyhedra(structure, atom).values()
         bonds = [
             2 * face["face_dist"]
             for face in faces
-            if 2 * face["face_dist"] < covalent_radii[[site.specie.Z, face["site"].specie.Z]].sum() + 0.25
+            if 2 * face["face_dist"]
+            < covalent_radii[[site.specie.Z, face["site"].specie.Z]].sum() + 0.25
         ]
         np.testing.assert_allclose(graph.distance[centre == atom], sorted(bonds), atol=1e-5)
 

@@ -27,26 +27,66 @@ CASES = {
     "old name": (cif(ROCKSALT, group("F m 3 m")), "Na4Cl4", None),
     "full name": (cif(ROCKSALT, group("F 4/m -3 2/m")), "Na4Cl4", None),
     "subscripts": (cif(["Mg 0.3333 0.6667 0.25 1"], group("P6_3/mmc"), HEXAGONAL), "Mg2", None),
-    "a third as 0.333": (cif(["Mg 0.333 0.667 0.25 1"], group("P 63/m m c"), (25, 25, 5, 90, 90, 120)), "Mg2", None),
+    "a third as 0.333": (
+        cif(["Mg 0.333 0.667 0.25 1"], group("P 63/m m c"), (25, 25, 5, 90, 90, 120)),
+        "Mg2",
+        None,
+    ),
     "a third as 0.33": (cif(["Mg 0.33 0.67 0.25 1"], group("P 63/m m c"), HEXAGONAL), "Mg2", None),
     "a third as 1/3": (cif(["Mg 1/3 2/3 1/4 1"], group("P 63/m m c"), HEXAGONAL), "Mg2", None),
-    "hexagonal axes": (cif(["Bi 0 0 0.234 1"], group("R -3 m"), (4.5, 4.5, 11.8, 90, 90, 120)), "Bi6", None),
-    "rhombohedral axes": (cif(["Bi .234 .234 .234 1"], group("R -3 m"), (4.7, 4.7, 4.7, 57, 57, 57)), "Bi2", None),
+    "hexagonal axes": (
+        cif(["Bi 0 0 0.234 1"], group("R -3 m"), (4.5, 4.5, 11.8, 90, 90, 120)),
+        "Bi6",
+        None,
+    ),
+    "rhombohedral axes": (
+        cif(["Bi .234 .234 .234 1"], group("R -3 m"), (4.7, 4.7, 4.7, 57, 57, 57)),
+        "Bi2",
+        None,
+    ),
     "ICSD origin": (cif(["Si .125 .125 .125 1"], group("F d -3 m Z")), "Si8", None),
-    "origin from Z": (cif(["Si .125 .125 .125 1"], group("F d -3 m"), extra="_chemical_formula_sum Si\n_cell_formula_units_Z 8"), "Si8", None),
+    "origin from Z": (
+        cif(
+            ["Si .125 .125 .125 1"],
+            group("F d -3 m"),
+            extra="_chemical_formula_sum Si\n_cell_formula_units_Z 8",
+        ),
+        "Si8",
+        None,
+    ),
     "origin unknown": (cif(["Si 0 0 0 1"], group("F d -3 m")), "Si8", "ambiguous"),
     "unique axis c": (cif(["Si .1 .2 .3 1"], group("P 21/m"), (5, 6, 7, 90, 90, 110)), "Si4", None),
-    "too few operators": (cif(ROCKSALT, operators("x,y,z") + "\n" + group("F m -3 m")), "NaCl", "ambiguous"),
+    "too few operators": (
+        cif(ROCKSALT, operators("x,y,z") + "\n" + group("F m -3 m")),
+        "NaCl",
+        "ambiguous",
+    ),
     "too few operators, and Z": (
-        cif(ROCKSALT, operators("x,y,z") + "\n" + group("F m -3 m"), extra="_chemical_formula_sum 'Na Cl'\n_cell_formula_units_Z 4"),
+        cif(
+            ROCKSALT,
+            operators("x,y,z") + "\n" + group("F m -3 m"),
+            extra="_chemical_formula_sum 'Na Cl'\n_cell_formula_units_Z 4",
+        ),
         "Na4Cl4",
         None,
     ),
     "no symmetry": (cif(ROCKSALT, ""), "NaCl", "read as P1"),
-    "uncertainties": (cif(["Na1 0.000(1) 0 0 1.00(2)"], cell=("5.01(3)", 5, 5, 90, 90, 90)), "Na", None),
-    "charges and isotopes": (cif(["a Fe3+ 0 0 0 1", "b D .3 0 0 1", "c AL .5 .5 .5 ."], columns=WITH_SYMBOLS), "FeAlH", None),
+    "uncertainties": (
+        cif(["Na1 0.000(1) 0 0 1.00(2)"], cell=("5.01(3)", 5, 5, 90, 90, 90)),
+        "Na",
+        None,
+    ),
+    "charges and isotopes": (
+        cif(["a Fe3+ 0 0 0 1", "b D .3 0 0 1", "c AL .5 .5 .5 ."], columns=WITH_SYMBOLS),
+        "FeAlH",
+        None,
+    ),
     "group names": (cif(["NH3 0 0 0 1", "Wat1 .5 0 0 1", "OH2 0 .5 0 1"]), "NO2", "imply hydrogen"),
-    "labels that the formula settles": (cif(["CA 0 0 0 1", "Ho1 .2 0 0 1"], extra="_chemical_formula_sum 'C H'"), "CH", None),
+    "labels that the formula settles": (
+        cif(["CA 0 0 0 1", "Ho1 .2 0 0 1"], extra="_chemical_formula_sum 'C H'"),
+        "CH",
+        None,
+    ),
     "mixed symbol": (cif(["M1 '0.8Nb + 0.2Zr' 0 0 0 1"], columns=WITH_SYMBOLS), "Zr0.2Nb0.8", None),
     "shared site": (cif(["Cu 0 0 0 .75", "Au 0 0 0 .25"], FCC), "AuCu3", None),
     "shared through symmetry": (cif(["Cu 0 0 0 .75", "Au .5 .5 0 .25"], FCC), "AuCu3", None),
@@ -54,12 +94,40 @@ CASES = {
     "occupancy over 1": (cif(["Fe 0 0 0 1.08"]), "Fe", "over 1"),
     "empty site": (cif(["Fe 0 0 0 1", "O .5 .5 .5 0"]), "Fe", None),
     "listed twice": (cif([*ROCKSALT, "Na2 .5 .5 0 1"], FCC), "Na4Cl4", "listed twice"),
-    "listed twice in a large cell": (cif([*ROCKSALT, "C .1 .2 .3 1", "C .2 .1 .3001 1"], group("Fm-3m"), (30, 30, 30, 90, 90, 90)), "Na4C192Cl4", "twice"),
-    "dummy site": (cif(["O 0 0 0 d", "H -1 -1 -1 dum"], columns="label fract_x fract_y fract_z calc_flag"), "O", "dummy site H"),
-    "hydrogen without sites": (cif(ROCKSALT, extra="_chemical_formula_sum 'Cl H2 Na'"), "NaCl", "hydrogen has no sites"),
-    "Cartesian": (cif(["Na 0 0 0", "Cl 2.5 2.5 2.5"], FCC, columns="label Cartn_x Cartn_y Cartn_z"), "Na4Cl4", None),
-    "first block without a structure": ("data_global\n_title\n;\ndata_inside\n;\n" + cif(ROCKSALT), "NaCl", None),
-    "slips outside the structure": (cif(ROCKSALT, FCC, extra="_title 'open\n_author Müller, A.\n_a 1\n_a 2"), "Na4Cl4", None),
+    "listed twice in a large cell": (
+        cif(
+            [*ROCKSALT, "C .05 .13 .19 1", "C .13 .05 .1901 1"],
+            group("Fm-3m"),
+            (30, 30, 30, 90, 90, 90),
+        ),
+        "Na4C192Cl4",
+        "twice",
+    ),
+    "dummy site": (
+        cif(["O 0 0 0 d", "H -1 -1 -1 dum"], columns="label fract_x fract_y fract_z calc_flag"),
+        "O",
+        "dummy site H",
+    ),
+    "hydrogen without sites": (
+        cif(ROCKSALT, extra="_chemical_formula_sum 'Cl H2 Na'"),
+        "NaCl",
+        "hydrogen has no sites",
+    ),
+    "Cartesian": (
+        cif(["Na 0 0 0", "Cl 2.5 2.5 2.5"], FCC, columns="label Cartn_x Cartn_y Cartn_z"),
+        "Na4Cl4",
+        None,
+    ),
+    "first block without a structure": (
+        "data_global\n_title\n;\ndata_inside\n;\n" + cif(ROCKSALT),
+        "NaCl",
+        None,
+    ),
+    "slips outside the structure": (
+        cif(ROCKSALT, FCC, extra="_title 'open\n_author Müller, A.\n_a 1\n_a 2"),
+        "Na4Cl4",
+        None,
+    ),
     "unquoted name": (cif(ROCKSALT, "_symmetry_space_group_name_H-M F m -3 m"), "Na4Cl4", None),
     "no block header": (cif(ROCKSALT).removeprefix("data_test"), "NaCl", None),
 }
@@ -110,8 +178,40 @@ def test_space_groups_agree_with_ase(number, tmp_path):
     cell = (9, 9, 9, 90, 90, 120 if 143 <= number <= 194 else 90)
     cell = (7, 8, 9, 90, 100, 90) if number < 16 else cell
     point, symmetry = (0.113, 0.271, 0.389), Spacegroup(number)
-    name = symmetry.symbol + (":1" if number in (48, 50, 59, 68, 70, 85, 86, 88, 125, 126, 129, 130, 133, 134, 137, 138, 141, 142, 201, 203, 222, 224, 227, 228) else "")
-    text = cif(["C {} {} {} 1".format(*point)], f"{group(name)}\n_space_group_IT_number {number}", cell)
+    name = symmetry.symbol + (
+        ":1"
+        if number
+        in (
+            48,
+            50,
+            59,
+            68,
+            70,
+            85,
+            86,
+            88,
+            125,
+            126,
+            129,
+            130,
+            133,
+            134,
+            137,
+            138,
+            141,
+            142,
+            201,
+            203,
+            222,
+            224,
+            227,
+            228,
+        )
+        else ""
+    )
+    text = cif(
+        ["C {} {} {} 1".format(*point)], f"{group(name)}\n_space_group_IT_number {number}", cell
+    )
     crystal = read_one(tmp_path / "group.cif", text)
     ours = np.round(crystal.positions @ np.linalg.inv(crystal.cell), 4) % 1
     theirs = np.round(symmetry.equivalent_sites([point])[0], 4) % 1

@@ -12,7 +12,9 @@ from ase_cgcnn.store.reader import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 ROCKSALT = "_symmetry_space_group_name_H-M 'F m -3 m'"
-MIXED = cif(["Mg 0 0 0 0.7", "Ni 0 0 0 0.2", "O 0.5 0.5 0.5 1"], ROCKSALT, (4.2, 4.2, 4.2, 90, 90, 90))
+MIXED = cif(
+    ["Mg 0 0 0 0.7", "Ni 0 0 0 0.2", "O 0.5 0.5 0.5 1"], ROCKSALT, (4.2, 4.2, 4.2, 90, 90, 90)
+)
 
 
 def test_orderings_keep_the_composition_and_differ(tmp_path):
@@ -24,12 +26,16 @@ def test_orderings_keep_the_composition_and_differ(tmp_path):
 
 
 def test_the_prediction_is_their_mean_and_their_spread_widens_it(tmp_path):
-    orderings = predict(map(to_atoms, order(read_one(tmp_path / "a.cif", MIXED)).crystals), "formation")
+    orderings = predict(
+        map(to_atoms, order(read_one(tmp_path / "a.cif", MIXED)).crystals), "formation"
+    )
     values = np.array([row[FORMATION] for row in orderings])
     reach = np.mean([row[f"{FORMATION}_high"] for row in orderings] - values)
     (row,) = screen(tmp_path / "a.cif", model="formation").rows
     assert row[FORMATION] == pytest.approx(values.mean(), abs=1e-6)
-    assert row[f"{FORMATION}_high"] - row[FORMATION] == pytest.approx(np.hypot(reach, 1.645 * values.std()), abs=1e-6)
+    assert row[f"{FORMATION}_high"] - row[FORMATION] == pytest.approx(
+        np.hypot(reach, 1.645 * values.std()), abs=1e-6
+    )
     assert row["formula"] == "Mg2.8Ni0.8O4"
     assert "mean of 8 ordered" in row["warnings"][0]
 
@@ -42,7 +48,10 @@ def test_file_ase_pymatgen_and_store_agree(tmp_path):
     build(path, tmp_path / "a.h5")
     with Store(tmp_path / "a.h5") as store:
         stored = to_atoms(store.crystals(np.array([0]))[0])
-    rows = predict([atoms, atoms[::-1], Structure.from_file(path), stored]) + screen(tmp_path / "a.extxyz").rows
+    rows = (
+        predict([atoms, atoms[::-1], Structure.from_file(path), stored])
+        + screen(tmp_path / "a.extxyz").rows
+    )
     assert [row[FORMATION] for row in rows] == pytest.approx([expected] * 5, abs=1e-5)
 
 
@@ -66,7 +75,15 @@ def test_the_calculator_counts_partial_atoms_and_sees_changed_occupancies(tmp_pa
     [
         (cif(["Ba 0 0 0 1", "O 0.41 0.5 0.5 0.5", "O 0.59 0.5 0.5 0.5"]), 2, 2),
         (cif(["Ba 0 0 0 1", "Ti 0.52 0.52 0.52 0.125"], "_space_group_IT_number 221"), 2, 2),
-        (cif(["Na 0 0 .25 .2", "Na .6667 .3333 .25 .6"], "_space_group_IT_number 194", (2.85, 2.85, 10.8, 90, 90, 120)), 2.5, 1.6),
+        (
+            cif(
+                ["Na 0 0 .25 .2", "Na .6667 .3333 .25 .6"],
+                "_space_group_IT_number 194",
+                (2.85, 2.85, 10.8, 90, 90, 120),
+            ),
+            2.5,
+            1.6,
+        ),
     ],
 )
 def test_split_positions_are_never_both_filled(text, closest, atoms_a_cell, tmp_path):

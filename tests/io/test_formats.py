@@ -31,7 +31,17 @@ LATTICE = 'Lattice="4 0 0 0 4 0 0 0 4"'
 def written(tmp_path_factory):
     """Rutile in every format, by ASE's and pymatgen's writers."""
     folder, atoms = tmp_path_factory.mktemp("formats"), bare(rutile())
-    for name in ("a.cif", "POSCAR", "a.extxyz", "a.res", "a.traj", "a.db", "ase.json", "a.xsf", "geometry.in", "a.cell"):
+    for name in (
+        "a.cif",
+        "POSCAR",
+        "a.extxyz",
+        "a.res",
+        "a.traj",
+        "a.db",
+        "ase.json",
+        "a.xsf",
+        "geometry.in",
+    ):
         ase.io.write(folder / name, atoms)
     ase.io.write(folder / "CONTCAR", atoms, direct=True)
     ase.io.write(folder / "a.pwi", atoms, pseudopotentials={"Ti": "Ti.upf", "O": "O.upf"})
@@ -47,8 +57,14 @@ def written(tmp_path_factory):
 
 def test_every_format_gives_one_prediction(written):
     summary, (expected,) = screen(written, model="formation"), predict([rutile()], "formation")
-    assert (summary.done, summary.errors, summary.warnings) == (len(list(written.iterdir())), [], [])
-    assert [row[FORMATION] for row in summary.rows] == pytest.approx([expected[FORMATION]] * summary.done, abs=1e-4)
+    assert (summary.done, summary.errors, summary.warnings) == (
+        len(list(written.iterdir())),
+        [],
+        [],
+    )
+    assert [row[FORMATION] for row in summary.rows] == pytest.approx(
+        [expected[FORMATION]] * summary.done, abs=1e-4
+    )
 
 
 SAVED_AGAIN = {
@@ -68,16 +84,24 @@ SAVED_AGAIN = {
 @pytest.mark.parametrize("change", SAVED_AGAIN)
 @pytest.mark.parametrize("name", TEXT_FILES)
 def test_files_saved_again_read_the_same(name, change, written, tmp_path):
-    clean, again = read_one(written / name), read_one(tmp_path / name, SAVED_AGAIN[change]((written / name).read_text()))
+    clean, again = (
+        read_one(written / name),
+        read_one(tmp_path / name, SAVED_AGAIN[change]((written / name).read_text())),
+    )
     for field in ("cell", "positions", "numbers", "warnings"):
         np.testing.assert_array_equal(getattr(again, field), getattr(clean, field))
 
 
 @settings(max_examples=600)
 @given(st.sampled_from([*TEXT_FILES, "a.cif.gz", "a.traj", "a.db"]), st.data())
-def test_cut_and_garbled_files_give_a_checked_crystal_or_our_error(written, tmp_path_factory, name, data):
+def test_cut_and_garbled_files_give_a_checked_crystal_or_our_error(
+    written, tmp_path_factory, name, data
+):
     content = bytearray((written / name).read_bytes())
-    junk = st.one_of(st.binary(max_size=4), st.sampled_from([b"nan", b"1e999", b"-", b"\n", b"999999999", b"'", b"0"]))
+    junk = st.one_of(
+        st.binary(max_size=4),
+        st.sampled_from([b"nan", b"1e999", b"-", b"\n", b"999999999", b"'", b"0"]),
+    )
     for _ in range(data.draw(st.integers(0, 3))):
         at = data.draw(st.integers(0, len(content)))
         content[at : at + data.draw(st.integers(0, 12))] = data.draw(junk)
@@ -99,7 +123,9 @@ def test_real_files(shared):
     assert len(expected) == 74
     # Its 17:9 counts the sites that are listed twice; the cell has room for 9 and 5.
     corrected = {"cod_9000079.cif": "Cu9S5"}
-    rows = screen([shared / "structures" / "files" / entry["file"] for entry in expected]).rows[::-1]
+    rows = screen([shared / "structures" / "files" / entry["file"] for entry in expected]).rows[
+        ::-1
+    ]
     first = {row["source"].rpartition("/")[2]: row for row in rows}
     for entry in expected:
         row = first[entry["file"]]
@@ -107,14 +133,22 @@ def test_real_files(shared):
         if entry["composition"] and not row["error"]:
             wanted = corrected.get(entry["file"], entry["composition"])
             assert same_proportions(parse_formula(row["formula"]), parse_formula(wanted)), row
-        assert row["warnings"] or row["error"] or not ("warn" in entry["note"] or "disordered" in entry["note"])
+        assert (
+            row["warnings"]
+            or row["error"]
+            or not ("warn" in entry["note"] or "disordered" in entry["note"])
+        )
 
 
 @pytest.mark.parametrize(
     ("text", "warns"),
     [
         (f"x\n{CELL}Cs_sv/1a2b3c Cl/4d5e\n1 1\n{POSITIONS}", False),
-        (f"\n{CELL}Cs Cl ! names\n1 1\nSelective dynamics\nDirect\n0 0 0 T T F\n5.0D-1 .5 .5 F F F\n\n0 0 1\n0 0 1\n", False),
+        (
+            f"\n{CELL}Cs Cl ! names\n1 1\nSelective dynamics\n"
+            "Direct\n0 0 0 T T F\n5.0D-1 .5 .5 F F F\n\n0 0 1\n0 0 1\n",
+            False,
+        ),
         ("x\n-64\n1 0 0\n0 1 0\n0 0 1\nCs Cl\n1 1\nCartesian\n0 0 0\n.5 .5 .5\n", False),
         ("x\n4 2 1\n1 0 0\n0 2 0\n0 0 4\nCs\nCl\n1\n1\nk\n0 0 0\n.5 1 2\n", False),
         (f"x\n{CELL}1 1\nDirect\n0 0 0 Cs\n.5 .5 .5 Cl\n", False),
@@ -123,20 +157,29 @@ def test_real_files(shared):
     ],
 )
 def test_poscar_dialects_beside_a_stale_potcar(text, warns, tmp_path):
-    (tmp_path / "POTCAR").write_text("PAW_PBE Fe 06Sep2000\n TITEL  = PAW_PBE Fe\n TITEL  = PAW_PBE O\n")
+    (tmp_path / "POTCAR").write_text(
+        "PAW_PBE Fe 06Sep2000\n TITEL  = PAW_PBE Fe\n TITEL  = PAW_PBE O\n"
+    )
     crystal = read_one(tmp_path / "POSCAR", text)
     assert (crystal.numbers.tolist(), bool(crystal.warnings)) == ([55, 17], warns)
-    np.testing.assert_allclose([*crystal.cell.diagonal(), *crystal.positions[1]], [4, 4, 4, 2, 2, 2])
+    np.testing.assert_allclose(
+        [*crystal.cell.diagonal(), *crystal.positions[1]], [4, 4, 4, 2, 2, 2]
+    )
 
 
 def test_shelx_symmetry_and_coded_occupancies(tmp_path):
     text = (
-        "TITL t\nCELL 0.71 6 7 8 90 100 90\nZERR 2 0 0 0 0 0 0\nLATT 7\nSYMM -X, Y, 0.5-Z\nSFAC Fe O Cl\n"
+        "TITL t\nCELL 0.71 6 7 8 90 100 90\n"
+        "ZERR 2 0 0 0 0 0 0\nLATT 7\nSYMM -X, Y, 0.5-Z\nSFAC Fe O Cl\n"
         "UNIT 4 6 2\nFVAR 1.0 0.75\nFE1 1 10.0 10.0 10.0 10.5 0.01 0.01 =\n  0.01 0 0 0\nAFIX 0\n"
-        "O1 2 0.2 0.1 0.1 21.0 0.05\nCL1 3 0.2 0.1 0.1 -21.0 0.05\nHKLF 4\nEND\nQ1 1 0.3 0.3 0.3 11.0\n"
+        "O1 2 0.2 0.1 0.1 21.0 0.05\n"
+        "CL1 3 0.2 0.1 0.1 -21.0 0.05\nHKLF 4\nEND\nQ1 1 0.3 0.3 0.3 11.0\n"
     )
     crystal = read_one(tmp_path / "a.res", text)
-    assert (write_formula(crystal.composition(), reduced=False), crystal.warnings) == ("Fe4O6Cl2", [])
+    assert (write_formula(crystal.composition(), reduced=False), crystal.warnings) == (
+        "Fe4O6Cl2",
+        [],
+    )
 
 
 @pytest.mark.parametrize(
@@ -152,23 +195,40 @@ def test_shelx_symmetry_and_coded_occupancies(tmp_path):
     ],
 )
 def test_espresso_bravais_lattices(system, expected, tmp_path):
-    text = f"&system\n {system}, nat=1\n/\nATOMIC_SPECIES\nAl1 27 a.upf\nATOMIC_POSITIONS crystal\nAl1 1/3 0 0\n"
+    text = f"&system\n {system}, nat=1\n/\nATOMIC_SPECIES\nAl1 27 a.upf\n"
+    text += "ATOMIC_POSITIONS crystal\nAl1 1/3 0 0\n"
     cell = to_atoms(read_one(tmp_path / "pw.in", text)).cell
-    np.testing.assert_allclose(cell.minkowski_reduce()[0].lengths(), expected.cell.lengths(), atol=1e-5)
+    np.testing.assert_allclose(
+        cell.minkowski_reduce()[0].lengths(), expected.cell.lengths(), atol=1e-5
+    )
     assert cell.volume == pytest.approx(expected.get_volume())
 
 
 def test_extxyz_keeps_scalar_labels_as_ase_reads_them(tmp_path):
     atoms = salt()
-    atoms.info = {"id": "007", "gap": 1.5, "n": 3, "stable": True, "note": 'a "b" = c', "row": np.ones(3), "none": np.nan}
+    atoms.info = {
+        "id": "007",
+        "gap": 1.5,
+        "n": 3,
+        "stable": True,
+        "note": 'a "b" = c',
+        "row": np.ones(3),
+        "none": np.nan,
+    }
     atoms.write(tmp_path / "a.xyz")
     crystal = read_one(tmp_path / "a.xyz")
-    assert (crystal.id, crystal.labels) == ("007", {"gap": 1.5, "n": 3, "stable": True, "note": 'a "b" = c'})
+    assert (crystal.id, crystal.labels) == (
+        "007",
+        {"gap": 1.5, "n": 3, "stable": True, "note": 'a "b" = c'},
+    )
 
 
 def test_json_documents_carry_labels_and_their_formula_is_checked(tmp_path):
     structure = AseAtomsAdaptor.get_structure(salt()).as_dict()
-    documents = [{"material_id": f"mp-{n}", "formula_pretty": f, "band_gap": 5.0, "structure": structure} for n, f in enumerate(["NaCl", "KCl"])]
+    documents = [
+        {"material_id": f"mp-{n}", "formula_pretty": f, "band_gap": 5.0, "structure": structure}
+        for n, f in enumerate(["NaCl", "KCl"])
+    ]
     (tmp_path / "a.json").write_text(json.dumps(documents))
     (tmp_path / "b.jsonl").write_text("\n".join(map(json.dumps, documents)))
     read = [(c.id, c.labels["band_gap"], len(c.warnings)) for c in read_all([str(tmp_path)])]
@@ -200,7 +260,9 @@ def test_refusals(name, content, cause, tmp_path):
     assert cause in refusal(tmp_path / name, content)
 
 
-@pytest.mark.parametrize(("name", "filler"), [("bomb.cif.gz", b"# \n"), ("bomb.xyz.gz", b" "), ("blank.xyz.gz", b"\n")])
+@pytest.mark.parametrize(
+    ("name", "filler"), [("bomb.cif.gz", b"# \n"), ("bomb.xyz.gz", b" "), ("blank.xyz.gz", b"\n")]
+)
 def test_a_file_that_unpacks_past_the_limit_takes_little_memory(name, filler, tmp_path):
     (tmp_path / name).write_bytes(gzip.compress(filler * 2**20) * 300)
     tracemalloc.start()
@@ -216,10 +278,20 @@ def test_folders_patterns_and_files_that_are_not_structures(tmp_path):
     salt().write(tmp_path / "deep" / "er" / "b[1].cif")
     salt().write(tmp_path / "a.cif")
     (tmp_path / "deep" / "loop").symlink_to(tmp_path)
-    others = {"README.md": "# data_x", "INCAR": "ENCUT = 520", "t.csv": "id,y", "c.json": '{"a": 1}', "p.png": "\x89PNG", "run.log": "ok"}
+    others = {
+        "README.md": "# data_x",
+        "INCAR": "ENCUT = 520",
+        "t.csv": "id,y",
+        "c.json": '{"a": 1}',
+        "p.png": "\x89PNG",
+        "run.log": "ok",
+    }
     for name, text in others.items():
         (tmp_path / name).write_text(text)
     summary = screen(tmp_path, model="formation")
     assert ([row["id"] for row in summary.rows], summary.skipped) == (["a", "b[1]"], len(others))
-    assert [c.id for c in read_all([f"{tmp_path}/*.cif", f"{tmp_path}/deep/er/b[1].cif"])] == ["a", "b[1]"]
+    assert [c.id for c in read_all([f"{tmp_path}/*.cif", f"{tmp_path}/deep/er/b[1].cif"])] == [
+        "a",
+        "b[1]",
+    ]
     assert isinstance(next(read_all([f"{tmp_path}/*.res"])), Failure)

@@ -36,15 +36,23 @@ def test_tables_as_people_save_them(content, tmp_path):
 
 def test_workbook(tmp_path):
     book = openpyxl.Workbook()
-    for row in (["Gaps"], [], ["id", "band_gap", "kind"], [1000041, 1.25, "métal"], ["mp-2", None, "other"]):
+    for row in (
+        ["Gaps"],
+        [],
+        ["id", "band_gap", "kind"],
+        [1000041, 1.25, "métal"],
+        ["mp-2", None, "other"],
+    ):
         book.active.append(row)
     book.create_sheet("notes").append(["made on Monday"])
     book.save(tmp_path / "labels.xlsx")
-    assert [LabelTable(tmp_path / "labels.xlsx").match(id)[1] for id in ("1000041", "mp-2")] == EXPECTED
+    assert [
+        LabelTable(tmp_path / "labels.xlsx").match(id)[1] for id in ("1000041", "mp-2")
+    ] == EXPECTED
 
 
 def test_values_keep_their_kind(tmp_path):
-    labels = table(tmp_path, "id,site,stable,size\n007,Na,TRUE,\"1,234.5\"\n7,NA,false,2\n")
+    labels = table(tmp_path, 'id,site,stable,size\n007,Na,TRUE,"1,234.5"\n7,NA,false,2\n')
     assert labels.match("007")[1] == {"site": "Na", "stable": True, "size": 1234.5}
     assert labels.match("7")[1] == {"stable": False, "size": 2}
 
@@ -74,4 +82,8 @@ def test_what_does_not_pair_up_is_reported(tmp_path):
     assert labels.match("POSCAR", "runs/run7/POSCAR") == ("run7", {"target": 2})
     assert [labels.match(id)[1] for id in ("a", "b")] == [{"target": 1}, {}]
     unmatched, without, duplicate = labels.report(3)
-    assert [line.rpartition(": ")[2] for line in (unmatched, without, duplicate)] == ["lost", "b", "a"]
+    assert [line.rpartition(": ")[2] for line in (unmatched, without, duplicate)] == [
+        "lost",
+        "b",
+        "a",
+    ]

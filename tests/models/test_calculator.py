@@ -17,7 +17,11 @@ from ase_cgcnn.models.named import NAMED
 
 def test_energy_is_the_cells_formation_or_total_energy():
     atoms, (row,) = rutile(), predict([rutile()])
-    for model, name in (("all", FORMATION), ("formation", FORMATION), ("energy", "energy_per_atom")):
+    for model, name in (
+        ("all", FORMATION),
+        ("formation", FORMATION),
+        ("energy", "energy_per_atom"),
+    ):
         atoms.calc = CGCNNCalculator(model)
         assert atoms.get_potential_energy() == pytest.approx(6 * row[name])
         assert atoms.get_potential_energies().sum() == pytest.approx(6 * row[name])
@@ -43,7 +47,10 @@ def test_what_it_cannot_give():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [({"model": "formaton"}, "Did you mean formation.*bandgap"), ({"device": "gpu"}, "Known here: auto, cpu")],
+    [
+        ({"model": "formaton"}, "Did you mean formation.*bandgap"),
+        ({"device": "gpu"}, "Known here: auto, cpu"),
+    ],
 )
 def test_unknown_choices_list_the_known_ones(arguments, message):
     with pytest.raises(CGCNNError, match=message):
@@ -79,7 +86,10 @@ def test_copies_work_and_parameters_are_json(toy_model):
     for twin in (copy.deepcopy(calculator), pickle.loads(pickle.dumps(calculator))):
         twin.reset()
         assert twin.get_potential_energy(salt()) == energy
-    assert json.loads(json.dumps(calculator.todict())) == {"model": str(toy_model), "device": "auto"}
+    assert json.loads(json.dumps(calculator.todict())) == {
+        "model": str(toy_model),
+        "device": "auto",
+    }
 
 
 @pytest.mark.parametrize("suffix", ["extxyz", "traj"])
@@ -89,11 +99,15 @@ def test_attached_results_survive_writing_with_a_shared_calculator(tmp_path, suf
         atoms.calc = calculator
         calculator.attach(atoms)
     ase.io.write(tmp_path / f"out.{suffix}", frames)
-    for read, row in zip(ase.io.read(tmp_path / f"out.{suffix}", ":"), predict(frames), strict=True):
+    for read, row in zip(
+        ase.io.read(tmp_path / f"out.{suffix}", ":"), predict(frames), strict=True
+    ):
         assert read.info["band_gap"] == pytest.approx(row["band_gap"], abs=1e-4)
         assert read.info["is_metal"] == row["is_metal"]
         assert read.get_potential_energy() == pytest.approx(len(read) * row[FORMATION], abs=1e-4)
-        sites = read.arrays["site_energies"] if suffix == "extxyz" else read.get_potential_energies()
+        sites = (
+            read.arrays["site_energies"] if suffix == "extxyz" else read.get_potential_energies()
+        )
         np.testing.assert_allclose(sites, row["site_energies"], atol=1e-4)
 
 

@@ -23,17 +23,31 @@ def test_files_of_every_released_format_still_open_whole(version, small, tmp_pat
     with Store(path) as store:
         crystals, graph = store.crystals(np.arange(len(store))), store.graphs(np.array([0]))
         for name in FIELDS:
-            np.testing.assert_allclose(getattr(graph, name), getattr(encode(crystals[0], store.settings).graphs, name), atol=1e-6)
+            np.testing.assert_allclose(
+                getattr(graph, name),
+                getattr(encode(crystals[0], store.settings).graphs, name),
+                atol=1e-6,
+            )
     assert info(path)["labels"] == recorded["labels"]
     rows = predict(map(to_atoms, crystals[-3:]), FIXTURES / f"format-{version}.safetensors")
     for row, expected in zip(rows, recorded["rows"], strict=True):
         assert {name: row[name] for name in expected} == pytest.approx(expected, abs=1e-4, rel=1e-4)
-    assert train(path, tmp_path / "m.safetensors", start_from=FIXTURES / f"format-{version}.safetensors", epochs=1).scores
+    assert train(
+        path,
+        tmp_path / "m.safetensors",
+        start_from=FIXTURES / f"format-{version}.safetensors",
+        epochs=1,
+    ).scores
 
 
 def test_damaged_and_newer_checkpoints_are_refused(toy_model, tmp_path):
     path, whole = tmp_path / "a.safetensors", toy_model.read_bytes()
-    for damaged in (b"", whole[:-100], whole[:-100] + bytes(100), whole.replace(b'width\\": 16', b'width\\": 17')):
+    for damaged in (
+        b"",
+        whole[:-100],
+        whole[:-100] + bytes(100),
+        whole.replace(b'width\\": 16', b'width\\": 17'),
+    ):
         path.write_bytes(damaged)
         with pytest.raises(CGCNNError, match=r"a\.safetensors: is damaged"):
             CGCNNCalculator(path)

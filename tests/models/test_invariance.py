@@ -14,18 +14,42 @@ VARIANTS = {
     "shipped": None,
     "paper-simple": {"preset": "paper-simple"},
     "paper-gated": {"preset": "paper-gated"},
-    "voronoi-site": {"preset": "paper-simple", "graph": {"kind": "voronoi"}, "model": {"pooling": "site"}},
+    "voronoi-site": {
+        "preset": "paper-simple",
+        "graph": {"kind": "voronoi"},
+        "model": {"pooling": "site"},
+    },
     "gated-softmax": {
-        "model": {"convolution": "gated", "pooling": "softmax", "bond_features": "gaussian", "atom_features": "position"},
+        "model": {
+            "convolution": "gated",
+            "pooling": "softmax",
+            "bond_features": "gaussian",
+            "atom_features": "position",
+        },
         "training": {"optimizer": "sgd", "l2_penalty": 0.1, "learning_rate": 1e-3},
     },
     "no-bonds": {
         "graph": {"neighbours": 20},
-        "model": {"bond_features": "none", "pooling": "mean", "dropout": 0.2, "init_scale": 0.1, "hidden": 20},
+        "model": {
+            "bond_features": "none",
+            "pooling": "mean",
+            "dropout": 0.2,
+            "init_scale": 0.1,
+            "hidden": 20,
+        },
     },
-    "original": {"graph": {"kind": "nearest"}, "model": {"convolution": "original", "bond_features": "gaussian"}},
+    "original": {
+        "graph": {"kind": "nearest"},
+        "model": {"convolution": "original", "bond_features": "gaussian"},
+    },
 }
-SYMMETRIC = [salt(), rutile(), bulk("Fe", "bcc", a=2.85), bulk("Mg"), bulk("ZnS", "wurtzite", a=3.85)]
+SYMMETRIC = [
+    salt(),
+    rutile(),
+    bulk("Fe", "bcc", a=2.85),
+    bulk("Mg"),
+    bulk("ZnS", "wurtzite", a=3.85),
+]
 crystals = st.one_of(st.sampled_from(SYMMETRIC), st.integers(0, 10**6).map(awkward))
 
 
@@ -34,7 +58,9 @@ def model(request, toy_store, tmp_path_factory):
     if request.param == "shipped":
         return "formation"
     output = tmp_path_factory.mktemp("variant") / "model.safetensors"
-    return train(toy_store, output, targets=[FORMATION], config=VARIANTS[request.param], epochs=3).path
+    return train(
+        toy_store, output, targets=[FORMATION], config=VARIANTS[request.param], epochs=3
+    ).path
 
 
 @settings(max_examples=25)
@@ -48,7 +74,9 @@ def test_cell_order_orientation_and_batch_do_not_matter(model, atoms, seed):
 def test_the_calculator_is_extensive_and_its_sites_add_up(model):
     calculator, atoms = CGCNNCalculator(model), rutile()
     energy = calculator.get_potential_energy(atoms)
-    assert calculator.get_potential_energy(atoms.repeat((1, 2, 3))) == pytest.approx(6 * energy, abs=36e-4)
+    assert calculator.get_potential_energy(atoms.repeat((1, 2, 3))) == pytest.approx(
+        6 * energy, abs=36e-4
+    )
     assert abs(energy / 6 - calculator.get_potential_energy(salt()) / 2) > 1e-4
     if "energies" in calculator.implemented_properties:
         assert calculator.get_potential_energies(atoms).sum() == pytest.approx(energy, abs=1e-9)

@@ -71,7 +71,9 @@ def convolve(settings, w, v, i, bonds):
     total = 0
     for j, d in bonds:
         gate, core = np.split(matrix @ np.concatenate([ends[i], ends[j], u(d)]) + bias, 2)
-        total += expit(gate) * g(core) * (between_rows(learned_filter, d) if kind == "filtered" else 1)
+        total += (
+            expit(gate) * g(core) * (between_rows(learned_filter, d) if kind == "filtered" else 1)
+        )
     if kind == "original":
         return g(v[i] + w["scale"] * total + w["shift"])
     new = v[i] + total
@@ -84,16 +86,28 @@ def by_loops(network, atoms):
     settings, g = network.settings, G[network.settings.activation]
     w = {name: tensor.double().numpy() for name, tensor in network.state_dict().items()}
     centre, other, distance = neighbor_list("ijd", atoms, 9.0)
-    nearest = [sorted(zip(distance[centre == i], other[centre == i], strict=True))[:12] for i in range(len(atoms))]
+    nearest = [
+        sorted(zip(distance[centre == i], other[centre == i], strict=True))[:12]
+        for i in range(len(atoms))
+    ]
     radii = covalent_radii[atoms.numbers] / 2.6
     relative = settings.bond_features == "relative"
-    bonds = [[(j, d / (radii[i] + radii[j]) if relative else d) for d, j in row] for i, row in enumerate(nearest)]
+    bonds = [
+        [(j, d / (radii[i] + radii[j]) if relative else d) for d, j in row]
+        for i, row in enumerate(nearest)
+    ]
 
     v = [w["element_table"][number] for number in atoms.numbers]
     history = [v if settings.convolution == "simple" else [linear(x, w, "widen") for x in v]]
     for layer in range(settings.layers):
-        own = {name.split(".", 2)[2]: x for name, x in w.items() if name.startswith(f"convolutions.{layer}.")}
-        history.append([convolve(settings, own, history[-1], i, bonds[i]) for i in range(len(atoms))])
+        own = {
+            name.split(".", 2)[2]: x
+            for name, x in w.items()
+            if name.startswith(f"convolutions.{layer}.")
+        }
+        history.append(
+            [convolve(settings, own, history[-1], i, bonds[i]) for i in range(len(atoms))]
+        )
 
     def head(x, name):
         for layer in range(2):
@@ -104,7 +118,11 @@ def by_loops(network, atoms):
         return np.mean([head(x, "site_head") for x in history[-1]], axis=0)
     pooled = np.mean(history[-1], axis=0)
     if settings.pooling == "softmax":
-        parts = [softmax(linear(x, w, f"softmax_pool.maps.{t}")) for t, layer in enumerate(history) for x in layer]
+        parts = [
+            softmax(linear(x, w, f"softmax_pool.maps.{t}"))
+            for t, layer in enumerate(history)
+            for x in layer
+        ]
         pooled = np.sum(parts, axis=0) / len(atoms)
     elif settings.pooling == "auto":
         pooled = np.concatenate([pooled, np.max(history[-1], axis=0)])
@@ -127,7 +145,13 @@ def by_loops(network, atoms):
 )
 def test_convolutions_and_poolings(convolution, bonds, activation, pooling):
     torch.manual_seed(1)
-    choices = {"width": 6, "layers": 2, "site_layers": 2, "crystal_layers": 2, "bond_features": bonds}
+    choices = {
+        "width": 6,
+        "layers": 2,
+        "site_layers": 2,
+        "crystal_layers": 2,
+        "bond_features": bonds,
+    }
     settings = Architecture(convolution, pooling, activation=activation, **choices, **PLAIN)
     network = Network(settings, torch.rand(119, 5), *((2, 0) if pooling == "site" else (0, 2)))
     for parameter in network.parameters():
@@ -139,7 +163,12 @@ def test_convolutions_and_poolings(convolution, bonds, activation, pooling):
 
 
 NACL, KCL = bulk("NaCl", "rocksalt", a=5.6), bulk("KCl", "cesiumchloride", a=3.7)
-EXAMPLE = {"convolution": "simple", "pooling": "mean", "bond_features": "none", "activation": "identity"}
+EXAMPLE = {
+    "convolution": "simple",
+    "pooling": "mean",
+    "bond_features": "none",
+    "activation": "identity",
+}
 EXAMPLE |= {"width": 1, "layers": 1, "crystal_layers": 0, **PLAIN}
 
 
@@ -166,11 +195,20 @@ def test_training_tells_the_worked_example_apart(tmp_path):
     config = {
         "graph": {"kind": "voronoi"},
         "model": {**EXAMPLE, "atom_features": str(tmp_path / "atoms.json")},
-        "training": {"optimizer": "adam", "learning_rate": 0.05, "loss": "squared", "precision": "float32"},
+        "training": {
+            "optimizer": "adam",
+            "learning_rate": 0.05,
+            "loss": "squared",
+            "precision": "float32",
+        },
     }
-    model = ase_cgcnn.train(tmp_path / "two.h5", tmp_path / "two.safetensors", config=config, epochs=200).path
+    model = ase_cgcnn.train(
+        tmp_path / "two.h5", tmp_path / "two.safetensors", config=config, epochs=200
+    ).path
     (tmp_path / "atoms.json").unlink()  # the checkpoint needs no second file
-    assert [row["y"] for row in ase_cgcnn.predict(frames, model)] == pytest.approx([1, -1], abs=1e-3)
+    assert [row["y"] for row in ase_cgcnn.predict(frames, model)] == pytest.approx(
+        [1, -1], abs=1e-3
+    )
 
 
 def test_atom_features_of_oxygen_by_hand():

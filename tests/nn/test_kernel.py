@@ -18,7 +18,9 @@ CPU = torch.device("cpu")
 
 def graphs(merged=True):
     crystals = [rutile().repeat((1, 2, 1)), awkward(1), awkward(2).repeat((2, 1, 1))]
-    return Graphs.join([construct(from_object(c), GraphSettings(), merged=merged)[0] for c in crystals])
+    return Graphs.join(
+        [construct(from_object(c), GraphSettings(), merged=merged)[0] for c in crystals]
+    )
 
 
 def network(**settings):
@@ -45,9 +47,16 @@ def test_kernel_is_exact_for_extreme_inputs_and_keeps_nan():
     gate, core = torch.cartesian_prod(values, values).T
     atoms = torch.stack([gate, core, 0 * gate, 0 * gate])[None]
     table = torch.tensor([0.0, 0.0, 1.0])[None, :, None].expand(2, 3, len(gate))
-    edges = (np.ones(1, np.int32), np.zeros(1, np.int32), np.zeros(1, np.float32), np.ones(1, np.float32))
+    edges = (
+        np.ones(1, np.int32),
+        np.zeros(1, np.int32),
+        np.zeros(1, np.float32),
+        np.ones(1, np.float32),
+    )
     expected = gate.sigmoid() * torch.nn.functional.silu(core)
-    torch.testing.assert_close(gated_sum(atoms, table, edges)[0], expected, atol=1e-9, rtol=3e-6, equal_nan=True)
+    torch.testing.assert_close(
+        gated_sum(atoms, table, edges)[0], expected, atol=1e-9, rtol=3e-6, equal_nan=True
+    )
 
 
 def test_merged_graphs_agree_with_unmerged_ones_and_with_padded_batches():
@@ -60,7 +69,11 @@ def test_merged_graphs_agree_with_unmerged_ones_and_with_padded_batches():
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"convolution": "simple", "pooling": "softmax"}, {"convolution": "original", "pooling": "mean"}],
+    [
+        {},
+        {"convolution": "simple", "pooling": "softmax"},
+        {"convolution": "original", "pooling": "mean"},
+    ],
 )
 def test_torch_path_has_no_step_that_needs_the_cpu(settings):
     """Fake tensors have no data, and refuse to mix devices as a GPU's do."""

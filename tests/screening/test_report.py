@@ -7,17 +7,25 @@ from crystals import EXAMPLES, salt
 from ase_cgcnn import screen
 
 playwright = pytest.importorskip("playwright.sync_api", reason="drives the browser")
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+CHROMIUM = (
+    shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+)
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs Chromium on the PATH")
 HOSTILE = "<img src=x onerror=alert(1)><!--<script>"
-INKED = "c => c.getContext('2d').getImageData(0, 0, c.width, c.height).data.filter(v => v).length"
+INKED = """canvas => {
+    const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+    copy.drawImage(canvas, 0, 0);
+    return copy.getImageData(0, 0, canvas.width, canvas.height).data.filter(v => v).length;
+}"""
 
 
 @contextmanager
 def opened(path):
     """The page; on leaving, it must have asked for nothing and logged no error."""
     with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=CHROMIUM, args=["--disable-gpu", "--disable-quic"])
+        browser = driver.chromium.launch(
+            executable_path=CHROMIUM, args=["--disable-gpu", "--disable-quic"]
+        )
         page, events = browser.new_page(viewport={"width": 1400, "height": 800}, offline=True), []
         for event in ("console", "pageerror", "dialog"):
             page.on(event, lambda happened: events.append(str(happened)))
@@ -29,7 +37,9 @@ def opened(path):
 
 
 def ids(page):
-    return page.eval_on_selector_all("tr.row td:nth-child(2)", "cells => cells.map(c => c.firstChild.textContent)")
+    return page.eval_on_selector_all(
+        "tr.row td:nth-child(2)", "cells => cells.map(c => c.firstChild.textContent)"
+    )
 
 
 def test_it_sorts_filters_plots_and_shows_a_crystal(tmp_path):
@@ -47,7 +57,9 @@ def test_it_sorts_filters_plots_and_shows_a_crystal(tmp_path):
         for sign in (1, -1):
             page.click("th[data-column=efermi] button")
             shown = [next(row["efermi"] for row in rows if row["id"] == id) for id in ids(page)]
-            assert shown == pytest.approx(sorted(shown, key=lambda value, sign=sign: sign * value), abs=1e-4)
+            assert shown == pytest.approx(
+                sorted(shown, key=lambda value, sign=sign: sign * value), abs=1e-4
+            )
         page.fill("#search", "Mg O")
         assert set(ids(page)) == {"MgO", "spinel"}
         page.fill("#search", "nothing like it")

@@ -6,8 +6,22 @@ from ase_cgcnn.screening.entries import Entry
 from ase_cgcnn.screening.selection import Selection
 from ase_cgcnn.screening.where import parse_where
 
-KINDS = {"id": "text", "formula": "text", "gap": "number", "my y": "number", "is_metal": "truth", "warnings": "text"}
-ROW = {"id": "a or b", "formula": "Li0.5SiO2", "gap": 1.5, "my y": -2.0, "is_metal": False, "warnings": ["a slab"]}
+KINDS = {
+    "id": "text",
+    "formula": "text",
+    "gap": "number",
+    "my y": "number",
+    "is_metal": "truth",
+    "warnings": "text",
+}
+ROW = {
+    "id": "a or b",
+    "formula": "Li0.5SiO2",
+    "gap": 1.5,
+    "my y": -2.0,
+    "is_metal": False,
+    "warnings": ["a slab"],
+}
 
 
 @pytest.mark.parametrize(
@@ -32,8 +46,24 @@ def test_expressions(text, expected):
 
 @pytest.mark.parametrize(
     "text",
-    ["", "gap = 1", "gapp > 1", "gap", "gap < 'a'", "has(Xx)", "has()", "O", "'S' in formula", "gap > 1 & is_metal"]
-    + ["__import__('os').getcwd()", "id.upper()", "9**9**9 > gap", "[x for x in id]", "(" * 500 + "gap", "not " * 450 + "x"],  # noqa: RUF005
+    [
+        "",
+        "gap = 1",
+        "gapp > 1",
+        "gap",
+        "gap < 'a'",
+        "has(Xx)",
+        "has()",
+        "O",
+        "'S' in formula",
+        "gap > 1 & is_metal",
+        "__import__('os').getcwd()",
+        "id.upper()",
+        "9**9**9 > gap",
+        "[x for x in id]",
+        "(" * 500 + "gap",
+        "not " * 450 + "x",
+    ],
 )
 def test_mistakes_are_found_at_once_with_the_columns_listed(text):
     with pytest.raises(CGCNNError, match="id, formula, gap"):

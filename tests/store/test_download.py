@@ -39,7 +39,10 @@ class Service(BaseHTTPRequestHandler):
         url, server = urlparse(self.path), self.server
         query = dict(parse_qsl(url.query))
         if url.path == "/heartbeat":
-            return self.answer(200, {"version": "0.99.0", "db_version": "2026.01", "access_controlled_batch_ids": []})
+            return self.answer(
+                200,
+                {"version": "0.99.0", "db_version": "2026.01", "access_controlled_batch_ids": []},
+            )
         if self.headers["x-api-key"] != KEY:
             return self.answer(401, {"detail": f"Invalid key {self.headers['x-api-key']}"})
         if server.limited:
@@ -47,14 +50,24 @@ class Service(BaseHTTPRequestHandler):
             return self.answer(429, {"detail": "slow down"})
         found = server.documents
         for parameter, field in (("material_ids", "material_id"), ("chemsys", "chemsys")):
-            found = [d for d in found if parameter not in query or d[field] in query[parameter].split(",")]
+            found = [
+                d
+                for d in found
+                if parameter not in query or d[field] in query[parameter].split(",")
+            ]
         skip, fields = int(query.get("_skip", 0)), query["_fields"].split(",")
         page = found[skip : skip + min(int(query["_limit"]), 1000)]
         if "structure" in fields:
             if server.served >= server.fails_after:
                 return self.answer(500, {"detail": "down"})
             server.served += len(page)
-        return self.answer(200, {"data": [{f: d.get(f) for f in fields} for d in page], "meta": {"total_doc": len(found)}})
+        return self.answer(
+            200,
+            {
+                "data": [{f: d.get(f) for f in fields} for d in page],
+                "meta": {"total_doc": len(found)},
+            },
+        )
 
     def answer(self, status, body):
         self.send_response(status)
@@ -72,7 +85,12 @@ def service(documents, cgcnn, tmp_path):
     server.documents, server.limited, server.served, server.fails_after = documents, True, 0, 10**9
     threading.Thread(target=server.serve_forever, daemon=True).start()
     address = f"http://127.0.0.1:{server.server_port}/"
-    environment = os.environ | {"MP_API_ENDPOINT": address, "MPRESTER_ENDPOINT": address, "no_proxy": "127.0.0.1", "HOME": str(tmp_path)}
+    environment = os.environ | {
+        "MP_API_ENDPOINT": address,
+        "MPRESTER_ENDPOINT": address,
+        "no_proxy": "127.0.0.1",
+        "HOME": str(tmp_path),
+    }
     server.download = lambda *arguments, key=KEY: cgcnn(
         "download", *arguments, "-o", tmp_path / "mp.h5", env=environment | {"MP_API_KEY": key}
     )
@@ -86,9 +104,14 @@ def test_systems_and_ids_with_their_units(service, documents, tmp_path):
     assert result.returncode == 0, result.stderr
     assert "mp-99999" in result.stderr
     with Store(tmp_path / "mp.h5") as store:
-        assert set(store.ids()) == {"mp-1"} | {d["material_id"] for d in documents if d["chemsys"] in ("Li-O", "Na-O")}
+        assert set(store.ids()) == {"mp-1"} | {
+            d["material_id"] for d in documents if d["chemsys"] in ("Li-O", "Na-O")
+        }
         first = store.ids().index("mp-1")
-        labels = [store.label(name)[first] for name in (FORMATION, "energy_per_atom", "bulk_modulus", "poisson_ratio")]
+        labels = [
+            store.label(name)[first]
+            for name in (FORMATION, "energy_per_atom", "bulk_modulus", "poisson_ratio")
+        ]
     assert labels == [documents[0][FORMATION], -6.0, 100.0, 0.25]
 
 
@@ -96,7 +119,9 @@ def test_everything_is_paged_and_resumed_and_the_key_is_written_nowhere(service,
     service.fails_after = 300
     failed = service.download("--all")
     assert (failed.returncode, "run the command again" in failed.stderr) == (2, True)
-    assert all(KEY.encode() not in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+    assert all(
+        KEY.encode() not in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()
+    )
     service.fails_after = 10**9
     assert service.download("--all").returncode == 0
     assert service.served == 1050
@@ -108,4 +133,8 @@ def test_everything_is_paged_and_resumed_and_the_key_is_written_nowhere(service,
 def test_a_missing_or_wrong_key(service):
     assert "MP_API_KEY is not set" in service.download("--all", key="").stderr
     result = service.download("--all", key="w" * 32)
-    assert (result.returncode, "401" in result.stderr, "w" * 32 in result.stderr) == (2, True, False)
+    assert (result.returncode, "401" in result.stderr, "w" * 32 in result.stderr) == (
+        2,
+        True,
+        False,
+    )

@@ -19,8 +19,12 @@ def test_structures_graphs_and_labels_come_back(toy_file, toy_store):
     with Store(toy_store) as store:
         assert store.ids() == [atoms.info["id"] for atoms in frames]
         assert store.label("family").tolist() == [atoms.info["family"] for atoms in frames]
-        np.testing.assert_array_equal(store.label("bulk_modulus"), [a.info.get("bulk_modulus", np.nan) for a in frames])
-        expected = Graphs.join([construct(from_object(frames[at]), GraphSettings())[0] for at in run])
+        np.testing.assert_array_equal(
+            store.label("bulk_modulus"), [a.info.get("bulk_modulus", np.nan) for a in frames]
+        )
+        expected = Graphs.join(
+            [construct(from_object(frames[at]), GraphSettings())[0] for at in run]
+        )
         for name in FIELDS:
             np.testing.assert_array_equal(getattr(store.graphs(run), name), getattr(expected, name))
         for at, crystal in zip(run, store.crystals(run), strict=True):
@@ -33,7 +37,12 @@ def test_labels_that_come_late_stop_early_or_change_kind(tmp_path):
     frames[-1].info |= {"late": "yes", "mixed": "three"}
     ase.io.write(tmp_path / "a.extxyz.gz", frames)
     kinds = build(tmp_path / "a.extxyz.gz", tmp_path / "a.h5").labels
-    assert [kinds[name] for name in ("a/b", "flag", "mixed", "late")] == ["number", "boolean", "text", "text"]
+    assert [kinds[name] for name in ("a/b", "flag", "mixed", "late")] == [
+        "number",
+        "boolean",
+        "text",
+        "text",
+    ]
     with Store(tmp_path / "a.h5") as store:
         assert store.label("mixed").tolist() == ["3", *[""] * 1498, "three"]
         assert store.label("late").tolist() == [*[""] * 1499, "yes"]
@@ -50,7 +59,10 @@ def test_the_authors_layout_and_a_bad_file_among_it(tmp_path):
     assert (summary.done, summary.failed, summary.skipped) == (2, 1, 2)
     assert "1 unmatched ids" in summary.notes[0]
     with Store(tmp_path / "a.h5") as store:
-        assert dict(zip(store.ids(), store.label("target"), strict=True)) == {"1000041": 1.0, "7": 2.0}
+        assert dict(zip(store.ids(), store.label("target"), strict=True)) == {
+            "1000041": 1.0,
+            "7": 2.0,
+        }
 
 
 def test_a_build_that_can_do_nothing_keeps_the_old_store(toy_file, toy_store, tmp_path):

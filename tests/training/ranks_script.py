@@ -14,7 +14,10 @@ from ase_cgcnn.training.ranks import joined
 
 def save_gradients(store, output):
     config = configure({"model": {"width": 16}, "training": {"precision": "float32"}}, None)
-    with joined(torch.device("cpu")) as ranks, prepared(store, None, config, None, output.parent, []) as problem:
+    with (
+        joined(torch.device("cpu")) as ranks,
+        prepared(store, None, config, None, output.parent, []) as problem,
+    ):
         fitting, results = Fitting(problem, ranks), []
         graphs, truth = next(problem.data["train"].shuffled(128, np.random.default_rng(0)))
         for size in (33, 1):  # uneven shares, then a rank with nothing to do

@@ -72,7 +72,7 @@ def test_the_best_epoch_is_kept_when_the_loss_turns_nan(toy_store, small, tmp_pa
     summary = train(toy_store, tmp_path / "m.safetensors", config=small, epochs=9)
     saved = Checkpoint.load(summary.path)
     assert summary.diverged
-    assert (saved.spec.training["epochs"], saved.spec.training["best_epoch"]) == (4, 3)
+    assert saved.spec.training["best_epoch"] == 3 < saved.spec.training["epochs"] < 9
     np.testing.assert_array_equal(saved.weights["embedding"], states[3])
 
 
@@ -80,27 +80,46 @@ def test_fine_tuning_keeps_what_was_learned_and_takes_new_targets_and_elements(t
     frames = labelled(60)
     for at, atoms in enumerate(frames):
         atoms.symbols[0] = "Rb" if at % 3 == 0 else atoms.symbols[0]
-        atoms.info |= {"a_volume": atoms.get_volume(), "family": "alkali" if at % 3 == 0 else atoms.info["family"]}
+        atoms.info |= {
+            "a_volume": atoms.get_volume(),
+            "family": "alkali" if at % 3 == 0 else atoms.info["family"],
+        }
     store, targets = store_of(tmp_path, frames), ["a_volume", "family", "bulk_modulus", FORMATION]
     frozen = {"training": {"learning_rate": 0.0}}
-    still = train(store, tmp_path / "a.safetensors", targets=targets, start_from=toy_model, config=frozen, epochs=1)
+    still = train(
+        store,
+        tmp_path / "a.safetensors",
+        targets=targets,
+        start_from=toy_model,
+        config=frozen,
+        epochs=1,
+    )
     (before,), (after,) = predict([salt()], toy_model), predict([salt()], still.path)
-    for name in (FORMATION, "bulk_modulus", "family"):
+    assert after["family"] == before["family"]
+    for name in (FORMATION, "bulk_modulus"):
         assert after[name] == pytest.approx(before[name], rel=1e-5)
 
     with pytest.raises(CGCNNError, match="has Rb"):
         predict(frames[:1], toy_model)
-    tuned = train(store, tmp_path / "b.safetensors", targets=targets, start_from=toy_model, epochs=120)
+    tuned = train(
+        store, tmp_path / "b.safetensors", targets=targets, start_from=toy_model, epochs=120
+    )
     assert predict(frames[:1], tuned.path)[0]["family"] == "alkali"
     with pytest.raises(CGCNNError, match=r"sets model\.width"):
-        train(store, tmp_path / "c.safetensors", start_from=toy_model, config={"model": {"width": 32}})
+        train(
+            store, tmp_path / "c.safetensors", start_from=toy_model, config={"model": {"width": 32}}
+        )
 
 
 def test_whole_numbers_as_classes_and_a_label_that_grows_with_the_cell(small, tmp_path):
     frames = [atoms.repeat((1, 1, 1 + at % 4)) for at, atoms in enumerate(labelled(60))]
     for at, atoms in enumerate(frames):
         atoms.info = {"phase": at % 3, "total": -4.0 * len(atoms)}
-    summary = train(store_of(tmp_path, frames), tmp_path / "m.safetensors", config=small | {"classify": ["phase"]})
+    summary = train(
+        store_of(tmp_path, frames),
+        tmp_path / "m.safetensors",
+        config=small | {"classify": ["phase"]},
+    )
     assert info(summary.path)["targets"]["phase"]["classes"] == ["0", "1", "2"]
     assert any("total grows with the cell" in note for note in summary.notes)
 

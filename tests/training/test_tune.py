@@ -28,13 +28,20 @@ def test_the_best_config_trains_to_its_error_and_the_search_resumes(toy_store, t
 
 def test_the_papers_space_with_pruning(toy_store, tmp_path):
     tune(toy_store, tmp_path / "best.toml", space="paper", trials=10, targets=[FORMATION], epochs=3)
-    best, trials = tomllib.loads((tmp_path / "best.toml").read_text()), trials_of(tmp_path / "best.toml")
+    best, trials = (
+        tomllib.loads((tmp_path / "best.toml").read_text()),
+        trials_of(tmp_path / "best.toml"),
+    )
     assert (best["model"]["convolution"], best["training"]["optimizer"]) == ("gated", "adam")
-    assert all(math.exp(-8) <= trial.params["training.learning_rate"] <= math.exp(-3) for trial in trials)
+    assert all(
+        math.exp(-8) <= trial.params["training.learning_rate"] <= math.exp(-3) for trial in trials
+    )
     assert {trial.state.name for trial in trials} == {"COMPLETE", "PRUNED"}
 
 
 def test_the_time_budget_ends_the_search(toy_store, tmp_path, monkeypatch):
     ticks = iter(range(0, 10**6, 20))
-    monkeypatch.setattr("ase_cgcnn.training.tune.time", type("Clock", (), {"monotonic": ticks.__next__}))
+    monkeypatch.setattr(
+        "ase_cgcnn.training.tune.time", type("Clock", (), {"monotonic": ticks.__next__})
+    )
     assert tune(toy_store, tmp_path / "best.toml", trials=50, minutes=1, epochs=2).trials == 1

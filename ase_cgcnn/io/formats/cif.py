@@ -42,7 +42,9 @@ def parse(text: str) -> Crystal:
         with suppress(*([CGCNNError] if readings or name != candidates[-1][0] else [])):
             crystal = symmetry.expand(listed, ops, cell)
             mismatch = formula_mismatch(crystal, formula, units if units > 0 else None)
-            faults = bool(mismatch) + (len(candidates) > 1 and _against_multiplicities(block, crystal))
+            faults = bool(mismatch) + (
+                len(candidates) > 1 and _against_multiplicities(block, crystal)
+            )
             readings.append((faults, name, crystal, mismatch))
     fewest = min(faults for faults, *_ in readings)
     best = sorted((r for r in readings if r[0] == fewest), key=lambda r: len(r[2].numbers))
@@ -66,7 +68,9 @@ def _numbers(words: list[str]) -> list[float]:
     """NaN where a word is no number. Uncertainties such as `(3)` are dropped."""
     values = [gemmi.cif.as_number(word) for word in words]
     if math.isnan(sum(values)):
-        values = [_unusual_number(w) if math.isnan(v) else v for w, v in zip(words, values, strict=True)]
+        values = [
+            _unusual_number(w) if math.isnan(v) else v for w, v in zip(words, values, strict=True)
+        ]
     return values
 
 
@@ -140,13 +144,17 @@ def _candidates(
 ) -> list[space_groups.Setting]:
     if len(block.find_values("_space_group_symop_magn_operation_xyz")) or any(
         len(block.find_values(tag))
-        for tag in ("_space_group_symop_magn_operation.xyz", "_space_group_symop_ssg_operation_algebraic")
+        for tag in (
+            "_space_group_symop_magn_operation.xyz",
+            "_space_group_symop_ssg_operation_algebraic",
+        )
     ):
         raise CGCNNError(
             "is a magnetic or modulated CIF, whose symmetry is not read. Export it in P1."
         )
     triplets = next(
-        (tuple(map(gemmi.cif.as_string, c)) for t in _OPERATORS if len(c := block.find_values(t))), ()
+        (tuple(map(gemmi.cif.as_string, c)) for t in _OPERATORS if len(c := block.find_values(t))),
+        (),
     )
     stated = [_item(block, *tags) for tags in (_HALL, _NAME, _NUMBER)]
     named = space_groups.settings(*stated)
@@ -180,8 +188,10 @@ def _same_sites(one: Crystal, other: Crystal) -> bool:
     if len(one.numbers) != len(other.numbers):
         return False
     inverse = np.linalg.inv(one.cell)
-    waves = [np.exp(2j * np.pi * c.positions @ inverse @ _PROBES).T @ c.numbers for c in (one, other)]
-    return bool(np.allclose(*waves, atol=0.05 * len(one.numbers)))
+    waves = [
+        np.exp(2j * np.pi * c.positions @ inverse @ _PROBES).T @ c.numbers for c in (one, other)
+    ]
+    return bool(np.allclose(waves[0], waves[1], atol=0.05 * len(one.numbers)))
 
 
 # Two sets of sites with the same structure factors at all of these are, in practice, the same.

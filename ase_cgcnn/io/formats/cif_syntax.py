@@ -17,7 +17,9 @@ _TEXT_FIELD = re.compile(r"^;.*?^;", re.MULTILINE | re.DOTALL)
 
 def split(text: str) -> list[str]:
     """The text of each data block that has a structure, or else the whole."""
-    starts = [found.start() for found in _BLOCK_START.finditer(text)] if text.count("ata_") != 1 else []
+    starts = (
+        [found.start() for found in _BLOCK_START.finditer(text)] if text.count("ata_") != 1 else []
+    )
     if len(starts) < 2:
         return [text]
     quoted = [field.span() for field in _TEXT_FIELD.finditer(text)]

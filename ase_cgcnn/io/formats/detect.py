@@ -35,11 +35,18 @@ def unpacked_name(path: Path) -> Path:
 def stem(path: Path) -> str:
     """The name without its format's suffix. `POSCAR.1` keeps its number."""
     name = unpacked_name(path)
-    return name.name if re.fullmatch(r"POSCAR|CONTCAR", name.stem) and name.suffix.lower() not in SUFFIXES else name.stem
+    return (
+        name.name
+        if re.fullmatch(r"POSCAR|CONTCAR", name.stem) and name.suffix.lower() not in SUFFIXES
+        else name.stem
+    )
 
 
-def detect(path: Path) -> str | None:
-    """Our name for the format, or ASE's. None for a file that is plainly not a structure."""
+def detect(path: Path, named: bool = False) -> str | None:
+    """Our name for the format, or ASE's. None for a file that is plainly not a structure.
+
+    A file that the user `named` gets the benefit of any doubt.
+    """
     with open_unpacked(path) as file:
         start = file.read(_HEAD)
     name = unpacked_name(path)
@@ -58,8 +65,8 @@ def detect(path: Path) -> str | None:
         return by_content or SUFFIXES[suffix]
     if re.search("POSCAR|CONTCAR", name.name.upper()) and not _COMMON.fullmatch(suffix):
         return "poscar"
-    by_ase = through_ase.format_of(path)
-    if by_ase and _COMMON.fullmatch(suffix):
+    by_ase = through_ase.format_of(path, suffix)
+    if by_ase and not named and _COMMON.fullmatch(suffix):
         from ase.io.formats import ioformats
 
         known = ioformats[by_ase]
@@ -86,6 +93,8 @@ def _by_content(text: str, suffix: str) -> str | None:
         return "espresso"
     if re.search(r"(?im)^CELL[ \t]+\d", text) and re.search(r"(?im)^SFAC[ \t]", text):
         return "shelx"
+    if re.search(r"(?m)^[ \t]*lattice_vector[ \t]", text):
+        return "aims"
     rows = poscar.significant_lines(text)[1][:9]
     if (
         len(rows) > 6

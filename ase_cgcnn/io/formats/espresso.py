@@ -97,7 +97,7 @@ def _bravais_cell(ibrav: int, a: float, given: dict[str, float]) -> np.ndarray:
         return a * np.array([[x, -y, z], [0, 2 * y, z], [-x, -y, z]])
     b = a if abs(ibrav) <= 7 else length(2, "b")
     c = a if abs(ibrav) <= 3 else length(3, "c")
-    angles = {
+    angles: dict[int, list[float]] = {
         4: [90, 90, 120],
         12: [90, 90, angle(4, "cosab")],
         13: [90, 90, angle(4, "cosab")],

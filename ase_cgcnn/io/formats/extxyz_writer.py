@@ -13,7 +13,8 @@ from ase_cgcnn.io.crystal import Crystal
 
 # Text that a reader would turn into numbers or truth values, or that would break the line.
 _MISREAD = re.compile(
-    r"(?i)(?:[\s,]|[-+.\d_e]|inf(?:inity)?|nan|true|false|[tf])*+\Z|_JSON |.*[\x00-\x1f\x85\u2028\u2029]"
+    r"(?i)(?:[\s,]|[-+.\d_e]|inf(?:inity)?|nan|true|false|[tf])*+\Z"
+    r"|_JSON |.*[\x00-\x1f\x85\u2028\u2029]"
 )
 
 

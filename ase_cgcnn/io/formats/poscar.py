@@ -63,7 +63,10 @@ def parse(text: str) -> Crystal:
         elements, warning = _vasp4_elements(comment, counts, atoms)
     cartesian = mode in "ck"
     crystal = checked(
-        cell * scale, positions * scale if cartesian else positions, elements, fractional=not cartesian
+        cell * scale,
+        positions * scale if cartesian else positions,
+        elements,
+        fractional=not cartesian,
     )
     if warning:
         crystal.warnings.append(warning)
@@ -92,7 +95,9 @@ def _vasp4_elements(
     except (IndexError, CGCNNError):
         pass
     named = parse_formula(comment) or {}
-    ratios = {round(count / amount, 6) for count, amount in zip(counts, named.values(), strict=False)}
+    ratios = {
+        round(count / amount, 6) for count, amount in zip(counts, named.values(), strict=False)
+    }
     only_symbols = len(comment.split()) == len(counts) and set(named.values()) == {1.0}
     if len(named) == len(counts) and (only_symbols or len(ratios) == 1):
         return np.repeat(list(named), counts), "VASP 4 file: elements taken from its first line"

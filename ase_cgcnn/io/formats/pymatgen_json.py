@@ -60,7 +60,10 @@ def parse(document: dict[str, Any] | str) -> Crystal:
     crystal = checked(
         lattice["matrix"],
         [site["abc" if fractional else "xyz"] for site in sites],
-        [occupancy_of([(s["element"], s.get("occu", 1)) for s in site["species"]]) for site in sites],
+        [
+            occupancy_of([(s["element"], s.get("occu", 1)) for s in site["species"]])
+            for site in sites
+        ],
         fractional=fractional,
         periodic=lattice.get("pbc", (True, True, True)),
     )

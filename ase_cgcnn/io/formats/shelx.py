@@ -69,7 +69,9 @@ def parse(text: str) -> Crystal:
     listed.shares = np.where(scaled > 1.05, values[:, 3], scaled)
     crystal = symmetry.expand(listed, ops, cell)
     if cards["UNIT"]:
-        declared = " ".join(s.capitalize() + n for s, n in zip(symbols, cards["UNIT"][0], strict=False))
+        declared = " ".join(
+            s.capitalize() + n for s, n in zip(symbols, cards["UNIT"][0], strict=False)
+        )
         crystal.warnings += filter(None, [formula_mismatch(crystal, declared)])
     return crystal
 

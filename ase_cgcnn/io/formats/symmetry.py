@@ -72,9 +72,7 @@ def fits_cell(ops: np.ndarray, cell: np.ndarray) -> bool:
     return bool((np.abs(change) < 0.05 * np.sqrt(np.outer(*[metric.diagonal()] * 2))).all())
 
 
-def images(
-    listed: Listed, ops: np.ndarray, cell: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def images(listed: Listed, ops: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every distinct image's fractional position, and the row that it comes from."""
     rows = len(listed.numbers)
     if len(ops) == 1 and (ops[0] == np.eye(3, 4)).all():
@@ -124,7 +122,9 @@ def expand(listed: Listed, ops: np.ndarray, cell: np.ndarray) -> Crystal:
             rows.append(row)
     species, doubled = [], False
     for rows in rows_at.values():
-        distinct = [r for i, r in enumerate(rows) if not any(_repeats(listed, r, q) for q in rows[:i])]
+        distinct = [
+            r for i, r in enumerate(rows) if not any(_repeats(listed, r, q) for q in rows[:i])
+        ]
         doubled |= len(distinct) < len(rows)
         occupancy: Occupancy = {}
         for row in distinct:
@@ -139,7 +139,10 @@ def expand(listed: Listed, ops: np.ndarray, cell: np.ndarray) -> Crystal:
 
 def _repeats(listed: Listed, row: int, earlier: int) -> bool:
     """Whether a row on the site of an earlier one says it again, or is a further occupant."""
-    if listed.numbers[row] != listed.numbers[earlier] or listed.shares[row] != listed.shares[earlier]:
+    if (
+        listed.numbers[row] != listed.numbers[earlier]
+        or listed.shares[row] != listed.shares[earlier]
+    ):
         return False
     is_image = np.abs(listed.fractions[row] - listed.fractions[earlier]).max() > _TYPED
     return bool(is_image or listed.shares[row] > 0.51 or listed.names[row] == listed.names[earlier])

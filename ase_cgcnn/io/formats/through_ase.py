@@ -19,13 +19,13 @@ _UNSAFE = ("trj", "bundletrajectory")  # these unpickle
 _STREAMED = ("db", "traj", "aselmdb")
 
 
-def format_of(path: Path) -> str | None:
+def format_of(path: Path, suffix: str) -> str | None:
     from ase.io.formats import filetype, ioformats
 
     try:
         name = filetype(str(path.absolute()), guess=False)
     except Exception:  # its guesses raise errors of many kinds
-        return None
+        name = suffix.removeprefix(".")
     return name if name in ioformats and ioformats[name].can_read and name not in _UNSAFE else None
 
 
@@ -52,8 +52,12 @@ def split(path: Path, name: str) -> Iterator["Atoms"]:
             atoms = next(frames, None)
         if atoms is None:
             return
-        if name.startswith("lammps") and set(atoms.numbers) == set(range(1, atoms.numbers.max() + 1)):
-            raise CGCNNError("has LAMMPS atom types, not elements. Convert it to extxyz with symbols.")
+        if name.startswith("lammps") and set(atoms.numbers) == set(
+            range(1, atoms.numbers.max() + 1)
+        ):
+            raise CGCNNError(
+                "has LAMMPS atom types, not elements. Convert it to extxyz with symbols."
+            )
         if atoms.calc is not None:
             atoms.info = {**atoms.calc.results, **atoms.info}
             atoms.calc = None
