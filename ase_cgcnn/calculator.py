@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 from ase.outputs import Properties, all_outputs
@@ -30,8 +29,6 @@ class CGCNNCalculator(Calculator):
     with the model "energy" its total DFT energy; `energies` are its parts, site by site.
     """
 
-    ignored_changes = {"initial_charges", "initial_magmoms"}  # noqa: RUF012 (ASE's attribute)
-
     def __init__(
         self, model: ModelName = "all", device: str = "auto", *, atoms: Atoms | None = None
     ) -> None:
@@ -53,11 +50,11 @@ class CGCNNCalculator(Calculator):
         return super().set(model=os.fspath(wanted["model"]), device=str(wanted["device"]))
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
-        changes = super().check_state(atoms, tol)
-        # ASE does not look at occupancies.
-        if self.atoms is not None and _occupancies(self.atoms) != _occupancies(atoms):
-            changes.append("occupancy")
-        return changes
+        """Unlike ASE's, this looks at occupancies, and not at initial charges and moments."""
+        if self.atoms is None:
+            return list(all_changes)
+        before, now = _state(self.atoms), _state(atoms)
+        return [name for name in now if now[name] != before[name]]
 
     def get_property(
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
@@ -123,6 +120,8 @@ class CGCNNCalculator(Calculator):
         return "cgcnn"
 
 
-def _occupancies(atoms: Atoms) -> tuple[Any, ...]:
-    arrays = (np.asarray(atoms.arrays.get(name, 0)).tobytes() for name in _OCCUPANCY_ARRAYS)
-    return repr(atoms.info.get("occupancy")), *arrays
+def _state(atoms: Atoms) -> dict[str, Any]:
+    arrays = {"numbers": atoms.numbers, "positions": atoms.positions, "cell": atoms.cell.array, "pbc": atoms.pbc}
+    shares = [atoms.arrays[name].tobytes() for name in _OCCUPANCY_ARRAYS if name in atoms.arrays]
+    state = {name: array.tobytes() for name, array in arrays.items()}
+    return {**state, "occupancy": (repr(atoms.info.get("occupancy")), shares)}

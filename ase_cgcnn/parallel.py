@@ -39,10 +39,13 @@ def mapped(
     if scheduler:
         with _on_dask(function, iter(tasks), scheduler) as results:
             yield results
-    elif (workers or cores()) == 1 or multiprocessing.current_process().daemon:
-        yield map(function, tasks)
+        return
+    rest = iter(tasks)
+    first = list(itertools.islice(rest, workers or cores()))
+    if len(first) <= 1 or multiprocessing.current_process().daemon:
+        yield map(function, itertools.chain(first, rest))
     else:
-        with _on_cores(function, iter(tasks), workers or cores()) as results:
+        with _on_cores(function, itertools.chain(first, rest), len(first)) as results:
             yield results
 
 
@@ -62,16 +65,15 @@ def _in_order(
 
 @contextmanager
 def _on_cores(function: Callable[[Any], Any], tasks: Iterator[Any], workers: int) -> Iterator[Any]:
-    first = list(itertools.islice(tasks, workers))
     # Forked workers start at once and need no `__main__` guard in the user's script.
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    pool = ProcessPoolExecutor(len(first) or 1, context, _start_worker, (os.getpid(),))
+    pool = ProcessPoolExecutor(workers, context, _start_worker, (os.getpid(),))
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*multi-threaded.*fork")
             results = _in_order(
                 lambda task: pool.submit(function, task),
-                itertools.chain(first, tasks),
+                tasks,
                 lambda: _AHEAD * workers,
             )
         yield results

@@ -29,7 +29,6 @@ from ase_cgcnn.schema import unknown
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training.splits import PARTS, drawn_split, stated_split
 from ase_cgcnn.training.targets import available, truth_of
-from ase_cgcnn.training.train import train
 
 
 def evaluate(
@@ -161,6 +160,8 @@ def _learning_curve(
     device: str,
     progress: Progress | None,
 ) -> list[dict[str, Any]]:
+    from ase_cgcnn.training.train import train  # imports torch
+
     spec = model.specs[model.homes[names[0]]]
     config = {
         "graph": asdict(spec.graph),

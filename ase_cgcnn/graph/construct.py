@@ -46,8 +46,10 @@ def construct(
     copies = np.bincount(standing_for)
     numbers = np.empty(len(copies), dtype=np.uint8)
     numbers[standing_for] = crystal.numbers
-    shape_sum = np.zeros((len(copies), SHAPE_SIZE))
-    np.add.at(shape_sum, standing_for, shape)
+    if len(copies) < atoms:
+        sums = np.zeros((len(copies), SHAPE_SIZE))
+        np.add.at(sums, standing_for, shape)
+        shape = sums / copies[:, None]
     graph = Graphs(
         atom_count=np.array([len(copies)], dtype=np.int64),
         edge_count=np.array([len(edges.index)], dtype=np.int64),
@@ -56,7 +58,7 @@ def construct(
         numbers=numbers,
         copies=copies.astype(np.int32),
         degree=edges.degree,
-        shape=(shape_sum / copies[:, None]).astype(np.float32),
+        shape=shape.astype(np.float32),
         neighbour=edges.index,
         distance=edges.distance.astype(np.float32),
         weight=edges.weight.astype(np.float32),

@@ -81,7 +81,7 @@ class Graphs:
 
 def starts(counts: np.ndarray) -> np.ndarray:
     """Where each of these consecutive runs begins."""
-    return np.cumsum(counts) - counts
+    return counts.cumsum() - counts
 
 
 def cut_by_edges(edge_count: np.ndarray, most: int) -> Iterator[slice]:

@@ -11,8 +11,11 @@ _THINNEST_VACUUM = 4.0
 
 
 @compiled()
-def reduce_cell(cell: np.ndarray) -> float:
-    """Make the rows short and nearly orthogonal, in place. Returns the shortest length."""
+def reduce_cell(cell: np.ndarray, inverse: np.ndarray) -> tuple[float, float]:
+    """Make the rows short and nearly orthogonal, in place, and fill in their `inverse`.
+
+    Returns the shortest length and the volume.
+    """
     shortest = math.inf
     improved = True
     while improved:
@@ -41,7 +44,16 @@ def reduce_cell(cell: np.ndarray) -> float:
                     gain, take_b, take_c, improved = saved, p, q, True
             for x in range(3):
                 cell[a, x] -= take_b * cell[b, x] + take_c * cell[c, x]
-    return math.sqrt(shortest)
+    volume = 0.0
+    for a in range(3):
+        for x in range(3):
+            b, c, y, z = (a + 1) % 3, (a + 2) % 3, (x + 1) % 3, (x + 2) % 3
+            inverse[x, a] = cell[b, y] * cell[c, z] - cell[b, z] * cell[c, y]
+        volume += cell[a, 0] * inverse[0, a]
+    for a in range(3):
+        for x in range(3):
+            inverse[x, a] /= volume
+    return math.sqrt(shortest), abs(volume)
 
 
 @compiled()

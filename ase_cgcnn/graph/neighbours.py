@@ -44,13 +44,13 @@ class PeriodicPoints:
 
     def __init__(self, cell: np.ndarray, positions: np.ndarray) -> None:
         self.cell = np.array(cell, dtype=np.float64, order="C")
-        shortest = reduce_cell(self.cell)
+        self.inverse = np.empty((3, 3))
+        shortest, volume = reduce_cell(self.cell, self.inverse)
         if shortest < MIN_DISTANCE:
             raise TooClose("each atom and its periodic image", shortest)
-        self.inverse = np.ascontiguousarray(np.linalg.inv(self.cell))
         self.fractions = np.ascontiguousarray(positions @ self.inverse)
         self.fractions -= np.floor(self.fractions)
-        self.volume = abs(float(np.linalg.det(self.cell))) / len(positions)
+        self.volume = volume / len(positions)
 
     def vacuum(self) -> float:
         scratch = np.empty((len(self.fractions) + 1, 2))

@@ -1,6 +1,7 @@
 """What distances alone miss: the arrangement of an atom's neighbours around it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,11 @@ from ase_cgcnn.graph.neighbours import Neighbours
 
 _ORDERS = 6
 SHAPE_SIZE = 2 * (_ORDERS + 1)
+
+
+def centred(shape: Any) -> Any:
+    """An array or tensor of shapes, moved to about zero mean and unit spread."""
+    return 6 * shape - 1.5
 
 
 def shapes(neighbours: Neighbours, weight: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The one gate that every structure passes to become a `Crystal`."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,17 +26,20 @@ def check_count(atoms: int) -> None:
 
 def checked_cell(cell: ArrayLike) -> np.ndarray:
     vectors = np.array(cell, dtype=np.float64)
-    if vectors.shape != (3, 3) or not (np.abs(vectors) <= MAX_LENGTH).all():
+    # Plain floats: NumPy's overhead on nine numbers would be a tenth of reading a crystal.
+    entries = vectors.ravel().tolist()
+    if vectors.shape != (3, 3) or not all(abs(entry) <= MAX_LENGTH for entry in entries):
         raise CGCNNError(
             f"the cell is not nine numbers of at most {MAX_LENGTH:,.0f} Å. Correct the lattice."
         )
-    if not vectors.any():
+    if not any(entries):
         raise CGCNNError(
             "has no cell, so it is not a crystal. Give its lattice vectors "
             "(`Lattice=` in extxyz, `atoms.cell` in ASE)."
         )
-    volume = abs(np.linalg.det(vectors))
-    lengths = sorted((vectors * vectors).sum(axis=1) ** 0.5)
+    a, b, c, d, e, f, g, h, i = entries
+    volume = abs(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
+    lengths = sorted((math.hypot(a, b, c), math.hypot(d, e, f), math.hypot(g, h, i)))
     if volume <= _THINNEST * min(lengths[1] * lengths[2], 1e3) or lengths[0] < _THINNEST:
         raise CGCNNError(
             "the cell is flat: its vectors enclose no volume. Give three independent vectors."

@@ -15,11 +15,11 @@ from ase_cgcnn.elements import SYMBOLS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.checkpoint import Checkpoint
-from ase_cgcnn.models.runner import new_network, weights_of
+from ase_cgcnn.models.networks import new_network, weights_of
 from ase_cgcnn.models.spec import TRUTH, Spec, Target, check_names
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.atom_features import read_atom_init
-from ase_cgcnn.nn.bond_features import GAUSSIANS
+from ase_cgcnn.nn.bond_table import GAUSSIANS
 from ase_cgcnn.outputs import check_output
 from ase_cgcnn.properties import lookup
 from ase_cgcnn.schema import unknown

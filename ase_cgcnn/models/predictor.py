@@ -10,18 +10,23 @@ from ase_cgcnn.graph.graphs import Graphs, starts
 from ase_cgcnn.io.crystal import Failure
 from ase_cgcnn.io.formula import write_formula
 from ase_cgcnn.models.domain import measure, rare_elements
-from ase_cgcnn.models.estimates import Estimate, estimate
+from ase_cgcnn.models.estimates import Columns, Estimate, Estimator
 from ase_cgcnn.models.named import Model
 from ase_cgcnn.models.rows import Prediction
 from ase_cgcnn.models.runner import load_runner
-from ase_cgcnn.nn.devices import choose_device
 
 
 class Predictor:
     def __init__(self, model: Model, device: str = "auto") -> None:
         self.model = model
-        chosen = choose_device(device)
-        self._runners = {path: load_runner(path, chosen) for path in model.specs}
+        self._site_targets = model.site_targets
+        self._networks = []
+        for path, spec in model.specs.items():
+            wanted = [name for name, home in model.homes.items() if home == path]
+            site_columns = {n: spec.slices()[n].start for n in wanted if n in self._site_targets}
+            self._networks.append((load_runner(path, device), Estimator(spec), wanted, site_columns))
+        self.uses_torch = any(runner.uses_torch for runner, *_ in self._networks)
+        self._columns = Columns(model.targets.values())
         known = set.intersection(*(set(spec.elements) for spec in model.specs.values()))
         self._known = {NUMBERS[symbol] for symbol in known}
         self._rare: dict[int, tuple[int, str]] = {}
@@ -30,7 +35,6 @@ class Predictor:
                 self._rare[number] = min((count, name), self._rare.get(number, (count, name)))
         # That of the first checkpoint, which in the named models saw the most crystals.
         self._domain = next(iter(model.specs.values())).domain
-        self._site_targets = model.site_targets
 
     def __call__(self, items: Sequence[Encoded | Failure]) -> list[Prediction | Failure]:
         checked = [self.check(item) for item in items]
@@ -61,26 +65,19 @@ class Predictor:
         first = _first_graphs(items) if len(graphs) > len(items) else None
         found: dict[str, Estimate] = {}
         atoms = {}
-        for path, spec in self.model.specs.items():
-            raw = self._runners[path](graphs)
-            wanted = {name for name, home in self.model.homes.items() if home == path}
-            found |= {
-                n: e
-                for n, e in estimate(spec, raw.values, raw.log_errors, first).items()
-                if n in wanted
-            }
-            for name, columns in spec.slices().items():
-                if name in wanted and name in self._site_targets:
-                    target = self.model.targets[name]
-                    atoms[name] = target.mean + target.scale * raw.sites[:, columns.start]
-        return {name: found[name] for name in self.model.homes}, atoms, graphs
+        for runner, estimator, wanted, site_columns in self._networks:
+            raw = runner(graphs)
+            every = estimator(raw.values, raw.log_errors, first)
+            found |= {name: every[name] for name in wanted}
+            for name, column in site_columns.items():
+                target = self.model.targets[name]
+                atoms[name] = target.mean + target.scale * raw.sites[:, column]
+        return found, atoms, graphs
 
     def _predict(self, items: list[Encoded]) -> list[Prediction | Failure]:
         found, atoms, graphs = self.estimates(items)
-        columns = {name: v for result in found.values() for name, v in result.columns().items()}
-        finite = np.isfinite(
-            sum(r.value.reshape(len(items), -1).sum(axis=1) for r in found.values())
-        )
+        columns = self._columns(found)
+        finite = np.isfinite(np.column_stack([r.value for r in found.values()])).all(axis=1).tolist()
         first = _first_graphs(items)
         first_atom = starts(graphs.atom_count)[first].tolist()
         measures = measure(graphs)[first].tolist()

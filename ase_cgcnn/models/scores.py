@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ase_cgcnn.models.estimates import Estimate
+from ase_cgcnn.models.estimates import Estimate, Ranges
 
 
 def score(result: Estimate, truth: np.ndarray) -> dict[str, Any]:
@@ -25,7 +25,7 @@ def score(result: Estimate, truth: np.ndarray) -> dict[str, Any]:
             "calibration_error": _calibration_error(value.max(axis=1), right),
         }
 
-    error = np.abs((value if target.log10 else target.physical(value)) - truth)
+    error = np.abs(value - truth)
     figures |= {
         "mae": float(error.mean()),
         "rmse": float(np.sqrt((error**2).mean())),
@@ -33,10 +33,10 @@ def score(result: Estimate, truth: np.ndarray) -> dict[str, Any]:
     }
     if result.reach is not None:
         reach = result.reach[known]
-        figures["coverage"] = float((np.abs(value - truth) <= reach).mean())
+        figures["coverage"] = float((error <= reach).mean())
         if len(truth) >= 25:
-            width = target.physical(value + reach) - target.physical(value - reach)
-            fifths = np.array_split(error[np.argsort(reach if target.log10 else width)], 5)
+            low, high = Ranges([target]).clip(np.array([value - reach, value + reach]))
+            fifths = np.array_split(error[np.argsort(high - low)], 5)
             figures["mae_narrowest_fifth"] = float(fifths[0].mean())
             figures["mae_widest_fifth"] = float(fifths[-1].mean())
     return figures

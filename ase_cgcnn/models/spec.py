@@ -10,7 +10,6 @@ from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.domain import Domain
 from ase_cgcnn.models.rows import SITE_ENERGIES, all_columns
 from ase_cgcnn.nn.architecture import Architecture
-from ase_cgcnn.properties import lookup
 from ase_cgcnn.schema import Within
 
 TRUTH = ["false", "true"]
@@ -56,12 +55,6 @@ class Target:
     def learned(self, labels: np.ndarray) -> np.ndarray:
         """Labels on the scale that is learned and scored. NaN where there is no logarithm."""
         return np.log10(np.where(labels > 0, labels, np.nan)) if self.log10 else labels
-
-    def physical(self, learned: np.ndarray) -> np.ndarray:
-        """The reverse, within the property's range."""
-        known = lookup(self.name)
-        values = 10 ** np.minimum(learned, 30) if self.log10 else learned
-        return np.minimum(np.maximum(values, known.low), known.high)
 
 
 @dataclass

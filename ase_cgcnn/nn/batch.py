@@ -25,7 +25,7 @@ class Batch:
     weight: Tensor  # (E,)
 
     @classmethod
-    def of(cls, graphs: Graphs, device: torch.device, multiple: int = 1) -> "Batch":
+    def of(cls, graphs: Graphs, device: torch.device | str, multiple: int = 1) -> "Batch":
         """Padded to a `multiple` of atoms: oneDNN compiles a product anew for every size."""
         crystal = np.repeat(np.arange(len(graphs)), graphs.atom_count)
         share = graphs.copies / np.add.reduceat(graphs.copies, starts(graphs.atom_count))[crystal]

@@ -15,7 +15,8 @@ from torch.nn import functional
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_features import BondFeatures, gaussians, interpolate
-from ase_cgcnn.nn.kernel import Edges, gated_sum
+from ase_cgcnn.nn.fused import gated_sum
+from ase_cgcnn.kernels.gated import Edges
 
 Activation = Callable[[Tensor], Tensor]
 ACTIVATIONS: dict[str, Activation] = {
@@ -102,9 +103,7 @@ class Filtered(Convolution):
     def table(self, features: BondFeatures) -> Tensor:
         terms = functional.linear(features.rows, self.bond_weight, self.bias)
         gate_and_core, scale = terms.tensor_split([2 * terms.shape[1] // 3], dim=1)
-        # Starting from "far atoms matter less" lowers the error by a tenth.
-        envelope = 0.5 / (1 + (features.distances / 3) ** 4)
-        return torch.cat([gate_and_core, scale * envelope[:, None]], dim=1)
+        return torch.cat([gate_and_core, scale * features.envelope], dim=1)
 
     def forward(self, atoms: Tensor, bonds: Bonds, table: Tensor) -> Tensor:
         atoms = atoms + bonds.gated_sum(self.ends(self.norm(atoms)), table, self.activation)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ase_cgcnn.elements import ELEMENTS
-from ase_cgcnn.graph.shape import SHAPE_SIZE
+from ase_cgcnn.graph.shape import SHAPE_SIZE, centred
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_features import BondFeatures
@@ -92,7 +92,7 @@ class Network(nn.Module):
     def _run(self, batch: Batch, constants: Sequence[Tensor]) -> Output:
         atoms = functional.embedding(batch.numbers, constants[0])
         if self.shape_in and self.shape_out:
-            atoms = atoms + self.shape_out(functional.silu(self.shape_in(6 * batch.shape - 1.5)))
+            atoms = atoms + self.shape_out(functional.silu(self.shape_in(centred(batch.shape))))
         place = self.bond_features.place(batch)
         bonds = Bonds(batch, place, self.fused and place.device.type == "cpu")
         layers = []

@@ -10,6 +10,7 @@ from ase_cgcnn.graph.encode import Encoded, encode_chunk
 from ase_cgcnn.io.crystal import Failure
 from ase_cgcnn.io.reading import Chunk
 from ase_cgcnn.models.named import Model, ModelName, resolve
+from ase_cgcnn.models.predictor import Predictor
 from ase_cgcnn.models.rows import all_columns, row_of
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.screening.entries import Entry
@@ -17,7 +18,6 @@ from ase_cgcnn.screening.where import Kind
 from ase_cgcnn.tally import Tally
 
 if TYPE_CHECKING:
-    from ase_cgcnn.models.predictor import Predictor
     from ase_cgcnn.screening.hull import Hull
 
 _HULL = "energy_above_hull"
@@ -35,7 +35,7 @@ class Job:
     stamp: str  # changes when the model's or the hull's file does
 
     def __call__(self, chunk: Chunk) -> Done:
-        engine = _engine(self)
+        engine = engine_of(self)
         return engine.finish(encode_chunk(chunk, engine.model.graph))
 
 
@@ -66,9 +66,7 @@ class Engine:
         return kinds
 
     @cached_property
-    def predictor(self) -> "Predictor":
-        from ase_cgcnn.models.predictor import Predictor
-
+    def predictor(self) -> Predictor:
         return Predictor(self.model, self._job.device)
 
     @cached_property
@@ -98,4 +96,4 @@ class Engine:
         return entries, tally
 
 
-_engine = lru_cache(maxsize=2)(Engine)
+engine_of = lru_cache(maxsize=1)(Engine)

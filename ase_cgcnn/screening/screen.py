@@ -18,7 +18,7 @@ from ase_cgcnn.models.rows import Row
 from ase_cgcnn.outputs import check_output
 from ase_cgcnn.parallel import Progress, mapped
 from ase_cgcnn.screening.entries import Context, Entry
-from ase_cgcnn.screening.job import Done, Engine, Job
+from ase_cgcnn.screening.job import Done, Engine, Job, engine_of
 from ase_cgcnn.screening.journal import Journal
 from ase_cgcnn.screening.selection import Selection
 from ase_cgcnn.screening.writers import format_of, writing
@@ -59,7 +59,7 @@ def screen(
     if resume and not paths:
         raise CGCNNError("--resume needs the -o of the run that was stopped.")
     job = _job(model, device, hull, any(form.holds_structures for form in formats))
-    engine = Engine(job)
+    engine = engine_of(job)  # forked workers inherit it
     selection = Selection(engine.kinds(), where, sort, descending, top)
     for path in paths:
         check_output(path, [*engine.model.specs, job.hull])
@@ -76,6 +76,9 @@ def screen(
     journal = Journal(paths[0], identity, resume) if paths else None
     if journal and journal.existed and not resume:
         summary.notes.append("a stopped run was started again; --resume would have gone on from it")
+
+    if engine.hull and (warning := engine.hull.scale_warning(engine.predictor)):
+        summary.notes.append(warning)
 
     finished = False
     try:
@@ -106,9 +109,6 @@ def screen(
 
             stamps: deque[int] = deque()
             results = _started(stack, job, engine, _stamped(todo, stamps), workers, scheduler)
-            predictor = engine.predictor  # loads while the workers read
-            if engine.hull and (warning := engine.hull.scale_warning(predictor)):
-                summary.notes.append(warning)
             for entries, tally in results:
                 admitted, matched = selection.admit(entries)
                 stamp = stamps.popleft()
@@ -156,8 +156,8 @@ def _started(
     workers: int | None,
     scheduler: str | None,
 ) -> Iterator[Done]:
-    """A cluster's workers do the whole job; local ones only read, and so never import torch."""
-    if scheduler:
-        return stack.enter_context(mapped(job, todo, scheduler=scheduler))
+    """Workers do the whole job, unless the network needs torch, which a fork does not survive."""
+    if scheduler or not engine.predictor.uses_torch:
+        return stack.enter_context(mapped(job, todo, workers, scheduler))
     read = partial(encode_chunk, settings=engine.model.graph)
     return map(engine.finish, stack.enter_context(mapped(read, todo, workers)))

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import log_softmax
 
-from ase_cgcnn.models.estimates import estimate
-from ase_cgcnn.models.runner import Raw
+from ase_cgcnn.models.estimates import Estimator
+from ase_cgcnn.nn.frozen import Raw
 from ase_cgcnn.models.spec import COVERAGE, Spec
 
 FEWEST_CRYSTALS = 20
@@ -17,7 +17,7 @@ def calibrate(spec: Spec, raw: Raw | None, truth: np.ndarray, notes: list[str]) 
     """Set each target's calibration, in place, or leave it out and say why."""
     columns = spec.slices()
     # Temperatures never change which class wins, so they do not change any value either.
-    found = estimate(spec, raw.values, raw.log_errors) if raw else {}
+    found = Estimator(spec)(raw.values, raw.log_errors) if raw else {}
     for target, labels in zip(spec.targets, truth.T, strict=True):
         known = ~np.isnan(labels)
         if raw is None or known.sum() < FEWEST_CRYSTALS:

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ase_cgcnn.models.checkpoint import Checkpoint
-from ase_cgcnn.models.estimates import estimate
-from ase_cgcnn.models.runner import Raw, weights_of
+from ase_cgcnn.models.estimates import Estimator
+from ase_cgcnn.models.networks import weights_of
+from ase_cgcnn.nn.frozen import Raw
 from ase_cgcnn.models.scores import score
 from ase_cgcnn.parallel import Progress
 from ase_cgcnn.training.calibration import calibrate
@@ -104,7 +105,7 @@ class Fitting:
 
     def _scores(self, raw: Raw, truth: np.ndarray) -> dict[str, dict[str, Any]]:
         """Beside each, that of always giving the training set's mean or commonest class."""
-        found, scores = estimate(self.spec, raw.values, raw.log_errors), {}
+        found, scores = Estimator(self.spec)(raw.values, raw.log_errors), {}
         trained = self._problem.data["train"].truth
         for target, labels, seen in zip(self.spec.targets, truth.T, trained.T, strict=True):
             if figures := score(found[target.name], labels):

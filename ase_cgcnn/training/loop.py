@@ -10,7 +10,9 @@ import torch
 from torch.nn.parallel import DistributedDataParallel
 
 from ase_cgcnn.graph.graphs import Graphs
-from ase_cgcnn.models.runner import Raw, Runner
+from ase_cgcnn.models.networks import forward_pass
+from ase_cgcnn.models.runner import Runner
+from ase_cgcnn.nn.frozen import Raw
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.devices import is_fast_in_bfloat16
 from ase_cgcnn.nn.network import Network
@@ -111,7 +113,8 @@ class Loop:
         return total / len(data)
 
     def outputs(self, data: Dataset) -> Raw:
-        runner = Runner(self.network, self._ranks.device)
+        device = self._ranks.device
+        runner = Runner(forward_pass(self.network, device), on_cpu=device.type == "cpu")
         parts = [runner(graphs)[:2] for _, graphs in data.in_order()]
         values, log_errors = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         return Raw(values, log_errors, values[:0])

@@ -10,7 +10,7 @@ import torch
 from ase_cgcnn.elements import NUMBERS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.models.checkpoint import Checkpoint
-from ase_cgcnn.models.runner import new_network
+from ase_cgcnn.models.networks import new_network
 from ase_cgcnn.models.spec import Spec, Target
 from ase_cgcnn.nn.atom_features import FEATURE_SETS, element_table, read_atom_init
 from ase_cgcnn.nn.network import Network

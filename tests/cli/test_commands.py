@@ -48,7 +48,7 @@ def test_ids_stay_text_in_the_terminal(cgcnn, tmp_path):
         ),
         (
             f"import ase_cgcnn; ase_cgcnn.screen({str(EXAMPLES)!r}, workers=1)",
-            ["pymatgen", "matplotlib"],
+            ["pymatgen", "matplotlib"] + ["torch"] * (not shutil.which("nvidia-smi")),
         ),
     ],
 )

@@ -77,7 +77,7 @@ def test_screen_stopped_midway_resumes_to_the_same_files(
 
     finish, chunks = Engine.finish, []
     monkeypatch.setattr(Engine, "finish", lambda *arguments: chunks.append(1) or finish(*arguments))
-    assert screen(many_file, outputs, resume=True, **choices).done == 8000
+    assert screen(many_file, outputs, resume=True, workers=1, **choices).done == 8000
     assert 0 < len(chunks) < 40
     assert sorted(tmp_path.iterdir()) == outputs
     resumed = [path.read_text().splitlines() for path in outputs]

@@ -10,7 +10,9 @@ from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.convert import from_object
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
-from ase_cgcnn.nn.kernel import gated_sum
+from ase_cgcnn.nn.fused import gated_sum
+from ase_cgcnn.models.networks import weights_of
+from ase_cgcnn.nn.frozen import Frozen, can_freeze
 from ase_cgcnn.nn.network import Network
 
 CPU = torch.device("cpu")
@@ -83,3 +85,26 @@ def test_torch_path_has_no_step_that_needs_the_cpu(settings):
         (output.values.sum() + output.log_errors.sum()).backward()
     assert output.values.shape == (3, 5)
     assert all(p.grad.device.type == "meta" for p in model.parameters())
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"width": 96, "hidden": 32, "site_layers": 2, "crystal_layers": 0},
+        {"pooling": "mean", "bond_features": "one-hot", "embedding": False, "angles": False},
+        {"pooling": "site", "bond_features": "none", "site_layers": 0},
+    ],
+)
+@pytest.mark.parametrize("outputs", [(2, 3), (0, 40), (1, 0)])
+def test_the_frozen_network_gives_what_torch_gives(settings, outputs):
+    torch.manual_seed(0)
+    model = Network(Architecture(layers=2, **settings), torch.rand(119, 7), *outputs).eval()
+    for tensor in model.state_dict().values():
+        tensor += 0.05 * torch.randn_like(tensor)
+    assert can_freeze(model.settings)
+    many = Graphs.join([graphs(merged=False)] * 3)
+    frozen = Frozen(model.settings, weights_of(model))
+    for ours, theirs in zip(frozen(many), model(Batch.of(many, CPU)), strict=True):
+        np.testing.assert_allclose(ours, theirs.detach(), atol=2e-5, rtol=2e-5)
+    np.testing.assert_array_equal(frozen(many.take(np.array([4]))).values[0], frozen(many).values[4])

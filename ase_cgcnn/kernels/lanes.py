@@ -81,6 +81,27 @@ def add_to(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _lanes), emit
+
+
+@intrinsic
+def total(typing_context: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, half = arguments[0], LANES // 2
+        while half:
+            swapped = builder.shuffle_vector(sums, sums, _WHOLES([n ^ half for n in range(LANES)]))
+            sums, half = builder.fadd(sums, swapped), half // 2
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return types.float32(_lanes), emit
+
+
+@intrinsic
 def repeated(typing_context: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(_REALS(ir.Undefined), arguments[0], ir.IntType(32)(0))

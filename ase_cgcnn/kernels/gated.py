@@ -6,22 +6,21 @@ For an edge from atom i to atom j, with `t` interpolated between two rows of a t
     core    = atoms[i, 1] + atoms[j, 3] + t[1]
     out[i] += weight * t[2] * sigmoid(gate) * silu(core)
 
-`atoms` is (A, 4, W) and the table (rows, 3, W).
+`atoms` is (A, 4, W) and the table (rows, 3, W), with W a multiple of `LANES`. Results are added to
+the output arrays.
 """
 
-from typing import Any
-
 import numpy as np
-import torch
 
 from ase_cgcnn.compiled import compiled
-from ase_cgcnn.nn.lanes import LANES, add_to, exp_of_minus, load, repeated
+from ase_cgcnn.kernels.lanes import LANES, add_to, exp_of_minus, load, repeated
 
+# Degree, neighbour, fractional row of the table, and weight.
 Edges = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @compiled()
-def _forward(
+def gated_sum(
     atoms: np.ndarray,
     table: np.ndarray,
     degree: np.ndarray,
@@ -54,7 +53,7 @@ def _forward(
 
 
 @compiled()
-def _backward(
+def gated_sum_gradients(
     atoms: np.ndarray,
     table: np.ndarray,
     degree: np.ndarray,
@@ -100,38 +99,3 @@ def _backward(
                 add_to(d_table, t + width, low * d_scale)
                 add_to(d_table, u + width, high * d_scale)
             edge += 1
-
-
-def _sum(atoms: torch.Tensor, table: torch.Tensor, edges: Edges) -> torch.Tensor:
-    out = np.zeros((atoms.shape[0], atoms.shape[2]), dtype=np.float32)
-    _forward(atoms.numpy(), table.numpy(), *edges, out)
-    return torch.from_numpy(out)
-
-
-class _GatedSum(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, atoms: torch.Tensor, table: torch.Tensor, edges: Edges) -> torch.Tensor:
-        ctx.save_for_backward(atoms, table)
-        ctx.edges = edges
-        return _sum(atoms, table, edges)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, None]:
-        atoms, table = ctx.saved_tensors
-        d_atoms, d_table = torch.zeros_like(atoms), torch.zeros_like(table)
-        edges: Edges = ctx.edges
-        d_out = gradients[0].contiguous().numpy()
-        _backward(atoms.numpy(), table.numpy(), *edges, d_out, d_atoms.numpy(), d_table.numpy())
-        return d_atoms, d_table, None
-
-
-def gated_sum(atoms: torch.Tensor, table: torch.Tensor, edges: Edges) -> torch.Tensor:
-    """(A, W), from float32 tensors. `edges` is degree, neighbour, fractional table row, weight."""
-    width = atoms.shape[2]
-    if width % LANES:
-        atoms, table = (torch.nn.functional.pad(t, (0, -width % LANES)) for t in (atoms, table))
-        return gated_sum(atoms, table, edges)[:, :width]
-    atoms, table = atoms.contiguous(), table.contiguous()
-    if torch.is_grad_enabled():
-        return _GatedSum.apply(atoms, table, edges)
-    return _sum(atoms, table, edges)

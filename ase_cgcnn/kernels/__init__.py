@@ -1,0 +1,1 @@
+"""Compiled CPU arithmetic on NumPy arrays. Nothing here imports torch."""
