@@ -121,7 +121,12 @@ class CGCNNCalculator(Calculator):
 
 
 def _state(atoms: Atoms) -> dict[str, Any]:
-    arrays = {"numbers": atoms.numbers, "positions": atoms.positions, "cell": atoms.cell.array, "pbc": atoms.pbc}
+    arrays = {
+        "numbers": atoms.numbers,
+        "positions": atoms.positions,
+        "cell": atoms.cell.array,
+        "pbc": atoms.pbc,
+    }
     shares = [atoms.arrays[name].tobytes() for name in _OCCUPANCY_ARRAYS if name in atoms.arrays]
     state = {name: array.tobytes() for name, array in arrays.items()}
     return {**state, "occupancy": (repr(atoms.info.get("occupancy")), shares)}

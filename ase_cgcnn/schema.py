@@ -57,9 +57,9 @@ def _value(hint: Any, value: Any, key: str) -> Any:
             return None
         return _value(next((a for a in arguments if a is type(value)), arguments[0]), value, key)
     if origin is Literal:
-        if value not in arguments:
+        if str(value).lower() not in arguments:
             raise unknown(key, value, arguments)
-        return value
+        return value.lower()
     if origin is list:
         if not isinstance(value, list | tuple):
             raise CGCNNError(f"{key} must be a list in square brackets, not {value!r}.")

@@ -10,7 +10,7 @@ from ase_cgcnn.compiled import compiled
 _THINNEST_VACUUM = 4.0
 
 
-@compiled()
+@compiled
 def reduce_cell(cell: np.ndarray, inverse: np.ndarray) -> tuple[float, float]:
     """Make the rows short and nearly orthogonal, in place, and fill in their `inverse`.
 
@@ -56,7 +56,7 @@ def reduce_cell(cell: np.ndarray, inverse: np.ndarray) -> tuple[float, float]:
     return math.sqrt(shortest), abs(volume)
 
 
-@compiled()
+@compiled
 def thickest_vacuum(inverse: np.ndarray, fractions: np.ndarray, scratch: np.ndarray) -> float:
     """The widest gap between atoms along the normals of the low-index planes, in Å.
 

@@ -57,7 +57,7 @@ def _groups(values: np.ndarray) -> np.ndarray:
     return group
 
 
-@compiled()
+@compiled
 def _number_groups(values: np.ndarray, order: np.ndarray, group: np.ndarray) -> None:
     # Measured from a group's first value: in a large rattled cell, small steps never end.
     number, opened = 0, -np.inf
@@ -69,7 +69,7 @@ def _number_groups(values: np.ndarray, order: np.ndarray, group: np.ndarray) -> 
         group[item] = number
 
 
-@compiled()
+@compiled
 def _refine(
     degree: np.ndarray,
     index: np.ndarray,
@@ -111,7 +111,7 @@ def _refine(
     return atoms
 
 
-@compiled()
+@compiled
 def _collapse(
     degree: np.ndarray,
     index: np.ndarray,

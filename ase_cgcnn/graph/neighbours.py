@@ -90,7 +90,7 @@ class PeriodicPoints:
         )
 
 
-@compiled()
+@compiled
 def _search(
     cell: np.ndarray,
     fractions: np.ndarray,

@@ -28,7 +28,7 @@ def shapes(neighbours: Neighbours, weight: np.ndarray) -> np.ndarray:
     return shape
 
 
-@compiled()
+@compiled
 def _fill(
     degree: np.ndarray,
     distance: np.ndarray,

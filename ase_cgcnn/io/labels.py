@@ -1,6 +1,7 @@
 """Label and split tables, and which crystal each of their rows is for."""
 
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path, PurePath
 
@@ -132,6 +133,8 @@ def _as_classes(present: set[str], cells: list[str]) -> dict[str, Label]:
 def _as_numbers(table: Table, header: str, present: set[str]) -> dict[str, Label]:
     def reading(decimal: str) -> dict[str, float | None]:
         def value(cell: str) -> float | None:
+            # Spreadsheets can write a negative number as (1.5) or 1.5-.
+            cell = re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", unicodedata.normalize("NFKC", cell))
             grouped = _GROUPED.fullmatch(cell)
             if grouped and grouped[1] != decimal:
                 cell = cell.replace(grouped[1], "")
@@ -163,6 +166,7 @@ def _as_numbers(table: Table, header: str, present: set[str]) -> dict[str, Label
         return whole[0]  # type: ignore[return-value]
     read = min(with_point, with_comma, key=lambda values: list(values.values()).count(None))
     odd = [cell for cell in table.columns[header] if cell in read and read[cell] is None]
-    if len(odd) < sum(cell in read for cell in table.columns[header]) / 2:
+    known_number = column_key(header) in PROPERTIES.keys() - {"is_metal"}
+    if known_number or len(odd) < sum(cell in read for cell in table.columns[header]) / 2:
         raise refuse(odd[0], "among numbers. Write a number or NA, or leave it empty.")
     return {}

@@ -98,7 +98,9 @@ def _text_rows(data: bytes) -> tuple[list[Row], str]:
 
 
 def _tidy(rows: list[Row]) -> list[Row]:
-    stripped = ((line, [plain(cell).strip() for cell in cells]) for line, cells in rows)
+    stripped = (
+        (line, [plain(cell).replace("\0", "").strip() for cell in cells]) for line, cells in rows
+    )
     return [(line, cells) for line, cells in stripped if any(cells)]
 
 
@@ -144,6 +146,8 @@ def _tabulate(
             )
         cells = cells + [""] * (len(keys) - len(cells))
         if not cells[id_column]:
+            if not table.ids and not any(map(_is_value, cells)):
+                continue  # units under the header
             raise CGCNNError(f"line {line} has no id. Give it one, or remove the line.")
         table.ids.append(cells[id_column])
         table.lines.append(line)

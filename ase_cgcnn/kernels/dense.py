@@ -39,8 +39,10 @@ def aligned(array: np.ndarray) -> np.ndarray:
     return copy
 
 
-@compiled()
-def _multiply(x: np.ndarray, panels: np.ndarray, bias: np.ndarray, silu: bool, out: np.ndarray) -> None:
+@compiled
+def _multiply(
+    x: np.ndarray, panels: np.ndarray, bias: np.ndarray, silu: bool, out: np.ndarray
+) -> None:
     """Four rows at a time, whose sums stay in registers. Past the end, the last row repeats."""
     last, inputs, width, one = x.shape[0] - 1, panels.shape[1], out.shape[1], repeated(1.0)
     for tile in range(last // _TILE + 1):
@@ -74,7 +76,7 @@ def standardise(x: np.ndarray) -> np.ndarray:
     return out
 
 
-@compiled()
+@compiled
 def _standardise(x: np.ndarray, out: np.ndarray) -> None:
     width = x.shape[1]
     for row in range(x.shape[0]):
@@ -98,7 +100,7 @@ def mean_and_max(x: np.ndarray, copies: np.ndarray, atom_count: np.ndarray) -> n
     return out.astype(np.float32)
 
 
-@compiled()
+@compiled
 def _pool(x: np.ndarray, copies: np.ndarray, atom_count: np.ndarray, out: np.ndarray) -> None:
     atom = 0
     for crystal in range(atom_count.shape[0]):

@@ -19,7 +19,7 @@ from ase_cgcnn.kernels.lanes import LANES, add_to, exp_of_minus, load, repeated
 Edges = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-@compiled()
+@compiled
 def gated_sum(
     atoms: np.ndarray,
     table: np.ndarray,
@@ -52,7 +52,7 @@ def gated_sum(
             edge += 1
 
 
-@compiled()
+@compiled
 def gated_sum_gradients(
     atoms: np.ndarray,
     table: np.ndarray,

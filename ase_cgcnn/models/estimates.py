@@ -34,8 +34,12 @@ class Ranges:
 
     def __init__(self, targets: list[Target]) -> None:
         self._log10 = np.array([target.log10 for target in targets], dtype=bool)
-        self._low = np.array([-_LARGEST_EXPONENT if t.log10 else lookup(t.name).low for t in targets])
-        self._high = np.array([_LARGEST_EXPONENT if t.log10 else lookup(t.name).high for t in targets])
+        self._low = np.array(
+            [-_LARGEST_EXPONENT if t.log10 else lookup(t.name).low for t in targets]
+        )
+        self._high = np.array(
+            [_LARGEST_EXPONENT if t.log10 else lookup(t.name).high for t in targets]
+        )
 
     def clip(self, learned: np.ndarray) -> np.ndarray:
         """The last axis runs over the targets."""
@@ -51,7 +55,9 @@ class Estimator:
 
     def __init__(self, spec: Spec) -> None:
         columns = spec.slices()
-        self._classes = [(target, columns[target.name]) for target in spec.targets if target.classes]
+        self._classes = [
+            (target, columns[target.name]) for target in spec.targets if target.classes
+        ]
         self._numbers = numbers = [target for target in spec.targets if not target.classes]
         self._columns = np.array([columns[target.name].start for target in numbers], dtype=int)
         self._mean = np.array([target.mean for target in numbers])
@@ -113,7 +119,9 @@ class Columns:
         for target in self._classes:
             probabilities = found[target.name].value
             chosen = probabilities.argmax(axis=1).tolist()
-            columns[target.name] = [at == 1 if target.is_truth else target.classes[at] for at in chosen]
+            columns[target.name] = [
+                at == 1 if target.is_truth else target.classes[at] for at in chosen
+            ]
             if target.temperature is not None:
                 shown = probabilities[:, 1] if target.is_truth else probabilities.max(axis=1)
                 columns[target.probability_column] = shown.tolist()

@@ -38,6 +38,11 @@ def forward_pass(network: Network, device: torch.device | str) -> Callable[[Grap
 
     def forward(graphs: Graphs) -> Raw:
         with torch.inference_mode():
-            return Raw(*(tensor.numpy(force=True) for tensor in network(Batch.of(graphs, device), constants)))
+            return Raw(
+                *(
+                    tensor.numpy(force=True)
+                    for tensor in network(Batch.of(graphs, device), constants)
+                )
+            )
 
     return forward

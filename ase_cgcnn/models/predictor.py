@@ -24,7 +24,9 @@ class Predictor:
         for path, spec in model.specs.items():
             wanted = [name for name, home in model.homes.items() if home == path]
             site_columns = {n: spec.slices()[n].start for n in wanted if n in self._site_targets}
-            self._networks.append((load_runner(path, device), Estimator(spec), wanted, site_columns))
+            self._networks.append(
+                (load_runner(path, device), Estimator(spec), wanted, site_columns)
+            )
         self.uses_torch = any(runner.uses_torch for runner, *_ in self._networks)
         self._columns = Columns(model.targets.values())
         known = set.intersection(*(set(spec.elements) for spec in model.specs.values()))
@@ -77,7 +79,9 @@ class Predictor:
     def _predict(self, items: list[Encoded]) -> list[Prediction | Failure]:
         found, atoms, graphs = self.estimates(items)
         columns = self._columns(found)
-        finite = np.isfinite(np.column_stack([r.value for r in found.values()])).all(axis=1).tolist()
+        finite = (
+            np.isfinite(np.column_stack([r.value for r in found.values()])).all(axis=1).tolist()
+        )
         first = _first_graphs(items)
         first_atom = starts(graphs.atom_count)[first].tolist()
         measures = measure(graphs)[first].tolist()

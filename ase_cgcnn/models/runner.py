@@ -25,7 +25,9 @@ class Runner:
     def __call__(self, graphs: Graphs) -> Raw:
         """In double precision."""
         parts = map(self.forward, graphs.split(_CPU_EDGES if self.on_cpu else _GPU_EDGES))
-        return Raw(*(np.concatenate(arrays, dtype=np.float64) for arrays in zip(*parts, strict=True)))
+        return Raw(
+            *(np.concatenate(arrays, dtype=np.float64) for arrays in zip(*parts, strict=True))
+        )
 
     @property
     def uses_torch(self) -> bool:

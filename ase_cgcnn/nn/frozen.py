@@ -61,7 +61,10 @@ class Frozen:
             table = self._bonds.rows @ weights[f"{name}.bond_weight"].T + weights[f"{name}.bias"]
             table = table.reshape(len(table), 3, settings.width)
             table[:, 2] *= self._bonds.envelope
-            ends, mlp_in = dense(f"{name}.ends", f"{name}.norm"), dense(f"{name}.mlp_in", f"{name}.mlp_norm")
+            ends, mlp_in = (
+                dense(f"{name}.ends", f"{name}.norm"),
+                dense(f"{name}.mlp_in", f"{name}.mlp_norm"),
+            )
             self._layers.append(_Layer(ends, aligned(table), mlp_in, dense(f"{name}.mlp_out")))
         self._offsets = weights["offsets"]
         self._site_head = head("site_head", settings.site_layers)
@@ -95,7 +98,9 @@ class Frozen:
             features.append(pooled(hidden)[:, 0])
         if self._crystal_head:
             summary = pooled(atoms)[:, : 1 + (self._settings.pooling == "auto")]
-            outputs, hidden = _through(self._crystal_head, np.ascontiguousarray(summary.reshape(len(graphs), -1)))
+            outputs, hidden = _through(
+                self._crystal_head, np.ascontiguousarray(summary.reshape(len(graphs), -1))
+            )
             values.append(outputs)
             features.append(hidden)
         seen = np.arcsinh(np.concatenate(values + features, axis=1))

@@ -33,6 +33,7 @@ def store_figure(elements: Mapping[int, int], columns: Mapping[str, np.ndarray])
                 [count for _, count in common],
                 color=BLUE,
             )
+            axis.xaxis.set_major_locator(MaxNLocator(3, integer=True))
         elif values.dtype.kind == "i" and np.ptp(values) < 40:
             axis.bar(*np.unique(values, return_counts=True), color=BLUE)
             axis.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))

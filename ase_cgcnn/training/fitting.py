@@ -12,8 +12,8 @@ import numpy as np
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.estimates import Estimator
 from ase_cgcnn.models.networks import weights_of
-from ase_cgcnn.nn.frozen import Raw
 from ase_cgcnn.models.scores import score
+from ase_cgcnn.nn.frozen import Raw
 from ase_cgcnn.parallel import Progress
 from ase_cgcnn.training.calibration import calibrate
 from ase_cgcnn.training.loop import Loop

@@ -12,9 +12,9 @@ from torch.nn.parallel import DistributedDataParallel
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.networks import forward_pass
 from ase_cgcnn.models.runner import Runner
-from ase_cgcnn.nn.frozen import Raw
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.devices import is_fast_in_bfloat16
+from ase_cgcnn.nn.frozen import Raw
 from ase_cgcnn.nn.network import Network
 from ase_cgcnn.parallel import Progress
 from ase_cgcnn.training.config import Schedule

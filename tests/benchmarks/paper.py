@@ -5,14 +5,11 @@
 Run it again to go on after a stop: finished models are kept.
 """
 
-import argparse
-import sys
-from pathlib import Path
+from workspace import FORMATION, HEAT, arguments, log, store
 
-from ase_cgcnn import build, info, train
+from ase_cgcnn import info, train
 from ase_cgcnn.analysis.tables import Table, scored_as
 
-FORMATION, HEAT = "formation_energy_per_atom", "heat_of_formation"
 # Each run's split, config, epochs, and the paper's test figure for each target.
 RUNS = {
     "elastic": (
@@ -36,29 +33,6 @@ RUNS = {
     ),
     "simple-softmax": (None, "paper-simple", 100, {HEAT: 0.099}),
 }
-
-
-def arguments(description, *extra):
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("data", type=Path, help="holds mp/, splits/ and perovskites.extxyz.gz")
-    parser.add_argument("--work", type=Path, default=Path("runs"), help="for stores and models")
-    for name, options in extra:
-        parser.add_argument(name, **options)
-    chosen = parser.parse_args()
-    chosen.work.mkdir(parents=True, exist_ok=True)
-    return chosen
-
-
-def store(chosen, name):
-    """`mp` or `perovskites`, built if it is not there yet."""
-    path = chosen.work / f"{name}.h5"
-    if not path.exists():
-        build(chosen.data / ("mp" if name == "mp" else "perovskites.extxyz.gz"), path)
-    return path
-
-
-def log(line):
-    print(line, file=sys.stderr, flush=True)
 
 
 def trained(chosen, run):

@@ -27,6 +27,8 @@ def table(folder, content):
         "ID , Band Gap , kind\nMP-1.CIF , 1.25 , métal\nmp-2.cif , NA , other\n",
         ",material_id,band_gap,kind\n0,mp-1,125e-2,métal\n1,mp-2,#N/A,other\n",
         CLEAN + CLEAN,
+        CLEAN.replace("kind\n", "kind\n,eV,\n"),
+        CLEAN.replace("1.25", "１．２５"),
     ],
 )
 def test_tables_as_people_save_them(content, tmp_path):
@@ -51,6 +53,11 @@ def test_workbook(tmp_path):
     ] == EXPECTED
 
 
+def test_negative_numbers_as_spreadsheets_write_them(tmp_path):
+    labels = table(tmp_path, "id,y\na,(0.5)\nb,0.5-\nc,\u22120.5\n")
+    assert [labels.match(id)[1] for id in "abc"] == [{"y": -0.5}] * 3
+
+
 def test_values_keep_their_kind(tmp_path):
     labels = table(tmp_path, 'id,site,stable,size\n007,Na,TRUE,"1,234.5"\n7,NA,false,2\n')
     assert labels.match("007")[1] == {"site": "Na", "stable": True, "size": 1234.5}
@@ -70,6 +77,7 @@ def test_values_keep_their_kind(tmp_path):
         ('id,gap\na,"1,234"\n', "decimals or thousands"),
         ("id;gap\na;1,5\nb;2,5\nc;1.5\n", "among numbers"),
         ("id,gap\n,1\n", "has no id"),
+        ("id,band_gap\na,1 eV\nb,2 eV\n", "line 2 has '1 eV'"),
     ],
 )
 def test_ambiguous_tables_are_refused(content, cause, tmp_path):

@@ -8,11 +8,11 @@ from ase_cgcnn.graph.construct import construct
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.convert import from_object
+from ase_cgcnn.models.networks import weights_of
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
-from ase_cgcnn.nn.fused import gated_sum
-from ase_cgcnn.models.networks import weights_of
 from ase_cgcnn.nn.frozen import Frozen, can_freeze
+from ase_cgcnn.nn.fused import gated_sum
 from ase_cgcnn.nn.network import Network
 
 CPU = torch.device("cpu")
@@ -107,4 +107,6 @@ def test_the_frozen_network_gives_what_torch_gives(settings, outputs):
     frozen = Frozen(model.settings, weights_of(model))
     for ours, theirs in zip(frozen(many), model(Batch.of(many, CPU)), strict=True):
         np.testing.assert_allclose(ours, theirs.detach(), atol=2e-5, rtol=2e-5)
-    np.testing.assert_array_equal(frozen(many.take(np.array([4]))).values[0], frozen(many).values[4])
+    np.testing.assert_array_equal(
+        frozen(many.take(np.array([4]))).values[0], frozen(many).values[4]
+    )
