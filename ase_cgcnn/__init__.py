@@ -7,10 +7,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ase_cgcnn.analysis.evaluate import evaluate as evaluate
+    from ase_cgcnn.analysis.explain import explain as explain
+    from ase_cgcnn.analysis.info import info as info
+    from ase_cgcnn.calculator import CGCNNCalculator as CGCNNCalculator
     from ase_cgcnn.errors import CGCNNError as CGCNNError
     from ase_cgcnn.errors import CGCNNWarning as CGCNNWarning
+    from ase_cgcnn.models.original import import_checkpoint as import_checkpoint
+    from ase_cgcnn.models.predict import predict as predict
+    from ase_cgcnn.screening.screen import screen as screen
+    from ase_cgcnn.store.build import build as build
+    from ase_cgcnn.store.download import download as download
+    from ase_cgcnn.training.train import train as train
+    from ase_cgcnn.training.tune import tune as tune
 
-# Imported on first use: torch alone takes over a second.
+# Imported on first use: `cgcnn --help` must not wait for NumPy, let alone torch.
 _HOMES = {
     "CGCNNCalculator": "calculator",
     "CGCNNError": "errors",

@@ -1,4 +1,4 @@
-"""Writing files so that a failure never costs the user one."""
+"""Writing files so that a failure never costs the user one, and their text stays text."""
 
 import glob
 import os
@@ -6,9 +6,11 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from ase_cgcnn.errors import CGCNNError
+
+_SPREADSHEET_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
 def check_output(path: Path, inputs: Iterable[str | os.PathLike[str] | None] = ()) -> None:
@@ -58,6 +60,14 @@ def open_text(path: Path) -> TextIO:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as draft, open_text(draft) as file:
         file.write(text)
+
+
+def csv_cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    text = "; ".join(value) if isinstance(value, list) else "" if value is None else str(value)
+    # The apostrophe tells a spreadsheet that this is text.
+    return "'" + text if text.lstrip(" ").startswith(_SPREADSHEET_FORMULA) else text
 
 
 def _remove_abandoned_drafts(target: Path) -> None:

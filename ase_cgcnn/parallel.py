@@ -3,19 +3,13 @@
 import itertools
 import multiprocessing
 import os
-import signal
-import sys
-import threading
-import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.workers import worker_pool
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -35,7 +29,7 @@ def mapped(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Iterator[Iterator[Result]]:
-    """The results, in order. Work starts on entry, so that the caller can get ready meanwhile."""
+    """The results, in order. Work starts on entry."""
     if scheduler:
         with _on_dask(function, iter(tasks), scheduler) as results:
             yield results
@@ -65,41 +59,8 @@ def _in_order(
 
 @contextmanager
 def _on_cores(function: Callable[[Any], Any], tasks: Iterator[Any], workers: int) -> Iterator[Any]:
-    # Forked workers start at once and need no `__main__` guard in the user's script.
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    pool = ProcessPoolExecutor(workers, context, _start_worker, (os.getpid(),))
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*multi-threaded.*fork")
-            results = _in_order(
-                lambda task: pool.submit(function, task),
-                tasks,
-                lambda: _AHEAD * workers,
-            )
-        yield results
-    except BrokenProcessPool as error:
-        raise CGCNNError(
-            "a worker process died, perhaps for lack of memory. Earlier files are unchanged. "
-            "Run the command again, with fewer --workers if it recurs."
-        ) from error
-    except BaseException:
-        for process in list((pool._processes or {}).values()):
-            process.kill()  # a long task must not hold up Ctrl-C
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _start_worker(parent: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-    def leave_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=leave_with_parent, daemon=True).start()
+    with worker_pool(function, workers) as submit:
+        yield _in_order(submit, tasks, lambda: _AHEAD * workers)
 
 
 @contextmanager

@@ -25,13 +25,12 @@ from ase_cgcnn.io.reading import check_not_an_input, chunks
 from ase_cgcnn.models.named import ModelName, resolve
 from ase_cgcnn.models.predictor import Predictor
 from ase_cgcnn.models.rows import SITE_ENERGIES, Prediction
-from ase_cgcnn.outputs import check_output, open_text, replacing, write_text
+from ase_cgcnn.outputs import check_output, csv_cell, open_text, replacing, write_text
 from ase_cgcnn.parallel import Progress, mapped
 from ase_cgcnn.plots.crystal import crystal_figure
 from ase_cgcnn.plots.figures import PICTURES, save
 from ase_cgcnn.plots.periodic_table import tables_figure
 from ase_cgcnn.schema import unknown
-from ase_cgcnn.screening.writers import csv_cell
 from ase_cgcnn.tally import Tally
 
 _FORMATS = (".csv", ".extxyz", ".xyz", *PICTURES)

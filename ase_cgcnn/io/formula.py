@@ -9,7 +9,7 @@ from ase_cgcnn.elements import FORMULA_RANK, NUMBERS, SYMBOLS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.crystal import Crystal, site_name
 
-_SPELLINGS = {**NUMBERS, "D": 1, "T": 1}
+_SPELLINGS = {**NUMBERS, "D": 1}  # not T, which in a crystal is more often a tetrahedral site
 # Crystallographers' names for water, hydroxyl, ammonium and the like stand for the heavy atom.
 _GROUPS = {"wat": 8, "water": 8, "oh": 8, "ow": 8, "hw": 1, "nh": 7, "ch": 6, "dw": 1}
 _HEAVIEST_IN_LABELS = 98

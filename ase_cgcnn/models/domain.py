@@ -65,6 +65,16 @@ class Domain:
             domain.wires_from_volume = float(np.quantile(wires, 0.1))
         return domain
 
+    def joined(self, other: "Domain") -> "Domain":
+        """For a model that was trained on one set of crystals and then on another."""
+        pairs = {name: (value, getattr(other, name)) for name, value in vars(self).items()}
+        lower = ("smallest_volume", "shortest_bond", "wires_from_volume")
+        bounds = {
+            name: (min if name in lower else max)((v for v in pair if v is not None), default=None)
+            for name, pair in pairs.items()
+        }
+        return Domain(**bounds)  # type: ignore[arg-type]
+
     def warnings(self, gap: float, volume: float, shortest: float, longest: float) -> list[str]:
         found = []
         if longest > self.loneliest:

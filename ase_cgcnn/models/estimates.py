@@ -69,7 +69,7 @@ class Estimator:
     def __call__(
         self, values: np.ndarray, log_errors: np.ndarray, first: np.ndarray | None = None
     ) -> dict[str, Estimate]:
-        """From (rows, outputs) arrays. Where a crystal has several rows, `first` gives its first."""
+        """From (rows, outputs) arrays. If crystals have several rows, `first` gives their first."""
 
         def mean(rows: np.ndarray) -> np.ndarray:
             if first is None:

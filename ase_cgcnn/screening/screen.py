@@ -115,8 +115,9 @@ def screen(
                 if journal:
                     journal.record(stamp, admitted, matched, tally)
                 take(admitted, matched, tally)
-            # With nothing but errors to write, an earlier result is worth more.
-            if not summary.failed or any(path.exists() for path in paths):
+            # A mistyped input must not cost an earlier result.
+            mistyped = not any(map(os.path.lexists, sources)) and any(map(Path.exists, paths))
+            if mistyped or not summary.failed:
                 summary.require_any(sources)
             write(selection.rest())
             summary.matched = selection.matched

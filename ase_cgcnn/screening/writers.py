@@ -7,25 +7,14 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from ase_cgcnn.io.convert import to_atoms
 from ase_cgcnn.io.formats.extxyz_writer import frame_text
 from ase_cgcnn.models.rows import SITE_ENERGIES, Row
-from ase_cgcnn.outputs import open_text, replacing
+from ase_cgcnn.outputs import csv_cell, open_text, replacing
 from ase_cgcnn.schema import unknown
 from ase_cgcnn.screening.entries import Context, Entry, Write
 from ase_cgcnn.screening.report import write_report
-
-_SPREADSHEET_FORMULA = ("=", "+", "-", "@", "\t", "\r")
-
-
-def csv_cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.6g}"
-    text = "; ".join(value) if isinstance(value, list) else "" if value is None else str(value)
-    # The apostrophe tells a spreadsheet that this is text.
-    return "'" + text if text.lstrip(" ").startswith(_SPREADSHEET_FORMULA) else text
 
 
 @contextmanager

@@ -77,6 +77,8 @@ def _carry_over(base: Checkpoint, spec: Spec, network: Network) -> None:
         for name in weights:
             if name.startswith("error_"):
                 weights[name].copy_(old[name])
+    if spec.domain and base.spec.domain:
+        spec.domain = spec.domain.joined(base.spec.domain)
     spec.elements = _larger_counts(spec.elements, base.spec.elements)
 
 

@@ -35,12 +35,8 @@ def main():
     dft, ours = np.array(pairs).T
     hits = ((dft <= NEAR) & (ours <= NEAR)).sum()
     precision, recall = hits / (ours <= NEAR).sum(), hits / (dft <= NEAR).sum()
-    print(
-        f"{len(dft):,} labelled crystals, {(dft <= NEAR).mean():.1%} within {NEAR} eV/atom by DFT"
-    )
-    print(
-        f"MAE {np.abs(dft - ours).mean():.4f} eV/atom, precision {precision:.3f}, recall {recall:.3f}"
-    )
+    print(f"{len(dft):,} labelled crystals, {(dft <= NEAR).mean():.1%} near the hull by DFT")
+    print(f"MAE {np.abs(dft - ours).mean():.4f}, precision {precision:.3f}, recall {recall:.3f}")
     print(f"F1 {2 * precision * recall / (precision + recall):.3f}")
 
     everything, began = store(chosen, "mp"), time.perf_counter()

@@ -166,9 +166,7 @@ def stages(folder, crystals, device):
     flops = sum(
         12 * atoms * s.architecture.layers * s.architecture.width**2 for s in model.specs.values()
     )
-    print(
-        f"{atoms:.1f} merged atoms a crystal: {flops / 1e6:.1f} MFLOP in the layers' matrix products\n"
-    )
+    print(f"{atoms:.1f} merged atoms a crystal: {flops / 1e6:.1f} MFLOP of matrix products\n")
 
 
 def start(chosen, scratch):

@@ -105,7 +105,7 @@ def test_a_killed_training_resumes_to_the_weights_of_an_unbroken_one(toy_store, 
     train(toy_store, output, epochs=1)
     earlier = output.read_bytes()
     with running(CLI, *command, output) as process:
-        wait_until(begun(tmp_path, "*.resume", 0), process)
+        wait_until(begun(tmp_path, "a.safetensors.resume", 0), process)
     assert output.read_bytes() == earlier
     with pytest.raises(CGCNNError, match="other data or settings"):
         train(toy_store, output, config=tmp_path / "c.toml", epochs=40, seed=5, resume=True)

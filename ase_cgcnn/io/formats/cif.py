@@ -7,7 +7,7 @@ from contextlib import suppress
 import gemmi
 import numpy as np
 
-from ase_cgcnn.elements import NUMBERS
+from ase_cgcnn.elements import NUMBERS, SYMBOLS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.crystal import Crystal
 from ase_cgcnn.io.formats import space_groups, symmetry
@@ -119,11 +119,22 @@ def _listed_sites(
                 names.append(f"{label} {symbol}")
                 numbers.append(number)
                 amounts.append(part * shares[row])
+    if not symbols and not declared and (doubtful := _doubtful_label(labels, numbers)):
+        warnings.append(f"the label {doubtful} was read as {SYMBOLS[element_of(doubtful)]}")
     if not formula and any(v not in "0?." for v in column("attached_hydrogens")):
         warnings.append("hydrogen is declared but has no sites")
     if any(re.match(r"(?i)wat|o-?h|nh\d", n) for n in names) and 1 not in numbers and not formula:
         warnings.append("site names imply hydrogen, but it has no sites")
     return symmetry.Listed(names, numbers, fractions[rows], np.array(amounts))
+
+
+def _doubtful_label(labels: list[str], numbers: list[int]) -> str | None:
+    """Among carbon atoms CA may be one more, and HO a hydroxyl's hydrogen."""
+    for label in (label for label in labels if re.match(r"[HCNO][A-Z]", label)):
+        first = NUMBERS[label[0]]
+        if element_of(label) not in (first, 17) and (first == 1 or first in numbers):
+            return label
+    return None
 
 
 def _occupants(
