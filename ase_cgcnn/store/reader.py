@@ -18,6 +18,7 @@ from ase_cgcnn.graph.graphs import ATOM_FIELDS, CRYSTAL_FIELDS, EDGE_FIELDS, Gra
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.crystal import Crystal, Occupancy
 from ase_cgcnn.schema import parse
+from ase_cgcnn.store.interrupts import interrupts_deferred
 from ase_cgcnn.store.layout import FORMAT, VERSION, LabelKind
 
 _EDGES_PER_RUN = 100_000
@@ -60,7 +61,8 @@ class Store:
     @contextmanager
     def _reading(self) -> Iterator[None]:
         try:
-            yield
+            with interrupts_deferred():
+                yield
         except CGCNNError:
             raise
         except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:

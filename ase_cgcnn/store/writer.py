@@ -14,6 +14,7 @@ import numpy as np
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.crystal import Label
 from ase_cgcnn.outputs import replacing
+from ase_cgcnn.store.interrupts import interrupts_deferred
 from ase_cgcnn.store.layout import FORMAT, VERSION, Block, LabelKind, storable
 
 _CHUNK_BYTES = 2**15
@@ -50,6 +51,7 @@ class StoreWriter:
         self.kinds: dict[str, LabelKind] = {}
         self.size = 0
 
+    @interrupts_deferred()
     def append(self, block: Block) -> None:
         for path, values in block.arrays.items():
             self._put(path, values)
@@ -89,6 +91,7 @@ class StoreWriter:
         dataset.resize(start + len(values), axis=0)
         dataset[start:] = values
 
+    @interrupts_deferred()
     def finish(self, settings: GraphSettings) -> None:
         for path in self._columns.values():
             self._datasets[path].resize(self.size, axis=0)
@@ -116,11 +119,13 @@ def _column(values: list[Label | None], kind: LabelKind) -> np.ndarray:
 def new_store(path: Path, settings: GraphSettings) -> Iterator[StoreWriter]:
     """The store appears at `path`, whole, when the block ends without an error."""
     with replacing(path) as draft, _FailsLater(draft, "w+") as raw:
+        file = h5py.File(raw, "w", libver=("v110", "v110"), rdcc_nbytes=2**18)
         try:
-            with h5py.File(raw, "w", libver=("v110", "v110"), rdcc_nbytes=2**18) as file:
-                writer = StoreWriter(file, raw)
-                yield writer
-                writer.finish(settings)
+            writer = StoreWriter(file, raw)
+            yield writer
+            writer.finish(settings)
         finally:
+            with interrupts_deferred():
+                file.close()
             if raw.error:
                 raise raw.error

@@ -65,7 +65,8 @@ def test_screen_stopped_midway_resumes_to_the_same_files(
     outputs[0].write_bytes(EARLIER)
     flags = [word for key, value in choices.items() for word in (f"--{key}", value)]
     with running(CLI, "screen", many_file, "-o", outputs[0], "-o", outputs[1], *flags) as process:
-        wait_until(begun(tmp_path, "*.resume", 50_000), process)
+        journal = tmp_path / "a.csv.resume"
+        wait_until(lambda: journal.exists() and journal.read_bytes().count(b"\n") > 2, process)
         process.send_signal(stop)
         message = process.communicate(timeout=100)[1]
     assert (outputs[0].read_bytes(), outputs[1].exists()) == (EARLIER, False)

@@ -1,4 +1,5 @@
 import shutil
+import signal
 
 import ase.io
 import h5py
@@ -11,6 +12,7 @@ from ase_cgcnn.graph.construct import construct
 from ase_cgcnn.graph.graphs import FIELDS, Graphs
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.convert import from_object
+from ase_cgcnn.store import writer
 from ase_cgcnn.store.reader import Store
 
 
@@ -93,3 +95,17 @@ def test_damaged_and_newer_stores_are_refused(toy_store, tmp_path):
         file.attrs["version"] = 99
     with pytest.raises(CGCNNError, match=r"newer version.*Upgrade"):
         info(path)
+
+
+def test_ctrl_c_inside_an_hdf5_write_is_not_swallowed(toy_file, tmp_path, monkeypatch):
+    write = writer._FailsLater.write
+
+    def interrupted(file, data):
+        if len(data) > 10_000:
+            signal.raise_signal(signal.SIGINT)
+        return write(file, data)
+
+    monkeypatch.setattr(writer._FailsLater, "write", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        build(toy_file, tmp_path / "a.h5")
+    assert not list(tmp_path.iterdir())
