@@ -2,9 +2,7 @@
 
 import json
 import os
-import tempfile
 from collections.abc import Sequence
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -84,7 +82,9 @@ def evaluate(
     result = {"model": resolved.name, "part": part, "crystals": len(used), "trained_on": seen}
     result |= {"scores": scores, "notes": notes, "errors": failures}
     if curve:
-        result["curve"] = _learning_curve(
+        from ase_cgcnn.training.learning_curve import learning_curve  # imports torch
+
+        result["curve"] = learning_curve(
             db, resolved, list(scores), split, part, curve, device, progress
         )
     if folder:
@@ -148,47 +148,6 @@ def _predict(
         raise CGCNNError(f"{store.path}: no labelled crystal of that part can be scored. {cause}")
     found = {name: Estimate.join([part[name] for part in parts]) for name in parts[0]}
     return found, np.array(used), np.concatenate(prints), failures
-
-
-def _learning_curve(
-    db: str | os.PathLike[str],
-    model: Model,
-    names: list[str],
-    split: str | os.PathLike[str] | None,
-    part: str,
-    sizes: Sequence[int],
-    device: str,
-    progress: Progress | None,
-) -> list[dict[str, Any]]:
-    from ase_cgcnn.training.train import train  # imports torch
-
-    spec = model.specs[model.homes[names[0]]]
-    config = {
-        "graph": asdict(spec.graph),
-        "model": asdict(spec.architecture),
-        "classify": [name for name in names if model.targets[name].classes],
-    }
-    recorded = spec.training.get("config", {}).get("training", {})
-    kept = {key: recorded[key] for key in ("optimizer", "loss", "seed") if key in recorded}
-    points = {}
-    with tempfile.TemporaryDirectory() as folder:
-        for size in sorted(set(sizes)):
-            path, settings = (
-                Path(folder, f"{size}.safetensors"),
-                config | {"training": kept | {"crystals": size}},
-            )
-            scores = train(
-                db,
-                path,
-                targets=names,
-                split=split,
-                config=settings,
-                device=device,
-                progress=progress,
-            ).scores
-            count = Checkpoint.load(path).spec.training["crystals"]["train"]
-            points[count] = scores.get("val" if part == "val" else "test") or scores.get("val", {})
-    return [{"training_crystals": count, "scores": scores} for count, scores in points.items()]
 
 
 def _plot(

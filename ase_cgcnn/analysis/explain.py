@@ -19,9 +19,9 @@ from ase_cgcnn.graph.encode import encode_chunk
 from ase_cgcnn.graph.graphs import starts
 from ase_cgcnn.graph.neighbours import PeriodicPoints, TooClose
 from ase_cgcnn.io.crystal import Crystal, Failure, site_name
-from ase_cgcnn.io.files import Inputs, as_list
+from ase_cgcnn.io.files import Inputs, as_list, check_not_an_input
 from ase_cgcnn.io.formats.extxyz_writer import frame_text
-from ase_cgcnn.io.reading import check_not_an_input, chunks
+from ase_cgcnn.io.reading import chunks
 from ase_cgcnn.models.named import ModelName, resolve
 from ase_cgcnn.models.predictor import Predictor
 from ase_cgcnn.models.rows import SITE_ENERGIES, Prediction

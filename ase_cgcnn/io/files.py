@@ -3,8 +3,12 @@
 import glob
 import os
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.formats.detect import detect
 
 Inputs = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -59,3 +63,16 @@ def _walk(folder: str, seen: set[Path]) -> Iterator[str]:
             yield from _walk(inner, seen)
         else:
             yield inner
+
+
+def check_not_an_input(output: Path, inputs: list[str]) -> None:
+    """Refuse an output that is a structure file among the inputs, or inside their folders."""
+    if not output.is_file():
+        return
+    identity = output.stat()
+    for file in find_files(inputs):
+        with suppress(OSError):
+            if os.path.samestat(Path(file.path).stat(), identity) and (
+                file.named or detect(output)
+            ):
+                raise CGCNNError(f"{output}: is also an input. Give the output another name.")

@@ -5,11 +5,9 @@ record is most of the work and can happen anywhere.
 """
 
 import lzma
-import os
 import stat
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -185,35 +183,3 @@ def _cause(error: Exception) -> str:
         return "is cut short or damaged and cannot be unpacked. Copy it again."
     detail = f"{type(error).__name__}: {error}"[:160]
     return f"is damaged or not a structure ({detail}). Copy or export the file again."
-
-
-def check_not_an_input(output: Path, inputs: list[str]) -> None:
-    """Refuse an output that is a structure file among the inputs, or inside their folders."""
-    if not output.is_file():
-        return
-    identity = output.stat()
-    for file in find_files(inputs):
-        with suppress(OSError):
-            if os.path.samestat(Path(file.path).stat(), identity) and (
-                file.named or detect(output)
-            ):
-                raise CGCNNError(f"{output}: is also an input. Give the output another name.")
-
-
-def stamp_of(chunk: Chunk) -> int:
-    """A checksum that changes when the chunk's inputs do."""
-    stamp = 0
-    for item in chunk:
-        described: object = item
-        if isinstance(item, File):
-            with suppress(OSError, ValueError):
-                status = Path(item.path).stat()
-                described = (item.source, status.st_size, status.st_mtime_ns)
-        elif isinstance(item, Record):
-            content = item.content
-            if not isinstance(content, str | dict):  # Atoms
-                arrays = (content.numbers, content.positions, content.cell.array)
-                content = ([array.tobytes() for array in arrays], content.info)
-            described = (item.id, item.source, content)
-        stamp = zlib.crc32(ascii(described).encode(), stamp)
-    return stamp

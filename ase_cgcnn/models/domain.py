@@ -29,7 +29,8 @@ def measure(graphs: Graphs) -> np.ndarray:
     nearest = np.minimum.reduceat(np.append(bonds, np.inf), starts(graphs.degree))
     nearest[graphs.degree == 0] = np.inf
     shortest, longest = (f.reduceat(nearest, first_atom) for f in (np.minimum, np.maximum))
-    return np.array([graphs.vacuum, volume, shortest, longest]).T
+    # In a Voronoi graph an atom may have no bond at all.
+    return np.minimum([graphs.vacuum, volume, shortest, longest], 1e6).T
 
 
 @dataclass
@@ -46,7 +47,6 @@ class Domain:
 
     @classmethod
     def fit(cls, measures: np.ndarray) -> "Domain":
-        measures = np.minimum(measures, 1e6)
         gap = measures[:, 0]
         dense = measures[gap <= SLAB_GAP] if (gap <= SLAB_GAP).mean() > 0.9 else measures
         low, high = np.quantile(dense, [_TAIL, 1 - _TAIL], axis=0).tolist()

@@ -11,6 +11,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.files import File
+from ase_cgcnn.io.reading import Chunk, Record
 from ase_cgcnn.screening.entries import Entry
 from ase_cgcnn.tally import Tally
 
@@ -27,11 +29,10 @@ class Journal:
                 f"{self.path}: is from a run with another model or other options. Repeat that "
                 "run's command with --resume, or leave --resume out to start again."
             )
-        self._replaying = self._file is not None
 
     def replay(self, stamp: int) -> tuple[list[Entry], int, Tally] | None:
-        """What the next chunk gave last time, if its `stamp` is the same."""
-        if not self._file or not self._replaying:
+        """What the next chunk gave last time, if its `stamp` is the same. Stop at the first None."""
+        if not self._file:
             return None
         position = self._file.tell()
         checksum, _, text = self._file.readline().partition(b" ")
@@ -40,7 +41,6 @@ class Journal:
             return list(map(Entry.from_json, entries)), matched, Tally(**tally)
         self._file.seek(position)
         self._file.truncate()
-        self._replaying = False
         return None
 
     def record(self, stamp: int, entries: list[Entry], matched: int, tally: Tally) -> None:
@@ -60,9 +60,28 @@ class Journal:
                 "Free some space, and add --resume to the same command to go on."
             ) from error
 
-    def close(self, finished: bool) -> None:
+    def close(self, remove: bool) -> None:
         with suppress(OSError):
             if self._file:
                 self._file.close()
-        if finished:
+        if remove:
             self.path.unlink(missing_ok=True)
+
+
+def stamp_of(chunk: Chunk) -> int:
+    """A checksum that changes when the chunk's inputs do."""
+    stamp = 0
+    for item in chunk:
+        described: object = item
+        if isinstance(item, File):
+            with suppress(OSError, ValueError):
+                status = Path(item.path).stat()
+                described = (item.source, status.st_size, status.st_mtime_ns)
+        elif isinstance(item, Record):
+            content = item.content
+            if not isinstance(content, str | dict):  # Atoms
+                arrays = (content.numbers, content.positions, content.cell.array)
+                content = ([array.tobytes() for array in arrays], content.info)
+            described = (item.id, item.source, content)
+        stamp = zlib.crc32(ascii(described).encode(), stamp)
+    return stamp

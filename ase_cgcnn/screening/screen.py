@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,15 +11,15 @@ from pathlib import Path
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import encode_chunk
-from ase_cgcnn.io.files import Inputs, as_list
-from ase_cgcnn.io.reading import Chunk, check_not_an_input, chunks, stamp_of
+from ase_cgcnn.io.files import Inputs, as_list, check_not_an_input
+from ase_cgcnn.io.reading import Chunk, chunks
 from ase_cgcnn.models.named import NAMED, ModelName, resolve
 from ase_cgcnn.models.rows import Row
 from ase_cgcnn.outputs import check_output
 from ase_cgcnn.parallel import Progress, mapped
-from ase_cgcnn.screening.entries import Context, Entry
+from ase_cgcnn.screening.entries import Context, Entry, Write
 from ase_cgcnn.screening.job import Done, Engine, Job, engine_of
-from ase_cgcnn.screening.journal import Journal
+from ase_cgcnn.screening.journal import Journal, stamp_of
 from ase_cgcnn.screening.selection import Selection
 from ase_cgcnn.screening.writers import format_of, writing
 from ase_cgcnn.tally import Tally
@@ -85,47 +85,60 @@ def screen(
         with ExitStack() as stack:
             context = Context(engine.model, engine.kinds(), choices, summary)
             writers = [stack.enter_context(writing(path, context)) for path in paths]
-
-            def write(entries: Iterable[Entry]) -> None:
-                for entry in entries:
-                    summary.listed += entry.row["error"] is None
-                    for writer in writers:
-                        writer(entry)
-                    if not writers:
-                        summary.rows.append(entry.row)
-
-            def take(admitted: list[Entry], matched: int, tally: Tally) -> None:
-                summary.add(tally)
-                write(selection.take(admitted, matched))
-                if progress:
-                    progress(summary.done + summary.failed, None)
-
-            todo: Iterator[Chunk] = chunks(sources)
-            for chunk in todo if journal and resume else ():
-                if journal is None or (earlier := journal.replay(stamp_of(chunk))) is None:
-                    todo = itertools.chain([chunk], todo)
-                    break
-                take(*earlier)
-
+            collector = _Collector(selection, writers, summary, progress)
+            todo = chunks(sources)
+            if journal and resume:
+                todo = _replayed(journal, todo, collector)
             stamps: deque[int] = deque()
             results = _started(stack, job, engine, _stamped(todo, stamps), workers, scheduler)
             for entries, tally in results:
-                admitted, matched = selection.admit(entries)
-                stamp = stamps.popleft()
+                stamp, (admitted, matched) = stamps.popleft(), selection.admit(entries)
                 if journal:
                     journal.record(stamp, admitted, matched, tally)
-                take(admitted, matched, tally)
+                collector.take(admitted, matched, tally)
             # A mistyped input must not cost an earlier result.
             mistyped = not any(map(os.path.lexists, sources)) and any(map(Path.exists, paths))
             if mistyped or not summary.failed:
                 summary.require_any(sources)
-            write(selection.rest())
+            collector.write(selection.rest())
             summary.matched = selection.matched
         finished = True
     finally:
         if journal:
-            journal.close(finished or not (summary.done or journal.existed))
+            journal.close(remove=finished or not (summary.done or journal.existed))
     return summary
+
+
+@dataclass
+class _Collector:
+    selection: Selection
+    writers: list[Write]
+    summary: ScreenSummary
+    progress: Progress | None
+
+    def take(self, admitted: list[Entry], matched: int, tally: Tally) -> None:
+        self.summary.add(tally)
+        self.write(self.selection.take(admitted, matched))
+        if self.progress:
+            self.progress(self.summary.done + self.summary.failed, None)
+
+    def write(self, entries: list[Entry]) -> None:
+        for entry in entries:
+            self.summary.listed += entry.row["error"] is None
+            for writer in self.writers:
+                writer(entry)
+            if not self.writers:
+                self.summary.rows.append(entry.row)
+
+
+def _replayed(journal: Journal, todo: Iterator[Chunk], collector: _Collector) -> Iterator[Chunk]:
+    """Collect what the journal has, and return the chunks that are left."""
+    for chunk in todo:
+        earlier = journal.replay(stamp_of(chunk))
+        if earlier is None:
+            return itertools.chain([chunk], todo)
+        collector.take(*earlier)
+    return todo
 
 
 def _job(

@@ -11,9 +11,9 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import Encoded, encode_chunk, try_encode
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.crystal import Crystal, Failure
-from ase_cgcnn.io.files import Inputs, as_list
+from ase_cgcnn.io.files import Inputs, as_list, check_not_an_input
 from ase_cgcnn.io.labels import LabelTable, tables_beside
-from ase_cgcnn.io.reading import Chunk, check_not_an_input, chunks
+from ase_cgcnn.io.reading import Chunk, chunks
 from ase_cgcnn.outputs import check_output
 from ase_cgcnn.parallel import Progress, mapped
 from ase_cgcnn.store.layout import Block
@@ -61,6 +61,10 @@ def build(
         summary.require_any(sources)
         for table in tables:
             summary.notes += table.report(summary.done)
+        summary.notes += [
+            f"{name} has both numbers and text, so it is stored as text and is no default target"
+            for name in sorted(store.mixed)
+        ]
         summary.labels = dict(store.kinds)
     return summary
 

@@ -49,6 +49,7 @@ class StoreWriter:
         self._datasets: dict[str, h5py.Dataset] = {}
         self._columns: dict[str, str] = {}  # a label may have any name; a dataset may not
         self.kinds: dict[str, LabelKind] = {}
+        self.mixed: set[str] = set()  # labels that are text although some values are not
         self.size = 0
 
     @interrupts_deferred()
@@ -67,6 +68,8 @@ class StoreWriter:
         before = self.kinds.get(name)
         kinds |= {before} if before else set()
         kind = self.kinds[name] = next(k for k in ("text", "number", "boolean") if k in kinds)
+        if kind == "text" and len(kinds) > 1:
+            self.mixed.add(name)
         if before and before != "text" and kind == "text":
             earlier = self._datasets.pop(path)[:].tolist()
             del self._file[path]

@@ -32,12 +32,11 @@ def available(store: Store) -> list[str]:
 def choose_targets(store: Store, config: Config, base: Spec | None) -> list[Target]:
     """Not yet scaled. One that `base` has keeps its classes, in their order."""
     known = available(store)
-    by_default = [
-        name
-        for name in known
-        if name == "is_metal"
-        or (store.kinds[name] == "number" and name not in ("split", *all_columns([])))
-    ]
+    # A store built from screened rows also has their other columns.
+    ends = [name + end for name in known for end in ("_low", "_high")]
+    others = {"split", "metal_probability", *all_columns(ends)}
+    numbers = {name for name, kind in store.kinds.items() if kind == "number"} - others
+    by_default = [name for name in known if name in numbers or name == "is_metal"]
     names = list(dict.fromkeys(config.targets or by_default + config.classify))
     for name in (*names, *config.classify):
         if name not in known:

@@ -38,7 +38,9 @@ def test_labels_that_come_late_stop_early_or_change_kind(tmp_path):
     frames[0].info |= {"a/b": 1.5, "flag": True, "mixed": 3}
     frames[-1].info |= {"late": "yes", "mixed": "three"}
     ase.io.write(tmp_path / "a.extxyz.gz", frames)
-    kinds = build(tmp_path / "a.extxyz.gz", tmp_path / "a.h5").labels
+    summary = build(tmp_path / "a.extxyz.gz", tmp_path / "a.h5")
+    kinds, (note,) = summary.labels, summary.notes
+    assert note.startswith("mixed has both numbers and text")
     assert [kinds[name] for name in ("a/b", "flag", "mixed", "late")] == [
         "number",
         "boolean",

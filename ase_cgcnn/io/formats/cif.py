@@ -1,39 +1,38 @@
 """One CIF data block as a crystal."""
 
 import math
-import re
 from contextlib import suppress
 
 import gemmi
 import numpy as np
 
-from ase_cgcnn.elements import NUMBERS, SYMBOLS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.crystal import Crystal
 from ase_cgcnn.io.formats import space_groups, symmetry
-from ase_cgcnn.io.formats.cif_syntax import read_block
-from ase_cgcnn.io.formula import element_of, formula_mismatch, parse_formula
-from ase_cgcnn.io.text import cut_short
+from ase_cgcnn.io.formats.cif_sites import listed_sites
+from ase_cgcnn.io.formats.cif_syntax import item, numbers_in, read_block
+from ase_cgcnn.io.formula import formula_mismatch
 
 _OPERATORS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
 _HALL = ("_space_group_name_Hall", "_symmetry_space_group_name_Hall")
 _NAME = ("_space_group_name_H-M_alt", "_symmetry_space_group_name_H-M")
 _NUMBER = ("_space_group_IT_number", "_symmetry_Int_Tables_number")
-_MIXTURE = re.compile(r"(\d*\.\d+|\d+)\s*([A-Z][a-z]?)")
 _IDENTITY = ("x,y,z",)
 
 
 def parse(text: str) -> Crystal:
     block = read_block(text)
-    lengths = [_item(block, f"_cell_length_{axis}") for axis in "abc"]
+    lengths = [item(block, f"_cell_length_{axis}") for axis in "abc"]
     if not any(lengths):
         raise CGCNNError("has no cell. Check that it is a whole CIF of a crystal.")
-    angles = [_item(block, f"_cell_angle_{axis}") for axis in ("alpha", "beta", "gamma")]
-    cell = symmetry.cell_from_parameters(_numbers(lengths), _numbers([a or "90" for a in angles]))
+    angles = [item(block, f"_cell_angle_{axis}") for axis in ("alpha", "beta", "gamma")]
+    cell = symmetry.cell_from_parameters(
+        numbers_in(lengths), numbers_in([a or "90" for a in angles])
+    )
     warnings = [] if all(angles) else ["cell angles that are not given were taken as 90°"]
-    formula = _item(block, "_chemical_formula_sum")
-    listed = _listed_sites(block, cell, formula, warnings)
-    units = _numbers([_item(block, "_cell_formula_units_Z")])[0]
+    formula = item(block, "_chemical_formula_sum")
+    listed = listed_sites(block, cell, formula, warnings)
+    units = numbers_in([item(block, "_cell_formula_units_Z")])[0]
 
     # Where the file allows several readings, its formula and multiplicities choose.
     readings: list[tuple[int, str, Crystal, str | None]] = []
@@ -55,101 +54,6 @@ def parse(text: str) -> Crystal:
     return crystal
 
 
-def _item(block: gemmi.cif.Block, *tags: str) -> str:
-    """The first of these that has a value, unquoted."""
-    for tag in tags:
-        value = block.find_value(tag)
-        if value is not None and not gemmi.cif.is_null(value):
-            return gemmi.cif.as_string(value).strip()
-    return ""
-
-
-def _numbers(words: list[str]) -> list[float]:
-    """NaN where a word is no number. Uncertainties such as `(3)` are dropped."""
-    values = [gemmi.cif.as_number(word) for word in words]
-    if math.isnan(sum(values)):
-        values = [
-            _unusual_number(w) if math.isnan(v) else v for w, v in zip(words, values, strict=True)
-        ]
-    return values
-
-
-def _unusual_number(word: str) -> float:
-    text = re.sub(r"\([\d.]*\)$", "", word.strip("'\"")).lower().replace("d", "e")
-    top, slash, bottom = text.partition("/")
-    try:
-        return float(top) / float(bottom) if slash else float(text)
-    except (ValueError, ZeroDivisionError):
-        return math.nan
-
-
-def _listed_sites(
-    block: gemmi.cif.Block, cell: np.ndarray, formula: str, warnings: list[str]
-) -> symmetry.Listed:
-    def column(name: str) -> list[str]:
-        return list(block.find_values(f"_atom_site_{name}"))
-
-    axes = [column(f"fract_{axis}") for axis in "xyz"]
-    cartesian = not axes[0]
-    if cartesian:
-        axes = [column(f"Cartn_{axis}") for axis in "xyz"]
-    count = len(axes[0])
-    labels, symbols = column("label"), column("type_symbol")
-    occupancies, flags = column("occupancy"), column("calc_flag")
-    if not count or not (labels or symbols):
-        raise cut_short("it lists no atom sites")
-    if any(len(c) != count for c in (*axes, *filter(None, (labels, symbols, occupancies, flags)))):
-        raise cut_short("its atom site columns differ in length")
-    fractions = np.array([_numbers(axis) for axis in axes]).T
-    if cartesian:
-        fractions = fractions @ np.linalg.inv(cell)
-    shares = _numbers(["1" if word in "?." else word for word in occupancies]) or [1.0] * count
-
-    declared = parse_formula(formula) if not symbols else None
-    rows, names, numbers, amounts = [], [], [], []
-    for row in range(count):
-        label = gemmi.cif.as_string(labels[row]) if labels else ""
-        symbol = gemmi.cif.as_string(symbols[row]) if symbols else ""
-        is_dummy = bool(flags) and flags[row].lower() == "dum"
-        if is_dummy or (label[:1] in "HD" and not flags and (fractions[row] == -1).all()):
-            warnings.append(f"the dummy site {label or symbol} has no position and was left out")
-        elif shares[row] != 0:
-            for number, part in _occupants(symbol, label, declared):
-                rows.append(row)
-                names.append(f"{label} {symbol}")
-                numbers.append(number)
-                amounts.append(part * shares[row])
-    if not symbols and not declared and (doubtful := _doubtful_label(labels, numbers)):
-        warnings.append(f"the label {doubtful} was read as {SYMBOLS[element_of(doubtful)]}")
-    if not formula and any(v not in "0?." for v in column("attached_hydrogens")):
-        warnings.append("hydrogen is declared but has no sites")
-    if any(re.match(r"(?i)wat|o-?h|nh\d", n) for n in names) and 1 not in numbers and not formula:
-        warnings.append("site names imply hydrogen, but it has no sites")
-    return symmetry.Listed(names, numbers, fractions[rows], np.array(amounts))
-
-
-def _doubtful_label(labels: list[str], numbers: list[int]) -> str | None:
-    """Among carbon atoms CA may be one more, and HO a hydroxyl's hydrogen."""
-    for label in (label for label in labels if re.match(r"[HCNO][A-Z]", label)):
-        first = NUMBERS[label[0]]
-        if element_of(label) not in (first, 17) and (first == 1 or first in numbers):
-            return label
-    return None
-
-
-def _occupants(
-    symbol: str, label: str, declared: dict[int, float] | None
-) -> list[tuple[int, float]]:
-    if "+" in symbol[:-1] and len(parts := _MIXTURE.findall(symbol)) > 1:  # 0.8Nb + 0.2Zr
-        return [(element_of(name), float(share)) for share, name in parts]
-    number = element_of(symbol or label)
-    # Without a symbol, a label such as CA1 or Ho1 may be carbon or hydrogen; the formula knows.
-    first = NUMBERS.get(label[:1].upper())
-    if declared and number not in declared and first in declared:
-        number = first
-    return [(number, 1.0)]
-
-
 def _candidates(
     block: gemmi.cif.Block, cell: np.ndarray, warnings: list[str]
 ) -> list[space_groups.Setting]:
@@ -167,7 +71,7 @@ def _candidates(
         (tuple(map(gemmi.cif.as_string, c)) for t in _OPERATORS if len(c := block.find_values(t))),
         (),
     )
-    stated = [_item(block, *tags) for tags in (_HALL, _NAME, _NUMBER)]
+    stated = [item(block, *tags) for tags in (_HALL, _NAME, _NUMBER)]
     named = space_groups.settings(*stated)
     if any(triplets):
         ops = symmetry.operators(triplets)
@@ -189,8 +93,8 @@ def _candidates(
 
 
 def _against_multiplicities(block: gemmi.cif.Block, crystal: Crystal) -> bool:
-    counts = _numbers(list(block.find_values("_atom_site_symmetry_multiplicity")))
-    shares = _numbers(list(block.find_values("_atom_site_occupancy"))) or [1.0] * len(counts)
+    counts = numbers_in(list(block.find_values("_atom_site_symmetry_multiplicity")))
+    shares = numbers_in(list(block.find_values("_atom_site_occupancy"))) or [1.0] * len(counts)
     stated = sum(count * share for count, share in zip(counts, shares, strict=False))
     return stated > 0 and not math.isclose(stated, crystal.filling().sum(), rel_tol=0.02)
 

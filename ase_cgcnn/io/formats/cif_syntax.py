@@ -1,5 +1,6 @@
-"""CIF text to gemmi's blocks, past the slips that real files have outside their structures."""
+"""CIF text to blocks and values, past the slips that real files have outside their structures."""
 
+import math
 import re
 
 import gemmi
@@ -84,3 +85,31 @@ def _only_structure(text: str) -> str:
 
 def _as_one_line(field: re.Match[str]) -> str:
     return "'" + " ".join(field.group()[1:-1].replace("'", " ").split()) + "'"
+
+
+def item(block: gemmi.cif.Block, *tags: str) -> str:
+    """The first of these that has a value, unquoted."""
+    for tag in tags:
+        value = block.find_value(tag)
+        if value is not None and not gemmi.cif.is_null(value):
+            return gemmi.cif.as_string(value).strip()
+    return ""
+
+
+def numbers_in(words: list[str]) -> list[float]:
+    """NaN where a word is no number. Uncertainties such as `(3)` are dropped."""
+    values = [gemmi.cif.as_number(word) for word in words]
+    if math.isnan(sum(values)):
+        values = [
+            _unusual_number(w) if math.isnan(v) else v for w, v in zip(words, values, strict=True)
+        ]
+    return values
+
+
+def _unusual_number(word: str) -> float:
+    text = re.sub(r"\([\d.]*\)$", "", word.strip("'\"")).lower().replace("d", "e")
+    top, slash, bottom = text.partition("/")
+    try:
+        return float(top) / float(bottom) if slash else float(text)
+    except (ValueError, ZeroDivisionError):
+        return math.nan
