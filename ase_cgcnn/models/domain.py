@@ -11,7 +11,7 @@ from ase_cgcnn.graph.graphs import Graphs, starts
 
 SLAB_GAP = 6.0  # Å between atoms; layered crystals stay well under this
 # From here on a gap always warns. Below it, the Materials Project has many cells of thin wires.
-_WIDE_GAP = 9.5
+_WIDE_GAP = 9.9
 _TAIL = 5e-4  # of the training crystals lie beyond each bound, before its margin
 _SPHERES = 4 / 3 * math.pi * np.maximum(RADII[:ELEMENTS], 1.1) ** 3
 

@@ -31,7 +31,7 @@ class Journal:
             )
 
     def replay(self, stamp: int) -> tuple[list[Entry], int, Tally] | None:
-        """What the next chunk gave last time, if its `stamp` is the same. Stop at the first None."""
+        """What the next chunk gave before, if its `stamp` is the same. Stop at the first None."""
         if not self._file:
             return None
         position = self._file.tell()

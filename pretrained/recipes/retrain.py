@@ -34,7 +34,7 @@ def retrain(checkpoint: str, data: Path, work: Path) -> Path:
     store, output = work / f"{source.partition('.')[0]}.h5", work / f"{checkpoint}.safetensors"
     if not store.exists():
         cgcnn("build", data / source, "-o", store)
-    start = ["--from", retrain(base, data, work)] if base else []
+    start: list[object] = ["--from", retrain(base, data, work)] if base else []
     cgcnn(
         "train",
         "--db",
