@@ -23,6 +23,7 @@ from workspace import FORMATION, arguments
 import ase_cgcnn
 from ase_cgcnn.analysis.tables import Table
 from ase_cgcnn.graph.encode import encode_all
+from ase_cgcnn.io.convert import to_atoms
 from ase_cgcnn.io.reading import read_all
 from ase_cgcnn.models.named import resolve
 from ase_cgcnn.models.predictor import Predictor
@@ -67,11 +68,11 @@ def cif_folder(chosen):
     folder = chosen.work.resolve() / "cifs"
     if not (folder / "id_prop.csv").exists():
         folder.mkdir(exist_ok=True)
-        frames = ase.io.iread(chosen.data / "mp" / "part-00.extxyz.gz", ":")
+        crystals = read_all([str(chosen.data / "mp" / "part-00.extxyz.gz")])
         lines = []
-        for atoms in itertools.islice((a for a in frames if FORMATION in a.info), CIFS):
-            atoms.write(folder / f"{atoms.info['id']}.cif")
-            lines.append(f"{atoms.info['id']},{atoms.info[FORMATION]}\n")
+        for crystal in itertools.islice((c for c in crystals if FORMATION in c.labels), CIFS):
+            to_atoms(crystal).write(folder / f"{crystal.id}.cif")
+            lines.append(f"{crystal.id},{crystal.labels[FORMATION]}\n")
         shutil.copy(peer.ATOM_INIT, folder)
         (folder / "id_prop.csv").write_text("".join(lines))
     return folder
@@ -124,11 +125,7 @@ def ratios(chosen, scratch):
     compare("training", "crystals", rate, *[peer.training_rate(folder, PEER_SAMPLE, device)] * 2)
 
     crystals = list(read_all([str(folder)]))
-    twenty = [
-        ase.Atoms(c.numbers, c.positions, cell=c.cell, pbc=True)
-        for c in crystals
-        if len(c.numbers) == 20
-    ]
+    twenty = [to_atoms(crystal) for crystal in crystals if len(crystal.numbers) == 20]
     calculator = ase_cgcnn.CGCNNCalculator(device=device)
     rate = 1 / median(seconds(calculator.get_potential_energy, atoms) for atoms in twenty)
     compare(

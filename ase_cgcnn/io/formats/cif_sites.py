@@ -54,7 +54,7 @@ def listed_sites(
         warnings.append(f"the label {doubtful} was read as {SYMBOLS[element_of(doubtful)]}")
     if not formula and any(v not in "0?." for v in column("attached_hydrogens")):
         warnings.append("hydrogen is declared but has no sites")
-    if any(re.match(r"(?i)wat|o-?h|nh\d", n) for n in names) and 1 not in numbers and not formula:
+    if not formula and 1 not in numbers and any(re.match(r"(?i)wat|o-?h|nh\d", n) for n in names):
         warnings.append("site names imply hydrogen, but it has no sites")
     return symmetry.Listed(names, numbers, fractions[rows], np.array(amounts))
 
