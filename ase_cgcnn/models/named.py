@@ -21,9 +21,9 @@ CHECKPOINT_OF = {
     "energy_per_atom": "general",
     "band_gap": "general",
     "efermi": "general",
-    "bulk_modulus": "general",
-    "shear_modulus": "general",
-    "poisson_ratio": "general",
+    "bulk_modulus": "elastic",
+    "shear_modulus": "elastic",
+    "poisson_ratio": "elastic",
     "is_metal": "general",
     "heat_of_formation": "perovskite",
 }

@@ -19,6 +19,7 @@ RECIPES = Path(__file__).resolve().parent
 # Each checkpoint's data, and the checkpoint that it starts from.
 STEPS = {
     "general": ("mp", None),
+    "elastic": ("mp", "general"),
     "perovskite": ("perovskites.extxyz.gz", None),
 }
 
