@@ -36,15 +36,7 @@ class Schedule:
     seed: Annotated[int, Within(0, 2**32)] = 0
 
     def fitted(self, crystals: int, fine_tuning: bool) -> "Schedule":
-        batch = (
-            32
-            if crystals < 3_000
-            else 64
-            if crystals < 15_000
-            else 128
-            if crystals < 400_000
-            else 256
-        )
+        batch = 32 if crystals < 3_000 else 128 if crystals < 400_000 else 256
         rate = {"muon": 0.01, "adam": 0.002, "sgd": 0.01}[self.optimizer] / (
             4 if fine_tuning else 1
         )

@@ -10,6 +10,7 @@ from workspace import FORMATION, HEAT, arguments, log, store
 from ase_cgcnn import info, train
 from ase_cgcnn.analysis.tables import Table, scored_as
 
+SIMPLE = {"preset": "paper-simple", "training": {"batch_size": 64}}
 # Each run's split, config, epochs, and the paper's test figure for each target.
 RUNS = {
     "elastic": (
@@ -27,11 +28,11 @@ RUNS = {
     "simple": ("formation", "paper-simple", 30, {FORMATION: 0.112}),
     "simple-site": (
         None,
-        {"preset": "paper-simple", "model": {"pooling": "site"}},
+        SIMPLE | {"model": {"pooling": "site"}},
         100,
         {HEAT: 0.130},
     ),
-    "simple-softmax": (None, "paper-simple", 100, {HEAT: 0.099}),
+    "simple-softmax": (None, SIMPLE, 100, {HEAT: 0.099}),
 }
 
 
