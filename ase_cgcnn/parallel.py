@@ -39,8 +39,8 @@ def mapped(
     if len(first) <= 1 or multiprocessing.current_process().daemon:
         yield map(function, itertools.chain(first, rest))
     else:
-        with _on_cores(function, itertools.chain(first, rest), len(first)) as results:
-            yield results
+        with worker_pool(function, len(first)) as submit:
+            yield _in_order(submit, itertools.chain(first, rest), lambda: _AHEAD * len(first))
 
 
 def _in_order(
@@ -55,12 +55,6 @@ def _in_order(
             yield result
 
     return drain()
-
-
-@contextmanager
-def _on_cores(function: Callable[[Any], Any], tasks: Iterator[Any], workers: int) -> Iterator[Any]:
-    with worker_pool(function, workers) as submit:
-        yield _in_order(submit, tasks, lambda: _AHEAD * workers)
 
 
 @contextmanager

@@ -49,7 +49,6 @@ class Loop:
             schedule.precision == "auto" and is_fast_in_bfloat16(ranks.device)
         )
         self._optimizers = make_optimizers(network, schedule, self._bfloat16)
-        self._groups = [group for optimizer in self._optimizers for group in optimizer.param_groups]
         self._rates = [group["lr"] for group in self._groups]
         self._trunk = [p for name, p in network.named_parameters() if not name.startswith("error_")]
         self._shared = (
@@ -57,6 +56,10 @@ class Loop:
         )
         self.epoch = 0
         self.best: Best | None = None
+
+    @property
+    def _groups(self) -> list[dict[str, Any]]:
+        return [group for optimizer in self._optimizers for group in optimizer.param_groups]
 
     def gradients(self, graphs: Graphs, truth: np.ndarray) -> torch.Tensor:
         """Set the gradients of the mean loss over a batch, of which each rank takes a share."""
@@ -143,4 +146,3 @@ class Loop:
         self.network.load_state_dict(state["network"])
         for optimizer, saved in zip(self._optimizers, state["optimizers"], strict=True):
             optimizer.load_state_dict(saved)
-        self._groups = [group for optimizer in self._optimizers for group in optimizer.param_groups]
