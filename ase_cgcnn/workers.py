@@ -3,6 +3,7 @@
 The standard library's pools share one pipe, and wait for ever if a worker dies while writing to it.
 """
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -67,6 +68,7 @@ def worker_pool(
 def _serve(function: Callable[[Any], Any], pipe: Connection, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    gc.freeze()  # collecting would copy every page of objects that the parent shares
 
     def leave_with_parent() -> None:
         while os.getppid() == parent:

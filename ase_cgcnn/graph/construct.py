@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ase_cgcnn.graph.graphs import Graphs, starts
+from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.merge import Edges, merge
 from ase_cgcnn.graph.neighbours import Neighbours, PeriodicPoints
 from ase_cgcnn.graph.settings import GraphSettings
@@ -24,7 +24,7 @@ def construct(
     shape = np.zeros((atoms, SHAPE_SIZE))
     if settings.kind == "smooth":
         found = points.nearest(settings.neighbours, FADE)
-        beyond = np.maximum(_beyond_last(found, settings.neighbours) / FADE, 0)
+        beyond = np.maximum(found.beyond / FADE, 0)
         weight = 1 - beyond * beyond * (3 - 2 * beyond)
         shape = shapes(found, weight)
         edges = Edges(found.degree, found.index, found.distance, weight)
@@ -40,23 +40,19 @@ def construct(
             missing = edges.distance > ORIGINAL_RADIUS
             edges.index[missing], edges.distance[missing] = 0, ORIGINAL_PADDING
 
-    standing_for = np.arange(atoms)
     if merged:
-        standing_for, edges = merge(crystal.numbers, shape, edges)
-    copies = np.bincount(standing_for)
+        standing_for, copies, shape, edges = merge(crystal.numbers, shape, edges)
+    else:
+        standing_for, copies = np.arange(atoms), np.ones(atoms, dtype=np.int32)
     numbers = np.empty(len(copies), dtype=np.uint8)
     numbers[standing_for] = crystal.numbers
-    if len(copies) < atoms:
-        sums = np.zeros((len(copies), SHAPE_SIZE))
-        np.add.at(sums, standing_for, shape)
-        shape = sums / copies[:, None]
     graph = Graphs(
         atom_count=np.array([len(copies)], dtype=np.int64),
         edge_count=np.array([len(edges.index)], dtype=np.int64),
         volume=np.array([points.volume], dtype=np.float32),
         vacuum=np.array([points.vacuum()], dtype=np.float32),
         numbers=numbers,
-        copies=copies.astype(np.int32),
+        copies=copies,
         degree=edges.degree,
         shape=shape.astype(np.float32),
         neighbour=edges.index,
@@ -66,16 +62,9 @@ def construct(
     return graph, standing_for
 
 
-def _beyond_last(found: Neighbours, count: int) -> np.ndarray:
-    """How much farther each edge is than its atom's `count`-th neighbour."""
-    return found.distance - np.repeat(
-        found.distance[starts(found.degree) + count - 1], found.degree
-    )
-
-
 def _exactly(found: Neighbours, count: int) -> Edges:
     """Weights that sum to `count` for each atom. Sharing ties keeps the atom order out of it."""
-    tied = _beyond_last(found, count) > -TIE
+    tied = found.beyond > -TIE
     centre = found.centre()
     ties = np.bincount(centre, tied)
     share = (count - (found.degree - ties)) / ties

@@ -21,15 +21,17 @@ class Edges:
     weight: np.ndarray  # (e,) float64
 
 
-def merge(numbers: np.ndarray, shape: np.ndarray, edges: Edges) -> tuple[np.ndarray, Edges]:
-    """Each atom's class, numbered by first appearance, and the edges between classes.
+def merge(
+    numbers: np.ndarray, shape: np.ndarray, edges: Edges
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Edges]:
+    """Each atom's class, numbered by first appearance, and the classes' sizes, shapes and edges.
 
     Two atoms share a class when they have the same element and shape, and the same multiset of
     (distance, neighbour's class).
     """
     atoms, size = len(numbers), len(edges.index)
     shell = _groups(edges.distance)
-    colour = _groups(shape @ _MIX[: shape.shape[1]]) * 128 + numbers
+    colour = _groups(shape.dot(_MIX[: shape.shape[1]])) * 128 + numbers
     table = np.empty(1 << (2 * atoms).bit_length(), dtype=np.int64)
     classes = _refine(edges.degree, edges.index, shell, colour, np.empty(atoms, np.int64), table)
 
@@ -38,13 +40,15 @@ def merge(numbers: np.ndarray, shape: np.ndarray, edges: Edges) -> tuple[np.ndar
     )
     scratch = np.zeros((2, size + 1), dtype=np.int64)
     begin = np.empty(classes, dtype=np.int64)
+    copies = np.bincount(colour).astype(np.int32)
+    mean_shape = np.zeros((classes, shape.shape[1]))
     kept = _collapse(
-        *(edges.degree, edges.index, edges.distance, edges.weight, shell, colour, begin, scratch),
-        *(out.degree, out.index, out.distance, out.weight),
+        *(edges.degree, edges.index, edges.distance, edges.weight, shape, shell, colour, copies),
+        *(begin, scratch, out.degree, out.index, out.distance, out.weight, mean_shape),
     )
-    copies = np.repeat(np.bincount(colour), out.degree)
     distance = out.distance[:kept] / scratch[1, :kept]
-    return colour, Edges(out.degree, out.index[:kept].copy(), distance, out.weight[:kept] / copies)
+    out = Edges(out.degree, out.index[:kept].copy(), distance, out.weight[:kept])
+    return colour, copies, mean_shape, out
 
 
 # Any fixed direction will do to fold a shape into one number.
@@ -117,14 +121,17 @@ def _collapse(
     index: np.ndarray,
     distance: np.ndarray,
     weight: np.ndarray,
+    shape: np.ndarray,
     shell: np.ndarray,
     colour: np.ndarray,
+    copies: np.ndarray,
     begin: np.ndarray,
     scratch: np.ndarray,
     out_degree: np.ndarray,
     out_index: np.ndarray,
     out_distance: np.ndarray,
     out_weight: np.ndarray,
+    out_shape: np.ndarray,
 ) -> int:
     """Sum the edges that agree in both classes and the shell. `scratch` gets shells and counts."""
     edge = kept = classes = 0
@@ -133,6 +140,9 @@ def _collapse(
         if own == classes:
             begin[own] = kept
             classes += 1
+        share = 1 / copies[own]
+        for column in range(shape.shape[1]):
+            out_shape[own, column] += share * shape[atom, column]
         for _ in range(degree[atom]):
             other = colour[index[edge]]
             slot, end = begin[own], begin[own] + out_degree[own]
@@ -144,6 +154,6 @@ def _collapse(
                 kept += 1
             scratch[1, slot] += 1
             out_distance[slot] += distance[edge]
-            out_weight[slot] += weight[edge]
+            out_weight[slot] += share * weight[edge]
             edge += 1
     return kept

@@ -20,6 +20,7 @@ class Neighbours:
     degree: np.ndarray  # (n,) int32
     index: np.ndarray  # (e,) int32
     distance: np.ndarray  # (e,) float64, Å
+    beyond: np.ndarray  # (e,) float64, Å farther than the last of the nearest that were asked for
     vector: np.ndarray  # (e, 3) float64, from the atom to its neighbour
 
     def centre(self) -> np.ndarray:
@@ -28,7 +29,8 @@ class Neighbours:
 
     def where(self, keep: np.ndarray) -> "Neighbours":
         degree = np.bincount(self.centre()[keep], minlength=len(self.degree)).astype(np.int32)
-        return Neighbours(degree, self.index[keep], self.distance[keep], self.vector[keep])
+        edges = (self.index, self.distance, self.beyond, self.vector)
+        return Neighbours(degree, *(values[keep] for values in edges))
 
 
 class TooClose(CGCNNError):
@@ -48,7 +50,7 @@ class PeriodicPoints:
         shortest, volume = reduce_cell(self.cell, self.inverse)
         if shortest < MIN_DISTANCE:
             raise TooClose("each atom and its periodic image", shortest)
-        self.fractions = np.ascontiguousarray(positions @ self.inverse)
+        self.fractions = positions.dot(self.inverse)
         self.fractions -= np.floor(self.fractions)
         self.volume = volume / len(positions)
 
@@ -59,9 +61,10 @@ class PeriodicPoints:
     def nearest(self, count: int, margin: float) -> Neighbours:
         """Each atom's `count` nearest neighbours, and all within `margin` of the last of them."""
         atoms = len(self.fractions)
-        heights = 1 / np.sqrt((self.inverse**2).sum(axis=0))
-        bins = np.maximum(heights / max(1.6 * self.volume ** (1 / 3), 2.0), 1).astype(np.int64)
-        head = np.full(int(bins.prod()), -1, dtype=np.int64)
+        heights = tuple(1 / math.hypot(*normal) for normal in self.inverse.T.tolist())
+        bin_size = max(1.6 * self.volume ** (1 / 3), 2.0)
+        bins = tuple(int(height / bin_size) or 1 for height in heights)
+        head = np.empty(math.prod(bins), dtype=np.int64)
         chain = np.empty(atoms, dtype=np.int64)
         degree = np.empty(atoms, dtype=np.int32)
         found = np.empty((MAX_EDGES_PER_ATOM + 1, 5))
@@ -70,20 +73,22 @@ class PeriodicPoints:
         room = min(atoms * 2 * count + 64, MAX_EDGES)
         while atoms * count <= MAX_EDGES:
             index, distance = np.empty(room, dtype=np.int32), np.empty(room)
-            vector = np.empty((room, 3))
+            beyond, vector = np.empty(room), np.empty((room, 3))
+            head.fill(-1)
             edges = _search(
                 *(self.cell, self.fractions, heights, bins, head, chain, found, rank),
-                *(count, margin, guess, degree, index, distance, vector),
+                *(count, margin, guess, degree, index, distance, beyond, vector),
             )
             if edges >= 0:
-                return Neighbours(degree, index[:edges], distance[:edges], vector[:edges])
+                return Neighbours(
+                    degree, index[:edges], distance[:edges], beyond[:edges], vector[:edges]
+                )
             if edges == _TOO_CLOSE:
                 gap, first, second = found[0, :3]
                 raise TooClose(f"atoms {int(first) + 1} and {int(second) + 1}", gap)
             if edges == _CROWDED or room == MAX_EDGES:
                 break
             room = min(3 * room, MAX_EDGES)
-            head[:] = -1
         raise CGCNNError(
             f"the graph would pass the limit of {MAX_EDGES:,} edges, or {MAX_EDGES_PER_ATOM:,} for "
             "one atom. Use a smaller cell or fewer neighbours, and check that lengths are in Å."
@@ -94,8 +99,8 @@ class PeriodicPoints:
 def _search(
     cell: np.ndarray,
     fractions: np.ndarray,
-    heights: np.ndarray,
-    bins: np.ndarray,
+    heights: tuple[float, ...],
+    bins: tuple[int, ...],
     head: np.ndarray,
     chain: np.ndarray,
     found: np.ndarray,
@@ -106,6 +111,7 @@ def _search(
     degree: np.ndarray,
     index: np.ndarray,
     distance: np.ndarray,
+    beyond: np.ndarray,
     vector: np.ndarray,
 ) -> int:
     """Cell lists, with each atom's radius widened until it holds enough neighbours.
@@ -180,6 +186,7 @@ def _search(
         for place in range(kept):
             row = rank[place]
             distance[edges], index[edges] = found[row, 0], int(found[row, 1])
+            beyond[edges] = found[row, 0] - found[rank[count - 1], 0]
             for axis in range(3):
                 vector[edges, axis] = found[row, 2 + axis]
             edges += 1

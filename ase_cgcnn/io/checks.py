@@ -58,15 +58,16 @@ def checked(
     """`species` holds an atomic number, or else an occupancy, for every site."""
     check_count(len(species))
     coordinates = np.array(positions, dtype=np.float64)
-    if coordinates.shape != (len(species), 3) or not (np.abs(coordinates) <= MAX_LENGTH).all():
+    if coordinates.shape != (len(species), 3) or not np.abs(coordinates).max() <= MAX_LENGTH:
         raise CGCNNError(
             f"some coordinates are not numbers, or lie beyond {MAX_LENGTH:,.0f} Å. Correct them."
         )
     warnings: list[str] = []
+    vectors = checked_cell(cell) if fractional or all(periodic) else np.array(cell, np.float64)
     if fractional:
-        coordinates = coordinates @ checked_cell(cell)
+        coordinates = coordinates.dot(vectors)
     if not all(periodic):
-        cell = _with_vacuum(np.array(cell, dtype=np.float64), coordinates, periodic)
+        vectors = checked_cell(_with_vacuum(vectors, coordinates, periodic))
         warnings.append("not periodic in every direction: treated as a slab or wire in vacuum")
 
     occupancies = None
@@ -79,7 +80,7 @@ def checked(
     if numbers.min() < 1 or numbers.max() >= ELEMENTS:
         raise CGCNNError("has a dummy element (X). Give each site a real element, or remove it.")
     warnings = list(dict.fromkeys(warnings))
-    return Crystal(checked_cell(cell), coordinates, numbers, occupancies, warnings=warnings)
+    return Crystal(vectors, coordinates, numbers, occupancies, warnings=warnings)
 
 
 def _checked_site(site: Occupancy, warnings: list[str]) -> Occupancy:

@@ -1,5 +1,8 @@
 """From what a user typed to the files that it means."""
 
+# Paths stay text here: pathlib drops a leading ./ and is slow for a folder of a million files.
+# ruff: noqa: PTH
+
 import glob
 import os
 from collections.abc import Iterable, Iterator
@@ -9,6 +12,7 @@ from pathlib import Path
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats.detect import detect
+from ase_cgcnn.io.text import read_head
 
 Inputs = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -28,20 +32,20 @@ def as_list(inputs: Inputs) -> list[str]:
 
 def find_files(inputs: list[str]) -> Iterator[File]:
     """In the order given; within a folder or a pattern, by name. A missing one is still listed."""
-    here = Path.cwd()
+    here = os.getcwd()
     for typed in inputs:
         names, named = [typed], True
         if not os.path.lexists(typed):
-            pattern = os.path.expanduser(typed)  # noqa: PTH111 (Path would drop a leading ./)
-            names = sorted(glob.glob(pattern, recursive=True)) or names  # noqa: PTH207
+            pattern = os.path.expanduser(typed)
+            names = sorted(glob.glob(pattern, recursive=True)) or names
             named = names in ([typed], [pattern])
         for name in names:
-            if Path(name).is_dir():
+            if os.path.isdir(name):
                 if "**" not in typed or named:
                     for source in _walk(name, set()):
-                        yield File(source, str(here / source), named=False)
+                        yield File(source, os.path.join(here, source), named=False)
             else:
-                yield File(name, str(here / name), named)
+                yield File(name, os.path.join(here, name), named)
 
 
 def _walk(folder: str, seen: set[Path]) -> Iterator[str]:
@@ -58,7 +62,7 @@ def _walk(folder: str, seen: set[Path]) -> Iterator[str]:
     for name in names:
         if name.startswith(".") or name.endswith(".resume") or name == "__MACOSX/":
             continue
-        inner = os.path.join(folder, name.rstrip("/"))  # noqa: PTH118
+        inner = os.path.join(folder, name.rstrip("/"))
         if name.endswith("/"):
             yield from _walk(inner, seen)
         else:
@@ -72,7 +76,7 @@ def check_not_an_input(output: Path, inputs: list[str]) -> None:
     identity = output.stat()
     for file in find_files(inputs):
         with suppress(OSError):
-            if os.path.samestat(Path(file.path).stat(), identity) and (
-                file.named or detect(output)
+            if os.path.samestat(os.stat(file.path), identity) and (
+                file.named or detect(output, read_head(output))
             ):
                 raise CGCNNError(f"{output}: is also an input. Give the output another name.")

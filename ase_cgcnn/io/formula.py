@@ -14,6 +14,7 @@ _SPELLINGS = {**NUMBERS, "D": 1}  # not T, which in a crystal is more often a te
 _GROUPS = {"wat": 8, "water": 8, "oh": 8, "ow": 8, "hw": 1, "nh": 7, "ch": 6, "dw": 1}
 _HEAVIEST_IN_LABELS = 98
 _TERM = re.compile(r"([A-Z][a-z]?|[()\[\]])(\d+\.?\d*|\.\d+)?")
+_FORMULA = re.compile(f"(?:{_TERM.pattern})++")
 _TOLERANCE = 0.03
 
 
@@ -65,8 +66,8 @@ def _no_element(text: str) -> CGCNNError:
 
 def parse_formula(text: str) -> dict[int, float] | None:
     """Amounts by atomic number, or None for text that is not plainly a formula."""
-    compact = re.sub(r"\s+", "", text)
-    if not compact or len(compact) > 500 or _TERM.sub("", compact):
+    compact = "".join(text.split())
+    if len(compact) > 500 or not _FORMULA.fullmatch(compact):
         return None
     stack: list[dict[int, float]] = [{}]
     for token, count in _TERM.findall(compact):
@@ -102,8 +103,8 @@ def formula_mismatch(crystal: Crystal, text: str, units: float | None = None) ->
     if declared is None:
         return None
     read = crystal.composition()
-    formula = write_formula(read, reduced=False)
-    if not same_proportions(declared, read):
+    if declared != read and not same_proportions(declared, read):
+        formula = write_formula(read, reduced=False)
         no_sites = ": hydrogen has no sites" if 1 in declared and 1 not in read else ""
         return f"the file declares {text.strip()} but its sites hold {formula}{no_sites}"
     if units:
@@ -112,5 +113,6 @@ def formula_mismatch(crystal: Crystal, text: str, units: float | None = None) ->
         whole_cell = all(amount % units == 0 for amount in declared.values())
         cells = [expected * units, *[expected] * whole_cell]
         if not any(math.isclose(atoms, size, rel_tol=0.05) for size in cells):
+            formula = write_formula(read, reduced=False)
             return f"the file declares {units:g} × {text.strip()} but its cell holds {formula}"
     return None

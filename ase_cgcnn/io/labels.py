@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections import Counter
+from functools import lru_cache
+from os.path import dirname
 from pathlib import Path, PurePath
 
 from ase_cgcnn.errors import CGCNNError
@@ -30,6 +32,11 @@ def _key(name: str) -> str:
     return _SUFFIX.sub("", name.replace("\\", "/").removeprefix("./"), count=1)
 
 
+@lru_cache(maxsize=256)
+def _is_within(folder: str, outer: Path) -> bool:
+    return PurePath(folder).is_relative_to(outer)
+
+
 class LabelTable:
     def __init__(self, path: Path, within: Path | None = None, unnamed: str = "target") -> None:
         def names(count: int) -> list[str] | None:
@@ -46,9 +53,10 @@ class LabelTable:
             row = {
                 label: value for label, cells in columns.items() if (value := cells[at]) is not None
             }
-            if _key(name) in self._rows:
+            key = _key(name)
+            if key in self._rows:
                 self._repeated.append(name)
-            if self._rows.setdefault(_key(name), row) != row:
+            if self._rows.setdefault(key, row) != row:
                 raise CGCNNError(
                     f"{path}: the id {name} is a duplicate with other values on line "
                     f"{table.lines[at]}. Keep one row for each crystal."
@@ -61,7 +69,7 @@ class LabelTable:
 
     def match(self, id: str, source: str = "") -> tuple[str, dict[str, Label]]:
         """The crystal's labels, and its id: its own, or the path that the table knows it by."""
-        if self._within and self._within not in PurePath(source).parents:
+        if self._within and not _is_within(dirname(source), self._within):  # noqa: PTH120
             return id, {}
         key = self._find(id)
         if key is None and "@" not in id and source:

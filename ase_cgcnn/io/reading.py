@@ -9,6 +9,7 @@ import stat
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from os.path import getsize
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from ase_cgcnn.io.formats import (
     through_ase,
 )
 from ase_cgcnn.io.formats.detect import detect, stem
-from ase_cgcnn.io.text import PACKED_SUFFIXES, decode, plain, read_bytes
+from ase_cgcnn.io.text import HEAD, PACKED_SUFFIXES, decode, plain, read_bytes, read_head
 
 _CHUNK_ITEMS = 200
 _CHUNK_BYTES = 2**19
@@ -72,7 +73,7 @@ def chunks(inputs: list[str]) -> Iterator[Chunk]:
     chunk: Chunk = []
     held = 0
     for file in find_files(inputs):
-        size = _likely_size(Path(file.path))
+        size = _likely_size(file.path)
         for item in [file] if size <= _CHUNK_BYTES else _records(file):
             chunk.append(item)
             if isinstance(item, Record):
@@ -102,9 +103,9 @@ def read_all(inputs: list[str]) -> Iterator[Crystal | Failure]:
         yield from read_chunk(chunk).results
 
 
-def _likely_size(path: Path) -> int:
+def _likely_size(path: str) -> int:
     try:
-        return path.stat().st_size * (_PACKING_RATIO if path.suffix in PACKED_SUFFIXES else 1)
+        return getsize(path) * (_PACKING_RATIO if path.endswith(PACKED_SUFFIXES) else 1)  # noqa: PTH202
     except (OSError, ValueError):
         return 0
 
@@ -136,15 +137,18 @@ def _contents(path: Path, named: bool) -> Iterator[tuple[Callable[[Any], Crystal
     status = path.stat()
     if stat.S_ISDIR(status.st_mode):
         raise CGCNNError("is a folder that cannot be listed. Check its permissions.")
-    kind = detect(path, named) if stat.S_ISREG(status.st_mode) else None
-    if (kind or named) and stat.S_ISREG(status.st_mode) and not status.st_size:
-        raise CGCNNError("is empty. Copy or write the file again.")
+    kind, head = None, b""
+    if stat.S_ISREG(status.st_mode):
+        head = read_head(path)
+        kind = detect(path, head, named)
+        if (kind or named) and not status.st_size:
+            raise CGCNNError("is empty. Copy or write the file again.")
 
     contents: Iterable[Any] = ()
     parse: Callable[[Any], Crystal] = through_ase.parse
     if kind in _WHOLE_TEXT:
         split, parse = _WHOLE_TEXT[kind]
-        contents = split(plain(decode(read_bytes(path))))
+        contents = split(plain(decode(head if len(head) < HEAD else read_bytes(path))))
     elif kind == "extxyz":
         contents, parse = extxyz.split(path), extxyz.parse
     elif kind == "json-lines":

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from zipfile import BadZipFile, ZipFile
 
@@ -86,8 +87,11 @@ def _text_rows(data: bytes) -> tuple[list[Row], str]:
         )
         return _tidy([(reader.line_num, cells) for cells in reader])
 
+    sample = text[:50_000]
+
+    @cache
     def fitness(delimiter: str) -> tuple[bool, int, bool]:
-        rows = split(text[:50_000], delimiter)
+        rows = split(sample, delimiter) if delimiter in sample else []
         # With a tie, the commas are decimal ones.
         return _header_at(rows) is not None, sum(len(c) > 1 for _, c in rows), delimiter != ","
 

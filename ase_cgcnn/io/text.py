@@ -7,6 +7,7 @@ import io
 import lzma
 import math
 import re
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
@@ -21,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+HEAD = 2**15
 _BLOCK = 2**22
 # What word processors and web pages put in place of plain characters.
 _PLAIN = str.maketrans(
@@ -42,12 +44,20 @@ codecs.register_error(_WESTERN, _as_western)
 
 def open_unpacked(path: Path) -> BinaryIO:
     """The file's bytes, unpacked if its first ones say that it is packed."""
-    with path.open("rb") as file:
-        start = file.read(6)
-    for magic, unpack in _UNPACKERS.items():
-        if start.startswith(magic):
-            return cast(BinaryIO, unpack(path))
-    return path.open("rb")
+    with ExitStack() as stack:
+        file = stack.enter_context(io.BufferedReader(io.FileIO(path)))
+        start = file.peek(6)
+        for magic, unpack in _UNPACKERS.items():
+            if start.startswith(magic):
+                return cast(BinaryIO, unpack(path))
+        stack.pop_all()
+        return file
+
+
+def read_head(path: Path) -> bytes:
+    """The first `HEAD` bytes after unpacking. Fewer are the whole file."""
+    with open_unpacked(path) as file:
+        return file.read(HEAD)
 
 
 def check_size(path: Path) -> None:

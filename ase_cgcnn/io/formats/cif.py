@@ -10,10 +10,15 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.crystal import Crystal
 from ase_cgcnn.io.formats import space_groups, symmetry
 from ase_cgcnn.io.formats.cif_sites import listed_sites
-from ase_cgcnn.io.formats.cif_syntax import item, numbers_in, read_block
+from ase_cgcnn.io.formats.cif_syntax import column, item, numbers_in, read_block
 from ase_cgcnn.io.formula import formula_mismatch
 
 _OPERATORS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
+_UNREAD_OPERATORS = (
+    "_space_group_symop_magn_operation_xyz",
+    "_space_group_symop_magn_operation.xyz",
+    "_space_group_symop_ssg_operation_algebraic",
+)
 _HALL = ("_space_group_name_Hall", "_symmetry_space_group_name_Hall")
 _NAME = ("_space_group_name_H-M_alt", "_symmetry_space_group_name_H-M")
 _NUMBER = ("_space_group_IT_number", "_symmetry_Int_Tables_number")
@@ -32,7 +37,7 @@ def parse(text: str) -> Crystal:
     warnings = [] if all(angles) else ["cell angles that are not given were taken as 90°"]
     formula = item(block, "_chemical_formula_sum")
     listed = listed_sites(block, cell, formula, warnings)
-    units = numbers_in([item(block, "_cell_formula_units_Z")])[0]
+    units = numbers_in([item(block, "_cell_formula_units_Z") or "0"])[0]
 
     # Where the file allows several readings, its formula and multiplicities choose.
     readings: list[tuple[int, str, Crystal, str | None]] = []
@@ -57,20 +62,12 @@ def parse(text: str) -> Crystal:
 def _candidates(
     block: gemmi.cif.Block, cell: np.ndarray, warnings: list[str]
 ) -> list[space_groups.Setting]:
-    if len(block.find_values("_space_group_symop_magn_operation_xyz")) or any(
-        len(block.find_values(tag))
-        for tag in (
-            "_space_group_symop_magn_operation.xyz",
-            "_space_group_symop_ssg_operation_algebraic",
-        )
-    ):
+    if any(len(block.find_values(tag)) for tag in _UNREAD_OPERATORS):
         raise CGCNNError(
             "is a magnetic or modulated CIF, whose symmetry is not read. Export it in P1."
         )
-    triplets = next(
-        (tuple(map(gemmi.cif.as_string, c)) for t in _OPERATORS if len(c := block.find_values(t))),
-        (),
-    )
+    quoted = column(block, _OPERATORS[0]) or column(block, _OPERATORS[1])
+    triplets = tuple(map(gemmi.cif.as_string, quoted))
     stated = [item(block, *tags) for tags in (_HALL, _NAME, _NUMBER)]
     named = space_groups.settings(*stated)
     if any(triplets):
@@ -93,8 +90,8 @@ def _candidates(
 
 
 def _against_multiplicities(block: gemmi.cif.Block, crystal: Crystal) -> bool:
-    counts = numbers_in(list(block.find_values("_atom_site_symmetry_multiplicity")))
-    shares = numbers_in(list(block.find_values("_atom_site_occupancy"))) or [1.0] * len(counts)
+    counts = numbers_in(column(block, "_atom_site_symmetry_multiplicity"))
+    shares = numbers_in(column(block, "_atom_site_occupancy")) or [1.0] * len(counts)
     stated = sum(count * share for count, share in zip(counts, shares, strict=False))
     return stated > 0 and not math.isclose(stated, crystal.filling().sum(), rel_tol=0.02)
 

@@ -96,9 +96,16 @@ def item(block: gemmi.cif.Block, *tags: str) -> str:
     return ""
 
 
+def column(block: gemmi.cif.Block, tag: str) -> list[str]:
+    """A tag's values, still quoted."""
+    found = block.find_values(tag)
+    # By index, since ending an iteration costs a C++ exception, which is slower than all the rest.
+    return [found[row] for row in range(len(found))]
+
+
 def numbers_in(words: list[str]) -> list[float]:
     """NaN where a word is no number. Uncertainties such as `(3)` are dropped."""
-    values = [gemmi.cif.as_number(word) for word in words]
+    values = list(map(gemmi.cif.as_number, words))
     if math.isnan(sum(values)):
         values = [
             _unusual_number(w) if math.isnan(v) else v for w, v in zip(words, values, strict=True)

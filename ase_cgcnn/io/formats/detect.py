@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from ase_cgcnn.io.formats import poscar, through_ase
-from ase_cgcnn.io.text import PACKED_SUFFIXES, decode, open_unpacked, plain
+from ase_cgcnn.io.text import PACKED_SUFFIXES, decode, plain
 
 SUFFIXES = {
     ".cif": "cif",
@@ -25,30 +25,24 @@ _COMMON = re.compile(
     r"|html?|pdf|png|jpe?g|svg|gif|zip|tar|h5|hdf5|safetensors|pth?|pkl|npy|npz|db|docx?|com|nc)"
 )
 _NUMBER = r"[-+]?[\d.][\d.eEdD+-]*"
-_HEAD = 2**15
 
 
 def unpacked_name(path: Path) -> Path:
-    return Path(path.stem if path.suffix.lower() in PACKED_SUFFIXES else path.name)
+    return path.parent / path.stem if path.suffix.lower() in PACKED_SUFFIXES else path
 
 
 def stem(path: Path) -> str:
     """The name without its format's suffix. `POSCAR.1` keeps its number."""
     name = unpacked_name(path)
-    return (
-        name.name
-        if re.fullmatch(r"POSCAR|CONTCAR", name.stem) and name.suffix.lower() not in SUFFIXES
-        else name.stem
-    )
+    numbered = name.stem in ("POSCAR", "CONTCAR") and name.suffix.lower() not in SUFFIXES
+    return name.name if numbered else name.stem
 
 
-def detect(path: Path, named: bool = False) -> str | None:
+def detect(path: Path, start: bytes, named: bool = False) -> str | None:
     """Our name for the format, or ASE's. None for a file that is plainly not a structure.
 
-    A file that the user `named` gets the benefit of any doubt.
+    `start` is from `read_head`. A file that the user `named` gets the benefit of any doubt.
     """
-    with open_unpacked(path) as file:
-        start = file.read(_HEAD)
     name = unpacked_name(path)
     suffix = name.suffix.lower()
     if start.startswith(b"SQLite format 3"):

@@ -13,6 +13,7 @@ from ase_cgcnn.io.checks import check_count, checked, checked_cell
 from ase_cgcnn.io.crystal import Crystal, Occupancy
 from ase_cgcnn.limits import MAX_ATOMS
 
+_IDENTITY = np.eye(3, 4).tolist()
 _TYPED = 2.1e-3  # in fractions of the cell: what typing 0.333 for 1/3 can do
 _TYPED_LENGTH = 0.1  # Å; the cap on that in a large cell
 _TOO_NEAR_TO_BE_TWO = 0.25  # Å between images that cannot all be occupied
@@ -37,8 +38,8 @@ def cell_from_parameters(lengths: list[float], angles: list[float]) -> np.ndarra
     sine = math.sqrt(max(1 - gamma * gamma, 1e-30))
     skew = (alpha - beta * gamma) / sine
     height = math.sqrt(max(1 - beta * beta - skew * skew, 0))
-    directions = np.array([[1, 0, 0], [gamma, sine, 0], [beta, skew, height]])
-    return checked_cell(directions * np.array(lengths)[:, None])
+    a, b, c = lengths
+    return checked_cell([[a, 0.0, 0.0], [b * gamma, b * sine, 0.0], [c * beta, c * skew, c * height]])
 
 
 @lru_cache(maxsize=512)
@@ -75,7 +76,7 @@ def fits_cell(ops: np.ndarray, cell: np.ndarray) -> bool:
 def images(listed: Listed, ops: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every distinct image's fractional position, and the row that it comes from."""
     rows = len(listed.numbers)
-    if len(ops) == 1 and (ops[0] == np.eye(3, 4)).all():
+    if len(ops) == 1 and ops[0].tolist() == _IDENTITY:
         return listed.fractions, np.arange(rows)
     if rows * len(ops) > 2 * MAX_ATOMS:
         check_count(rows * len(ops))
@@ -103,12 +104,12 @@ def images(listed: Listed, ops: np.ndarray, cell: np.ndarray) -> tuple[np.ndarra
 
 
 def _tolerance(cell: np.ndarray) -> float:
-    return min(_TYPED, _TYPED_LENGTH / math.sqrt((cell * cell).sum(axis=1).max()))
+    return min(_TYPED, _TYPED_LENGTH / max(math.hypot(*row) for row in cell.tolist()))
 
 
 def expand(listed: Listed, ops: np.ndarray, cell: np.ndarray) -> Crystal:
     check_count(len(listed.numbers))
-    if not (np.abs(listed.fractions) < 1e3).all():
+    if not np.abs(listed.fractions).max() < 1e3:
         raise CGCNNError("some coordinates are not numbers, or are far too large. Correct them.")
     fractions, source = images(listed, ops, cell)
     site = _first_at_same_place(fractions, _tolerance(cell))
@@ -150,9 +151,15 @@ def _repeats(listed: Listed, row: int, earlier: int) -> bool:
 
 def _first_at_same_place(fractions: np.ndarray, tolerance: float) -> list[int] | None:
     """For each point the first that coincides with it, or None if no two do."""
-    if len(fractions) <= 64:  # quicker than a tree, and than importing one
-        step = fractions[:, None] - fractions
-        first = (np.abs(step - np.rint(step)) <= tolerance).all(axis=2).argmax(axis=1)
+    if len(fractions) <= 400:  # quicker than a tree, and than importing one
+        # Whole numbers that overflow at the cell's edge are periodic by themselves.
+        places = (fractions.T * 2**32).astype(np.int64, order="C").astype(np.uint32)
+        reach = int(tolerance * 2**32)
+        near = (places + reach)[:, :, None] - places[:, None] <= 2 * reach
+        same = near[0] & near[1] & near[2]
+        if np.count_nonzero(same) == len(same):
+            return None
+        first = same.argmax(axis=1)
     else:
         from scipy.spatial import cKDTree
 
