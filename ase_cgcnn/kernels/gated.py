@@ -7,20 +7,44 @@ For an edge from atom i to atom j, with `t` interpolated between two rows of a t
     out[i] += weight * t[2] * sigmoid(gate) * silu(core)
 
 `atoms` is (A, 4, W) and the table (rows, 3, W), with W a multiple of `LANES`. Results are added to
-the output arrays.
+the output arrays, for a range of the blocks of `LANES` channels.
 """
 
-import numpy as np
+from typing import Any
 
-from ase_cgcnn.compiled import compiled
+import numpy as np
+from numba import prange
+
+from ase_cgcnn.compiled import compiled, inlined, threaded
 from ase_cgcnn.kernels.lanes import LANES, add_to, exp_of_minus, load, repeated
 
 # Degree, neighbour, fractional row of the table, and weight.
 Edges = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
+@inlined
+def _gather(
+    atoms: np.ndarray,
+    table: np.ndarray,
+    i: int,
+    j: int,
+    t: int,
+    u: int,
+    width: int,
+    low: Any,
+    high: Any,
+) -> tuple[Any, Any, Any]:
+    """The gate, core and scale, from flat positions of the two atoms and the two rows."""
+    gate = load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+    i, j, t, u = i + width, j + width, t + width, u + width
+    core = load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
+    return gate, core, low * load(table, t + width) + high * load(table, u + width)
+
+
 @compiled
 def gated_sum(
+    first_block: int,
+    end_block: int,
     atoms: np.ndarray,
     table: np.ndarray,
     degree: np.ndarray,
@@ -35,18 +59,11 @@ def gated_sum(
             row, w = int(place[edge]), repeated(weight[edge])
             high = repeated(place[edge] - row)
             low = one - high
-            for block in range(width // LANES):
+            for block in range(first_block, end_block):
                 c = block * LANES
                 i, j = 4 * atom * width + c, (4 * neighbour[edge] + 2) * width + c
                 t, u = 3 * row * width + c, 3 * (row + 1) * width + c
-                gate = (
-                    load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
-                )
-                i, j, t, u = i + width, j + width, t + width, u + width
-                core = (
-                    load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
-                )
-                scale = low * load(table, t + width) + high * load(table, u + width)
+                gate, core, scale = _gather(atoms, table, i, j, t, u, width, low, high)
                 both = (one + exp_of_minus(gate)) * (one + exp_of_minus(core))
                 add_to(out, atom * width + c, w * scale * core / both)
             edge += 1
@@ -54,6 +71,8 @@ def gated_sum(
 
 @compiled
 def gated_sum_gradients(
+    first_block: int,
+    end_block: int,
     atoms: np.ndarray,
     table: np.ndarray,
     degree: np.ndarray,
@@ -70,32 +89,38 @@ def gated_sum_gradients(
             row, w = int(place[edge]), repeated(weight[edge])
             high = repeated(place[edge] - row)
             low = one - high
-            for block in range(width // LANES):
+            for block in range(first_block, end_block):
                 c = block * LANES
                 i, j = 4 * atom * width + c, (4 * neighbour[edge] + 2) * width + c
                 t, u = 3 * row * width + c, 3 * (row + 1) * width + c
-                gate = (
-                    load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
-                )
-                i, j, t, u = i + width, j + width, t + width, u + width
-                core = (
-                    load(atoms, i) + load(atoms, j) + low * load(table, t) + high * load(table, u)
-                )
-                scale = low * load(table, t + width) + high * load(table, u + width)
+                gate, core, scale = _gather(atoms, table, i, j, t, u, width, low, high)
                 e_gate, e_core = exp_of_minus(gate), exp_of_minus(core)
                 both = one / ((one + e_gate) * (one + e_core))
                 passed = w * load(d_out, atom * width + c) * both
                 d_scale = passed * core
                 d_gate = d_scale * scale * (e_gate * both * (one + e_core))
                 d_core = passed * scale * (one + core * (e_core * both * (one + e_gate)))
-                add_to(d_atoms, i - width, d_gate)
-                add_to(d_atoms, j - width, d_gate)
-                add_to(d_table, t - width, low * d_gate)
-                add_to(d_table, u - width, high * d_gate)
-                add_to(d_atoms, i, d_core)
-                add_to(d_atoms, j, d_core)
-                add_to(d_table, t, low * d_core)
-                add_to(d_table, u, high * d_core)
-                add_to(d_table, t + width, low * d_scale)
-                add_to(d_table, u + width, high * d_scale)
+                add_to(d_atoms, i, d_gate)
+                add_to(d_atoms, j, d_gate)
+                add_to(d_table, t, low * d_gate)
+                add_to(d_table, u, high * d_gate)
+                add_to(d_atoms, i + width, d_core)
+                add_to(d_atoms, j + width, d_core)
+                add_to(d_table, t + width, low * d_core)
+                add_to(d_table, u + width, high * d_core)
+                add_to(d_table, t + 2 * width, low * d_scale)
+                add_to(d_table, u + 2 * width, high * d_scale)
             edge += 1
+
+
+# Blocks share no memory, so the results are the same on any number of threads.
+@threaded
+def gated_sum_on_threads(blocks: int, arrays: Any) -> None:
+    for block in prange(blocks):
+        gated_sum(np.int64(block), np.int64(block) + 1, *arrays)
+
+
+@threaded
+def gated_sum_gradients_on_threads(blocks: int, arrays: Any) -> None:
+    for block in prange(blocks):
+        gated_sum_gradients(np.int64(block), np.int64(block) + 1, *arrays)

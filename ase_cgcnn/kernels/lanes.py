@@ -14,6 +14,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 LANES = 32
 _REALS = ir.VectorType(ir.FloatType(), LANES)
 _WHOLES = ir.VectorType(ir.IntType(32), LANES)
+_HALVES = ir.VectorType(ir.IntType(16), LANES)
 _FUSE = ("contract",)
 # Callers leave out the typing context, which a type checker cannot know.
 intrinsic: Any = extending.intrinsic
@@ -59,10 +60,18 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load(typing_context: Any, array: Any, offset: Any) -> Any:
-    """The values from flat position `offset` of a C-contiguous float32 array. Unchecked."""
+    """The values from flat position `offset` of a C-contiguous array. Unchecked.
+
+    The array is float32, or int16 for the bits of bfloat16, which NumPy lacks.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=4, typ=_REALS)
+        address = _address(context, builder, signature, arguments)
+        if array.dtype == types.float32:
+            return builder.load(address, align=4, typ=_REALS)
+        halves = builder.load(builder.bitcast(address, _HALVES.as_pointer()), align=2, typ=_HALVES)
+        bits = builder.shl(builder.zext(halves, _WHOLES), _WHOLES([16] * LANES))
+        return builder.bitcast(bits, _REALS)
 
     return _lanes(array, types.intp), emit
 

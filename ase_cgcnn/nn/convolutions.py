@@ -48,9 +48,7 @@ class Bonds:
         """From (A, 4 W) and (rows, 3 W), laid out as the kernel describes."""
         width = table.shape[1] // 3
         if self.fused and activation is functional.silu:
-            return gated_sum(
-                atoms.float().view(-1, 4, width), table.view(-1, 3, width), self.arrays
-            )
+            return gated_sum(atoms.view(-1, 4, width), table.view(-1, 3, width), self.arrays)
         terms = interpolate(table, self.place)
         gate, core = (self.both_ends(atoms) + terms[:, : 2 * width]).chunk(2, dim=1)
         return self.batch.sum_edges(terms[:, 2 * width :] * torch.sigmoid(gate) * activation(core))

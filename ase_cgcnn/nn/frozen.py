@@ -81,9 +81,10 @@ class Frozen:
             atoms += _through(self._shape, centred(graphs.shape))[0]
         radii, neighbour = self._bonds.radii[graphs.numbers], graphs.global_neighbour()
         place = self._bonds.place(graphs.distance, radii.repeat(graphs.degree) + radii[neighbour])
+        edges = (graphs.degree, neighbour, place, graphs.weight)
         for layer in self._layers:
             ends = layer.ends(standardise(atoms)).reshape(len(atoms), 4, atoms.shape[1])
-            gated_sum(ends, layer.table, graphs.degree, neighbour, place, graphs.weight, atoms)
+            gated_sum(0, atoms.shape[1] // LANES, ends, layer.table, *edges, atoms)
             del ends  # by far the largest array of a large cell
             atoms += layer.mlp_out(layer.mlp_in(standardise(atoms), silu=True))
 

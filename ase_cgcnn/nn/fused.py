@@ -1,7 +1,10 @@
 """The fused CPU kernel as a torch function."""
 
+import sys
 from typing import Any
 
+import numba
+import numpy as np
 import torch
 
 from ase_cgcnn.kernels import gated
@@ -9,13 +12,35 @@ from ase_cgcnn.kernels.gated import Edges
 from ase_cgcnn.kernels.lanes import LANES
 
 
+def _array(atoms: torch.Tensor) -> np.ndarray:
+    return (atoms.view(torch.int16) if atoms.dtype == torch.bfloat16 else atoms).numpy()
+
+
+def _borrow_threads(blocks: int) -> bool:
+    """Whether the kernel can run on torch's threads. A pool of its own would fight them for cores.
+
+    On Linux, numba's OpenMP calls go to the OpenMP that torch has loaded.
+    """
+    threads = torch.get_num_threads()
+    if min(threads, blocks) == 1 or sys.platform != "linux":
+        return False
+    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+    if torch.get_num_threads() != threads:  # numba's first start sets it to every core
+        torch.set_num_threads(threads)
+    return bool(numba.threading_layer() == "omp")
+
+
 class _GatedSum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, atoms: torch.Tensor, table: torch.Tensor, edges: Edges) -> torch.Tensor:
         ctx.save_for_backward(atoms, table)
         ctx.edges = edges
-        out = atoms.new_zeros(atoms.shape[0], atoms.shape[2])
-        gated.gated_sum(atoms.numpy(), table.numpy(), *edges, out.numpy())
+        out = table.new_zeros(atoms.shape[0], atoms.shape[2])
+        blocks, arrays = out.shape[1] // LANES, (_array(atoms), table.numpy(), *edges, out.numpy())
+        if any(ctx.needs_input_grad) and _borrow_threads(blocks):
+            gated.gated_sum_on_threads(blocks, arrays)
+        else:
+            gated.gated_sum(0, blocks, *arrays)
         return out
 
     @staticmethod
@@ -23,15 +48,25 @@ class _GatedSum(torch.autograd.Function):
         atoms, table = ctx.saved_tensors
         edges: Edges = ctx.edges
         d_out = gradients[0].contiguous()
-        d_atoms, d_table = torch.zeros_like(atoms), torch.zeros_like(table)
-        gated.gated_sum_gradients(
-            atoms.numpy(), table.numpy(), *edges, d_out.numpy(), d_atoms.numpy(), d_table.numpy()
+        d_atoms, d_table = table.new_zeros(atoms.shape), torch.zeros_like(table)
+        blocks = d_out.shape[1] // LANES
+        arrays = (
+            _array(atoms),
+            table.numpy(),
+            *edges,
+            d_out.numpy(),
+            d_atoms.numpy(),
+            d_table.numpy(),
         )
+        if _borrow_threads(blocks):
+            gated.gated_sum_gradients_on_threads(blocks, arrays)
+        else:
+            gated.gated_sum_gradients(0, blocks, *arrays)
         return d_atoms, d_table, None
 
 
 def gated_sum(atoms: torch.Tensor, table: torch.Tensor, edges: Edges) -> torch.Tensor:
-    """(A, W), from float32 tensors of any width."""
+    """(A, W), from tensors of any width. `atoms` may be bfloat16; the rest is float32."""
     width = atoms.shape[2]
     if width % LANES:
         atoms, table = (torch.nn.functional.pad(t, (0, -width % LANES)) for t in (atoms, table))

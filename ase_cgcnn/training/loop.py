@@ -63,7 +63,8 @@ class Loop:
 
     def gradients(self, graphs: Graphs, truth: np.ndarray) -> torch.Tensor:
         """Set the gradients of the mean loss over a batch, of which each rank takes a share."""
-        self.network.zero_grad()
+        for optimizer in self._optimizers:
+            optimizer.zero_grad()
         size, rank = self._ranks.size, self._ranks.rank
         factor = size / len(graphs)  # the ranks' gradients are averaged
         if size > 1:

@@ -30,7 +30,7 @@ from ase_cgcnn.models.predictor import Predictor
 from ase_cgcnn.parallel import cores
 
 CGCNN = [sys.executable, "-m", "ase_cgcnn_cli"]
-CIFS, PEER_SAMPLE = 5000, 1000
+CIFS, PEER_SAMPLE, ROUNDS = 5000, 1000, 3
 HERE = Path(__file__).resolve().parent
 # Started from a small process, since a child's peak memory begins at its parent's.
 MEASURED = """import resource, subprocess, sys, time
@@ -55,6 +55,11 @@ def seconds(function, *given):
     began = time.perf_counter()
     function(*given)
     return time.perf_counter() - began
+
+
+def in_turns(measure):
+    """Median rates. The programs take turns, so that a slow spell of the machine hits both."""
+    return map(median, zip(*(measure() for _ in range(ROUNDS)), strict=True))
 
 
 def show(header, rows):
@@ -106,23 +111,23 @@ def ratios(chosen, scratch):
         CIFS / process(*command, *["--disable-cuda"] * (device == "cpu"), cwd=scratch)[0],
     )
 
-    ase_cgcnn.build(next(folder.glob("*.cif")), scratch / "cifs.h5")  # loads the compiled code
-    rate = CIFS / median(seconds(ase_cgcnn.build, folder, scratch / "cifs.h5") for _ in range(3))
-    compare(
-        "building graphs",
-        "CIFs",
-        rate,
-        *(peer.graphs_per_second(folder, k, PEER_SAMPLE, cores()) for k in peer.LOADERS),
-    )
+    def building():
+        ours = CIFS / seconds(ase_cgcnn.build, folder, scratch / "cifs.h5")
+        return ours, *(
+            peer.graphs_per_second(folder, k, PEER_SAMPLE, cores()) for k in peer.LOADERS
+        )
 
-    log = []
-    ase_cgcnn.train(
-        scratch / "cifs.h5", scratch / "m.safetensors", epochs=6, device=device, log=log.append
-    )
-    rate = median(
-        float(text.replace(",", "")) for text in re.findall(r"([\d,]+) crystals/s", "\n".join(log))
-    )
-    compare("training", "crystals", rate, *[peer.training_rate(folder, PEER_SAMPLE, device)] * 2)
+    def training():
+        log = []
+        ase_cgcnn.train(
+            scratch / "cifs.h5", scratch / "m.safetensors", epochs=6, device=device, log=log.append
+        )
+        epochs = re.findall(r"([\d.]+) crystals/s", "\n".join(log).replace(",", ""))
+        return median(map(float, epochs)), *[peer.training_rate(folder, PEER_SAMPLE, device)] * 2
+
+    ase_cgcnn.build(next(folder.glob("*.cif")), scratch / "cifs.h5")  # loads the compiled code
+    compare("building graphs", "CIFs", *in_turns(building))
+    compare("training", "crystals", *in_turns(training))
 
     crystals = list(read_all([str(folder)]))
     twenty = [to_atoms(crystal) for crystal in crystals if len(crystal.numbers) == 20]

@@ -61,6 +61,31 @@ def test_kernel_is_exact_for_extreme_inputs_and_keeps_nan():
     )
 
 
+def test_kernel_gives_the_same_bits_on_two_threads():
+    torch.manual_seed(0)
+    batch, results = Batch.of(graphs(), CPU), []
+    atoms = torch.randn(len(batch.degree), 4, 96, requires_grad=True)
+    table = torch.randn(20, 3, 96, requires_grad=True)
+    edges = tuple(t.numpy() for t in (batch.degree, batch.neighbour, batch.distance, batch.weight))
+    for threads in (2, 1):
+        torch.set_num_threads(threads)
+        sums = gated_sum(atoms, table, edges)
+        results.append([sums, *torch.autograd.grad(sums, [atoms, table], sums)])
+    torch.testing.assert_close(*results, atol=0, rtol=0)
+
+
+def test_kernel_reads_bfloat16_as_torch_converts_it():
+    torch.manual_seed(0)
+    batch, results = Batch.of(graphs(), CPU), []
+    atoms = torch.randn(len(batch.degree), 4, 40).bfloat16().requires_grad_()
+    table = torch.randn(20, 3, 40, requires_grad=True)
+    edges = tuple(t.numpy() for t in (batch.degree, batch.neighbour, batch.distance, batch.weight))
+    for given in (atoms, atoms.float()):
+        sums = gated_sum(given, table, edges)
+        results.append([sums, *torch.autograd.grad(sums.sin().sum(), [atoms, table])])
+    torch.testing.assert_close(*results)
+
+
 def test_merged_graphs_agree_with_unmerged_ones_and_with_padded_batches():
     model, merged, whole = network(), graphs(), graphs(merged=False)
     assert len(merged.numbers) < len(whole.numbers) / 2

@@ -39,7 +39,9 @@ def cell_from_parameters(lengths: list[float], angles: list[float]) -> np.ndarra
     skew = (alpha - beta * gamma) / sine
     height = math.sqrt(max(1 - beta * beta - skew * skew, 0))
     a, b, c = lengths
-    return checked_cell([[a, 0.0, 0.0], [b * gamma, b * sine, 0.0], [c * beta, c * skew, c * height]])
+    return checked_cell(
+        [[a, 0.0, 0.0], [b * gamma, b * sine, 0.0], [c * beta, c * skew, c * height]]
+    )
 
 
 @lru_cache(maxsize=512)
