@@ -9,7 +9,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def compiled(function: Function, **options: bool) -> Function:
+def compiled(function: Function, **options: Any) -> Function:
     """`numba.njit`, with the machine code cached on disk wherever a folder can be written."""
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))

@@ -1,8 +1,5 @@
 """From what a user typed to the files that it means."""
 
-# Paths stay text here: pathlib drops a leading ./ and is slow for a folder of a million files.
-# ruff: noqa: PTH
-
 import glob
 import os
 from collections.abc import Iterable, Iterator

@@ -69,7 +69,7 @@ class LabelTable:
 
     def match(self, id: str, source: str = "") -> tuple[str, dict[str, Label]]:
         """The crystal's labels, and its id: its own, or the path that the table knows it by."""
-        if self._within and not _is_within(dirname(source), self._within):  # noqa: PTH120
+        if self._within and not _is_within(dirname(source), self._within):
             return id, {}
         key = self._find(id)
         if key is None and "@" not in id and source:

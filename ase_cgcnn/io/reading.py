@@ -5,11 +5,11 @@ record is most of the work and can happen anywhere.
 """
 
 import lzma
+import os
 import stat
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from os.path import getsize
 from pathlib import Path
 from typing import Any
 
@@ -105,7 +105,7 @@ def read_all(inputs: list[str]) -> Iterator[Crystal | Failure]:
 
 def _likely_size(path: str) -> int:
     try:
-        return getsize(path) * (_PACKING_RATIO if path.endswith(PACKED_SUFFIXES) else 1)  # noqa: PTH202
+        return os.path.getsize(path) * (_PACKING_RATIO if path.endswith(PACKED_SUFFIXES) else 1)
     except (OSError, ValueError):
         return 0
 

@@ -1,6 +1,7 @@
 """Structure files to a store."""
 
 import os
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -42,15 +43,14 @@ def build(
     that cannot be used is listed in the summary, and the rest go on.
     """
     sources, path, settings = as_list(inputs), Path(output), GraphSettings()
-    tables = [LabelTable(Path(labels))] if labels else tables_beside(sources)
-    check_output(path, [table.path for table in tables])
-    check_not_an_input(path, sources)
     summary = BuildSummary()
     task = partial(_read_block, settings=settings)
-    with (
-        mapped(task, chunks(sources), workers, scheduler) as blocks,
-        new_store(path, settings) as store,
-    ):
+    with mapped(task, chunks(sources), workers, scheduler) as blocks, ExitStack() as stack:
+        # The workers are already reading.
+        tables = [LabelTable(Path(labels))] if labels else tables_beside(sources)
+        check_output(path, [table.path for table in tables])
+        check_not_an_input(path, sources)
+        store = stack.enter_context(new_store(path, settings))
         for block, tally in blocks:
             summary.add(tally)
             for table in tables:
@@ -61,11 +61,11 @@ def build(
         summary.require_any(sources)
         for table in tables:
             summary.notes += table.report(summary.done)
-        summary.notes += [
-            f"{name} has both numbers and text, so it is stored as text and is no default target"
-            for name in sorted(store.mixed)
-        ]
-        summary.labels = dict(store.kinds)
+    summary.notes += [
+        f"{name} has both numbers and text, so it is stored as text and is no default target"
+        for name in sorted(store.mixed)
+    ]
+    summary.labels = dict(store.kinds)
     return summary
 
 

@@ -26,6 +26,12 @@ class Block:
         return len(self.labels)
 
     @classmethod
+    def join(cls, blocks: list["Block"]) -> "Block":
+        paths = blocks[0].arrays if blocks else ()
+        arrays = {path: np.concatenate([block.arrays[path] for block in blocks]) for path in paths}
+        return cls(arrays, [labels for block in blocks for labels in block.labels])
+
+    @classmethod
     def of(cls, items: list[Encoded]) -> "Block":
         if not items:
             return cls({}, [])

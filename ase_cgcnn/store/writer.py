@@ -18,6 +18,8 @@ from ase_cgcnn.store.interrupts import interrupts_deferred
 from ase_cgcnn.store.layout import FORMAT, VERSION, Block, LabelKind, storable
 
 _CHUNK_BYTES = 2**15
+# Each write has a fixed cost, so blocks wait until there are this many, or this much of them.
+_HELD_BLOCKS, _HELD_BYTES = 8, 2**22
 
 
 class _FailsLater(io.FileIO):
@@ -51,9 +53,17 @@ class StoreWriter:
         self.kinds: dict[str, LabelKind] = {}
         self.mixed: set[str] = set()  # labels that are text although some values are not
         self.size = 0
+        self._held: list[Block] = []
+
+    def append(self, block: Block) -> None:
+        self._held += [block] if len(block) else []
+        size = sum(array.nbytes for held in self._held for array in held.arrays.values())
+        if len(self._held) >= _HELD_BLOCKS or size >= _HELD_BYTES:
+            self.flush()
 
     @interrupts_deferred()
-    def append(self, block: Block) -> None:
+    def flush(self) -> None:
+        block, self._held = Block.join(self._held), []
         for path, values in block.arrays.items():
             self._put(path, values)
         for name in dict.fromkeys(name for labels in block.labels for name in labels):
@@ -126,6 +136,7 @@ def new_store(path: Path, settings: GraphSettings) -> Iterator[StoreWriter]:
         try:
             writer = StoreWriter(file, raw)
             yield writer
+            writer.flush()
             writer.finish(settings)
         finally:
             with interrupts_deferred():

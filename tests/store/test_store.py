@@ -34,7 +34,7 @@ def test_structures_graphs_and_labels_come_back(toy_file, toy_store):
 
 
 def test_labels_that_come_late_stop_early_or_change_kind(tmp_path):
-    frames = labelled(1500)
+    frames = labelled(2000)  # more than one write
     frames[0].info |= {"a/b": 1.5, "flag": True, "mixed": 3}
     frames[-1].info |= {"late": "yes", "mixed": "three"}
     ase.io.write(tmp_path / "a.extxyz.gz", frames)
@@ -48,9 +48,9 @@ def test_labels_that_come_late_stop_early_or_change_kind(tmp_path):
         "text",
     ]
     with Store(tmp_path / "a.h5") as store:
-        assert store.label("mixed").tolist() == ["3", *[""] * 1498, "three"]
-        assert store.label("late").tolist() == [*[""] * 1499, "yes"]
-        np.testing.assert_array_equal(store.label("a/b"), [1.5, *[np.nan] * 1499])
+        assert store.label("mixed").tolist() == ["3", *[""] * 1998, "three"]
+        assert store.label("late").tolist() == [*[""] * 1999, "yes"]
+        np.testing.assert_array_equal(store.label("a/b"), [1.5, *[np.nan] * 1999])
 
 
 def test_the_authors_layout_and_a_bad_file_among_it(tmp_path):

@@ -47,8 +47,8 @@ def listed_sites(
     if flags:
         dummies = [row for row in range(count) if flags[row].lower() == "dum"]
     else:
-        nowhere = np.flatnonzero((fractions == -1).all(axis=1)) if -1 in coordinates else ()
-        dummies = [row for row in nowhere if labels[row][:1] in "HD"]
+        suspects = range(count) if -1 in coordinates else ()
+        dummies = [r for r in suspects if labels[r][:1] in "HD" and (fractions[r] == -1).all()]
     for row in dummies:
         shares[row], name = 0, labels[row] or symbols[row]
         warnings.append(f"the dummy site {name} has no position and was left out")
