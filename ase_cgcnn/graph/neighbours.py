@@ -62,12 +62,12 @@ class PeriodicPoints:
         """Each atom's `count` nearest neighbours, and all within `margin` of the last of them."""
         atoms = len(self.fractions)
         heights = tuple(1 / math.hypot(*normal) for normal in self.inverse.T.tolist())
-        bin_size = max(1.6 * self.volume ** (1 / 3), 2.0)
+        bin_size = max(1.3 * self.volume ** (1 / 3), 2.0)
         bins = tuple(int(height / bin_size) or 1 for height in heights)
         head = np.empty(math.prod(bins), dtype=np.int64)
         chain = np.empty(atoms, dtype=np.int64)
         degree = np.empty(atoms, dtype=np.int32)
-        found = np.empty((MAX_EDGES_PER_ATOM + 1, 5))
+        found = np.empty((5, MAX_EDGES_PER_ATOM + 1))  # squared distance, atom, and vector
         rank = np.empty(MAX_EDGES_PER_ATOM + 1, dtype=np.int64)
         guess = (count * self.volume * 3 / (4 * math.pi)) ** (1 / 3) + margin + 0.3
         room = min(atoms * 2 * count + 64, MAX_EDGES)
@@ -84,8 +84,7 @@ class PeriodicPoints:
                     degree, index[:edges], distance[:edges], beyond[:edges], vector[:edges]
                 )
             if edges == _TOO_CLOSE:
-                gap, first, second = found[0, :3]
-                raise TooClose(f"atoms {int(first) + 1} and {int(second) + 1}", gap)
+                raise TooClose(f"atoms {index[0] + 1} and {index[1] + 1}", distance[0])
             if edges == _CROWDED or room == MAX_EDGES:
                 break
             room = min(3 * room, MAX_EDGES)
@@ -114,10 +113,10 @@ def _search(
     beyond: np.ndarray,
     vector: np.ndarray,
 ) -> int:
-    """Cell lists, with each atom's radius widened until it holds enough neighbours.
+    """Cell lists, with each atom's radius changed until it holds enough, and not too many.
 
     Every array comes from the caller, because allocating here doubles the time to compile.
-    Returns the number of edges, or a negative code.
+    Returns the number of edges, or a negative code. A pair that is too close is left in `index`.
     """
     atoms = fractions.shape[0]
     n0, n1, n2 = bins[0], bins[1], bins[2]
@@ -133,17 +132,18 @@ def _search(
     for atom in range(atoms):
         f0, f1, f2 = fractions[atom, 0], fractions[atom, 1], fractions[atom, 2]
         while True:
-            # rank[:kept] lists rows of `found` by distance; the rest, up to `rows`, are free.
-            kept = rows = 0
-            reach = radius
+            rows = 0
             r0, r1, r2 = radius / heights[0], radius / heights[1], radius / heights[2]
+            low2, high2 = math.floor((f2 - r2) * n2), math.floor((f2 + r2) * n2)
+            first_s2 = low2 // n2
             for b0 in range(math.floor((f0 - r0) * n0), math.floor((f0 + r0) * n0) + 1):
                 s0 = b0 // n0
                 for b1 in range(math.floor((f1 - r1) * n1), math.floor((f1 + r1) * n1) + 1):
-                    s1 = b1 // n1
-                    for b2 in range(math.floor((f2 - r2) * n2), math.floor((f2 + r2) * n2) + 1):
-                        s2 = b2 // n2
-                        link = head[((b0 - s0 * n0) * n1 + b1 - s1 * n1) * n2 + b2 - s2 * n2]
+                    s1, s2 = b1 // n1, first_s2
+                    column = ((b0 - s0 * n0) * n1 + b1 - s1 * n1) * n2
+                    for b2 in range(low2, high2 + 1):
+                        s2 += b2 - s2 * n2 == n2
+                        link = head[column + b2 - s2 * n2]
                         while link >= 0:
                             other, link = link, chain[link]
                             u = fractions[other, 0] - f0 + s0
@@ -153,42 +153,45 @@ def _search(
                             y = u * cell[0, 1] + v * cell[1, 1] + w * cell[2, 1]
                             z = u * cell[0, 2] + v * cell[1, 2] + w * cell[2, 2]
                             square = x * x + y * y + z * z
-                            if square > reach * reach or (other == atom and square == 0):
-                                continue
-                            length = math.sqrt(square)
-                            if length < MIN_DISTANCE:
-                                found[0, 0], found[0, 1], found[0, 2] = length, atom, other
-                                return _TOO_CLOSE
-                            if kept == MAX_EDGES_PER_ATOM:
-                                return _CROWDED
-                            if kept == rows:
-                                rank[rows] = rows
-                                rows += 1
-                            row, place = rank[kept], kept
-                            found[row, 0], found[row, 1] = length, other
-                            found[row, 2], found[row, 3], found[row, 4] = x, y, z
-                            while place > 0 and found[rank[place - 1], 0] > length:
-                                rank[place] = rank[place - 1]
-                                place -= 1
-                            rank[place] = row
-                            kept += 1
-                            if kept >= count and found[rank[count - 1], 0] + margin < reach:
-                                reach = found[rank[count - 1], 0] + margin
-                                while found[rank[kept - 1], 0] > reach:
-                                    kept -= 1
-            if reach < radius:
-                break
-            radius = radius * 1.3 if kept < count else found[rank[count - 1], 0] + margin + 0.01
+                            # Always written, and kept by counting it: a branch would mispredict.
+                            found[0, rows], found[1, rows] = square, other
+                            found[2, rows], found[3, rows], found[4, rows] = x, y, z
+                            wanted = (square <= radius * radius) & ((square > 0) | (other != atom))
+                            rows += wanted & (rows < MAX_EDGES_PER_ATOM)
+            for row in range(rows):
+                place = 0
+                for rival in range(rows):
+                    ties = (found[0, rival] == found[0, row]) & (rival < row)
+                    place += (found[0, rival] < found[0, row]) | ties
+                rank[place] = row
+            if rows and found[0, rank[0]] < MIN_DISTANCE * MIN_DISTANCE:
+                index[0], index[1] = atom, int(found[1, rank[0]])
+                distance[0] = math.sqrt(found[0, rank[0]])
+                return _TOO_CLOSE
+            if rows < count:
+                radius *= 1.3
+                continue
+            last = math.sqrt(found[0, rank[count - 1]])
+            reach = last + margin
+            if rows < MAX_EDGES_PER_ATOM:
+                if reach < radius:
+                    break
+            elif reach + 0.02 > radius:
+                return _CROWDED
+            radius = reach + 0.01
 
+        kept = rows
+        while math.sqrt(found[0, rank[kept - 1]]) > reach:
+            kept -= 1
         if edges + kept > index.shape[0]:
             return _NO_ROOM
         degree[atom] = kept
         for place in range(kept):
             row = rank[place]
-            distance[edges], index[edges] = found[row, 0], int(found[row, 1])
-            beyond[edges] = found[row, 0] - found[rank[count - 1], 0]
+            distance[edges], index[edges] = math.sqrt(found[0, row]), int(found[1, row])
+            beyond[edges] = distance[edges] - last
             for axis in range(3):
-                vector[edges, axis] = found[row, 2 + axis]
+                vector[edges, axis] = found[2 + axis, row]
             edges += 1
         # The next atom is probably like this one, unless this one was far from all others.
         radius = reach + 0.4 if reach < 1.5 * guess else guess

@@ -14,6 +14,7 @@ from ase_cgcnn.graph.neighbours import PeriodicPoints
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.graph.shape import shapes
 from ase_cgcnn.io.convert import from_object
+from ase_cgcnn.limits import MAX_EDGES_PER_ATOM
 
 
 def graph_of(atoms, kind="smooth", **options):
@@ -43,6 +44,16 @@ def test_many_bins_and_sparse_cells_agree_with_ase():
     large.rattle(0.2, seed=1)
     assert_agrees_with_ase(large)
     assert_agrees_with_ase(Atoms("CuO", [[0, 0, 0], [9, 11, 2]], cell=[30, 25, 40], pbc=True))
+
+
+def test_a_dense_cluster_in_a_huge_cell_has_the_neighbours_that_brute_force_finds():
+    """The first radius, guessed from the mean density, holds more atoms than there is room for."""
+    cluster = salt().repeat(9)
+    cluster.rattle(0.2, seed=1)
+    found = PeriodicPoints(np.eye(3) * 500, cluster.positions).nearest(12, 0.25)
+    rows = np.sort(cluster.get_all_distances(), axis=1)[:, 1:]
+    assert len(cluster) > MAX_EDGES_PER_ATOM
+    np.testing.assert_allclose(found.distance, rows[rows <= rows[:, 11:12] + 0.25])
 
 
 def test_weights_fade_from_one_to_zero():

@@ -8,12 +8,16 @@ import numpy as np
 
 from ase_cgcnn.elements import NUMBERS, SYMBOLS
 from ase_cgcnn.io.formats import symmetry
-from ase_cgcnn.io.formats.cif_syntax import column, numbers_in
+from ase_cgcnn.io.formats.cif_syntax import column, columns, numbers_in
 from ase_cgcnn.io.formula import element_of, parse_formula
 from ase_cgcnn.io.text import cut_short
 
 Occupants = tuple[tuple[int, float], ...]  # atomic numbers, and their parts of a site
 
+_TAGS = [
+    f"_atom_site_{name}"
+    for name in ("fract_x", "fract_y", "fract_z", "label", "type_symbol", "occupancy", "calc_flag")
+]
 _HOLDS_HYDROGEN = re.compile(r"wat|o-?h|nh\d", re.IGNORECASE)
 _MIXTURE = re.compile(r"(\d*\.\d+|\d+)\s*([A-Z][a-z]?)")
 
@@ -21,16 +25,12 @@ _MIXTURE = re.compile(r"(\d*\.\d+|\d+)\s*([A-Z][a-z]?)")
 def listed_sites(
     block: gemmi.cif.Block, cell: np.ndarray, formula: str, warnings: list[str]
 ) -> symmetry.Listed:
-    def site(name: str) -> list[str]:
-        return column(block, f"_atom_site_{name}")
-
-    axes = [site(f"fract_{axis}") for axis in "xyz"]
+    *axes, labels, symbols, occupancies, flags = columns(block, _TAGS)
     cartesian = not axes[0]
     if cartesian:
-        axes = [site(f"Cartn_{axis}") for axis in "xyz"]
+        axes = [column(block, f"_atom_site_Cartn_{axis}") for axis in "xyz"]
     count = len(axes[0])
-    labels, symbols = (list(map(gemmi.cif.as_string, site(n))) for n in ("label", "type_symbol"))
-    occupancies, flags = site("occupancy"), site("calc_flag")
+    labels, symbols = (list(map(gemmi.cif.as_string, quoted)) for quoted in (labels, symbols))
     if not count or not (labels or symbols):
         raise cut_short("it lists no atom sites")
     if any(len(c) != count for c in (*axes, *filter(None, (labels, symbols, occupancies, flags)))):
@@ -64,7 +64,7 @@ def listed_sites(
     names = [f"{labels[row]} {symbols[row]}" for row in rows]
     if not has_symbols and not declared and (doubtful := _doubtful_label(labels, numbers)):
         warnings.append(f"the label {doubtful} was read as {SYMBOLS[element_of(doubtful)]}")
-    if not formula and any(v not in "0?." for v in site("attached_hydrogens")):
+    if not formula and any(v not in "0?." for v in column(block, "_atom_site_attached_hydrogens")):
         warnings.append("hydrogen is declared but has no sites")
     if not formula and 1 not in numbers and any(map(_HOLDS_HYDROGEN.match, names)):
         warnings.append("site names imply hydrogen, but it has no sites")

@@ -103,6 +103,13 @@ def column(block: gemmi.cif.Block, tag: str) -> list[str]:
     return [found[row] for row in range(len(found))]
 
 
+def columns(block: gemmi.cif.Block, tags: list[str]) -> list[list[str]]:
+    """`column` of each tag, but quicker for those in the same loop as the first."""
+    loop = block.find_loop(tags[0]).get_loop()
+    values, places = (loop.values, {t: at for at, t in enumerate(loop.tags)}) if loop else ([], {})
+    return [values[places[t] :: len(places)] if t in places else column(block, t) for t in tags]
+
+
 def numbers_in(words: list[str]) -> list[float]:
     """NaN where a word is no number. Uncertainties such as `(3)` are dropped."""
     values = list(map(gemmi.cif.as_number, words))
