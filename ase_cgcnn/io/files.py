@@ -1,10 +1,13 @@
 """From what a user typed to the files that it means."""
 
 import glob
+import heapq
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from ase_cgcnn.errors import CGCNNError
@@ -12,6 +15,7 @@ from ase_cgcnn.io.formats.detect import detect
 from ase_cgcnn.io.text import read_head
 
 Inputs = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+_NAMES_AT_ONCE = 10_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +56,7 @@ def _walk(folder: str, seen: set[Path]) -> Iterator[str]:
     seen.add(real)
     try:
         with os.scandir(folder) as entries:
-            names = sorted(entry.name + "/" * entry.is_dir() for entry in entries)
+            names = _sorted_compactly(entry.name + "/" * entry.is_dir() for entry in entries)
     except OSError:
         yield folder  # reading it gives the failure a row
         return
@@ -64,6 +68,14 @@ def _walk(folder: str, seen: set[Path]) -> Iterator[str]:
             yield from _walk(inner, seen)
         else:
             yield inner
+
+
+def _sorted_compactly(names: Iterator[str]) -> Iterator[str]:
+    """Held as a few long strings: a million short ones would double the memory of a job."""
+    runs = []
+    while run := sorted(islice(names, _NAMES_AT_ONCE)):
+        runs.append(map(re.Match.group, re.finditer("[^\0]+", "\0".join(run))))
+    return heapq.merge(*runs)
 
 
 def check_not_an_input(output: Path, inputs: list[str]) -> None:

@@ -4,6 +4,7 @@ python tests/benchmarks/speed.py DATA [--device cuda] [--only ratios start cells
 """
 
 import gzip
+import io
 import itertools
 import os
 import re
@@ -212,17 +213,35 @@ def cells(chosen, scratch):
 def many(chosen, scratch):
     with gzip.open(chosen.data / "perovskites.extxyz.gz", "rt") as file:
         ten_thousand = "".join(itertools.islice(file, 7 * 10_000))
-    rows = []
-    for command in (
+    cifs = [scratch / f"{at}.cif" for at in range(100)]
+    frames = ase.io.iread(io.StringIO(ten_thousand), format="extxyz")
+    for path, atoms in zip(cifs, frames, strict=False):
+        atoms.write(path)
+
+    def one_file(count):
+        (scratch / "many.extxyz").write_text(ten_thousand * (count // 10_000))
+        return scratch / "many.extxyz"
+
+    def one_folder(count):
+        (folder := scratch / str(count)).mkdir()
+        for at in range(count):
+            os.link(cifs[at % len(cifs)], f"{folder}/candidate-{at}.cif")
+        return folder
+
+    commands = (
         ["screen", "--device", chosen.device, "-o", scratch / "many.csv"],
         ["build", "-o", scratch / "many.h5"],
-    ):
-        measured = []
-        for copies in (10, 100):
-            (scratch / "many.extxyz").write_text(ten_thousand * copies)
-            measured.append(process(*CGCNN, *command, scratch / "many.extxyz"))
-        rows.append([f"`{command[0]}`", *(f"{t:.0f} s, {memory:.0f} MB" for t, memory in measured)])
-        rows[-1] += [f"{large / small:.2f}" for small, large in zip(*measured, strict=True)]
+    )
+    rows = []
+    for layout, make in (("one extxyz file", one_file), ("a folder of CIFs", one_folder)):
+        by_size = [
+            [process(*CGCNN, *command, source) for command in commands]
+            for source in map(make, (100_000, 1_000_000))
+        ]
+        for command, *measured in zip(commands, *by_size, strict=True):
+            costs = [f"{t:.0f} s, {memory:.0f} MB" for t, memory in measured]
+            growth = [f"{large / small:.2f}" for small, large in zip(*measured, strict=True)]
+            rows.append([f"`{command[0]}`, {layout}", *costs, *growth])
     show(["five-atom crystals", "100,000", "1,000,000", "time ratio", "memory ratio"], rows)
 
 
