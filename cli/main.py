@@ -1,5 +1,7 @@
 """The entry point: gathers the commands and turns errors into exit statuses."""
 
+import atexit
+import gc
 import signal
 
 import typer
@@ -22,6 +24,9 @@ for _module in (screen, explain, build, download, train, evaluate, tune, import_
 def main() -> None:
     # A batch system's SIGTERM gets the same tidy ending as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    atexit.register(
+        gc.freeze
+    )  # collecting numba's objects on the way out is a third of a short run
     try:
         app(prog_name="cgcnn")
     except (CGCNNError, OSError, MemoryError) as error:
