@@ -24,9 +24,8 @@ for _module in (screen, explain, build, download, train, evaluate, tune, import_
 def main() -> None:
     # A batch system's SIGTERM gets the same tidy ending as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    atexit.register(
-        gc.freeze
-    )  # collecting numba's objects on the way out is a third of a short run
+    # Collecting numba's objects on the way out would be over a quarter of a short run.
+    atexit.register(gc.freeze)
     try:
         app(prog_name="cgcnn")
     except (CGCNNError, OSError, MemoryError) as error:

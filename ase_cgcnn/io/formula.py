@@ -14,7 +14,6 @@ _SPELLINGS = {**NUMBERS, "D": 1}  # not T, which in a crystal is more often a te
 _GROUPS = {"wat": 8, "water": 8, "oh": 8, "ow": 8, "hw": 1, "nh": 7, "ch": 6, "dw": 1}
 _HEAVIEST_IN_LABELS = 98
 _TERM = re.compile(r"([A-Z][a-z]?|[()\[\]])(\d+\.?\d*|\.\d+)?")
-_FORMULA = re.compile(f"(?:{_TERM.pattern})++")
 _TOLERANCE = 0.03
 
 
@@ -67,7 +66,7 @@ def _no_element(text: str) -> CGCNNError:
 def parse_formula(text: str) -> dict[int, float] | None:
     """Amounts by atomic number, or None for text that is not plainly a formula."""
     compact = "".join(text.split())
-    if len(compact) > 500 or not _FORMULA.fullmatch(compact):
+    if not compact or len(compact) > 500 or _TERM.sub("", compact):
         return None
     stack: list[dict[int, float]] = [{}]
     for token, count in _TERM.findall(compact):
