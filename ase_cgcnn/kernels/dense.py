@@ -23,9 +23,12 @@ class Dense:
         self._panels = aligned(panels.transpose(0, 2, 1))
         self._bias = aligned(np.pad(np.zeros(self.outputs) if bias is None else bias, (0, extra)))
 
-    def __call__(self, x: np.ndarray, silu: bool = False) -> np.ndarray:
-        assert x.shape[1] >= self._inputs
-        out = np.empty((len(x), len(self._bias)), dtype=np.float32)
+    def __call__(
+        self, x: np.ndarray, silu: bool = False, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        shape = (len(x), len(self._bias))
+        out = np.empty(shape, dtype=np.float32) if out is None else out
+        assert x.shape[1] >= self._inputs and out.shape == shape
         _multiply(x, self._panels, self._bias, silu, out)
         return out
 

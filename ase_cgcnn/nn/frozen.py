@@ -17,6 +17,8 @@ from ase_cgcnn.kernels.lanes import LANES
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.bond_table import BondTable
 
+_SLAB = 512  # atoms
+
 
 class Raw(NamedTuple):
     """A network's `Output`, as arrays."""
@@ -77,16 +79,7 @@ class Frozen:
 
     def __call__(self, graphs: Graphs) -> Raw:
         atoms = self._elements[graphs.numbers]
-        if self._shape:
-            atoms += _through(self._shape, centred(graphs.shape))[0]
-        radii, neighbour = self._bonds.radii[graphs.numbers], graphs.global_neighbour()
-        place = self._bonds.place(graphs.distance, radii.repeat(graphs.degree) + radii[neighbour])
-        edges = (graphs.degree, neighbour, place, graphs.weight)
-        for layer in self._layers:
-            ends = layer.ends(standardise(atoms)).reshape(len(atoms), 4, atoms.shape[1])
-            gated_sum(0, atoms.shape[1] // LANES, ends, layer.table, *edges, atoms)
-            del ends  # by far the largest array of a large cell
-            atoms += layer.mlp_out(layer.mlp_in(standardise(atoms), silu=True))
+        self._convolve(atoms, graphs)
 
         def pooled(features: np.ndarray) -> np.ndarray:
             return mean_and_max(features, graphs.copies, graphs.atom_count)
@@ -106,6 +99,23 @@ class Frozen:
             features.append(hidden)
         seen = np.arcsinh(np.concatenate(values + features, axis=1))
         return Raw(np.concatenate(values, axis=1), _through(self._error_head, seen)[0], sites)
+
+    def _convolve(self, atoms: np.ndarray, graphs: Graphs) -> None:
+        """In place, and in slabs: fresh memory for each step would slow a large cell by half."""
+        count, width = atoms.shape
+        radii, neighbour = self._bonds.radii[graphs.numbers], graphs.global_neighbour()
+        place = self._bonds.place(graphs.distance, radii.repeat(graphs.degree) + radii[neighbour])
+        edges = (graphs.degree, neighbour, place, graphs.weight)
+        slabs = [slice(at, at + _SLAB) for at in range(0, count, _SLAB)]
+        ends = np.empty((count, 4 * width), dtype=np.float32)
+        for rows in slabs if self._shape else ():
+            atoms[rows] += _through(self._shape, centred(graphs.shape[rows]))[0]
+        for layer in self._layers:
+            for rows in slabs:
+                layer.ends(standardise(atoms[rows]), out=ends[rows])
+            gated_sum(0, width // LANES, ends.reshape(count, 4, width), layer.table, *edges, atoms)
+            for rows in slabs:
+                atoms[rows] += layer.mlp_out(layer.mlp_in(standardise(atoms[rows]), silu=True))
 
 
 def _through(layers: list[Dense], features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,8 +14,9 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 import ase.io
 from ase.build import bulk
@@ -59,7 +60,7 @@ def seconds(function, *given):
 
 
 def in_turns(measure):
-    """Median rates. The programs take turns, so that a slow spell of the machine hits both."""
+    """Each figure's median. They are taken in turns, so that a slow spell hits them all."""
     return map(median, zip(*(measure() for _ in range(ROUNDS)), strict=True))
 
 
@@ -197,16 +198,17 @@ def rattled(repeats, seed=0):
 
 
 def cells(chosen, scratch):
-    rows = []
-    for atoms in (rattled(11), rattled(24)):
-        best = min(
-            seconds(lambda a: ase_cgcnn.predict(a, device=chosen.device), atoms) for _ in range(3)
-        )
+    def cost(atoms, calls):
+        call = partial(ase_cgcnn.predict, atoms, device=chosen.device)
+        return mean(seconds(call) for _ in range(calls))
+
+    small, large, rows = rattled(11), rattled(24), []
+    cost(small, 1)  # loads the model
+    times = in_turns(lambda: (cost(small, 10), cost(large, 1)))
+    for atoms, t in zip((small, large), times, strict=True):
         atoms.write(scratch / "cell.extxyz")
         memory = process(*CGCNN, "screen", scratch / "cell.extxyz", "--device", chosen.device)[1]
-        rows.append(
-            [f"{len(atoms):,}", f"{best:.2f}", f"{1e6 * best / len(atoms):.1f}", f"{memory:.0f}"]
-        )
+        rows.append([f"{len(atoms):,}", f"{t:.2f}", f"{1e6 * t / len(atoms):.1f}", f"{memory:.0f}"])
     show(["atoms in a rattled cell", "seconds", "µs an atom", "MB"], rows)
 
 
@@ -219,8 +221,8 @@ def many(chosen, scratch):
         atoms.write(path)
 
     def one_file(count):
-        (scratch / "many.extxyz").write_text(ten_thousand * (count // 10_000))
-        return scratch / "many.extxyz"
+        (path := scratch / f"{count}.extxyz").write_text(ten_thousand * (count // 10_000))
+        return path
 
     def one_folder(count):
         (folder := scratch / str(count)).mkdir()
@@ -234,11 +236,12 @@ def many(chosen, scratch):
     )
     rows = []
     for layout, make in (("one extxyz file", one_file), ("a folder of CIFs", one_folder)):
-        by_size = [
-            [process(*CGCNN, *command, source) for command in commands]
-            for source in map(make, (100_000, 1_000_000))
-        ]
-        for command, *measured in zip(commands, *by_size, strict=True):
+        tenth, million = make(100_000), make(1_000_000)
+        for command in commands:
+            # Short runs on both sides of the long one even out a drift in the machine's speed.
+            runs = [process(*CGCNN, *command, s) for s in (tenth, tenth, million, tenth, tenth)]
+            long_run = runs.pop(2)
+            measured = list(map(mean, zip(*runs, strict=True))), long_run
             costs = [f"{t:.0f} s, {memory:.0f} MB" for t, memory in measured]
             growth = [f"{large / small:.2f}" for small, large in zip(*measured, strict=True)]
             rows.append([f"`{command[0]}`, {layout}", *costs, *growth])

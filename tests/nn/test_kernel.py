@@ -122,7 +122,8 @@ def test_torch_path_has_no_step_that_needs_the_cpu(settings):
     ],
 )
 @pytest.mark.parametrize("outputs", [(2, 3), (0, 40), (1, 0)])
-def test_the_frozen_network_gives_what_torch_gives(settings, outputs):
+def test_the_frozen_network_gives_what_torch_gives(settings, outputs, monkeypatch):
+    monkeypatch.setattr("ase_cgcnn.nn.frozen._SLAB", 7)
     torch.manual_seed(0)
     model = Network(Architecture(layers=2, **settings), torch.rand(119, 7), *outputs).eval()
     for tensor in model.state_dict().values():
