@@ -1,7 +1,6 @@
 """Structure files to a store."""
 
 import os
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -43,14 +42,15 @@ def build(
     that cannot be used is listed in the summary, and the rest go on.
     """
     sources, path, settings = as_list(inputs), Path(output), GraphSettings()
+    tables = [LabelTable(Path(labels))] if labels else tables_beside(sources)
+    check_output(path, [table.path for table in tables])
+    check_not_an_input(path, sources)
     summary = BuildSummary()
     task = partial(_read_block, settings=settings)
-    with mapped(task, chunks(sources), workers, scheduler) as blocks, ExitStack() as stack:
-        # The workers are already reading.
-        tables = [LabelTable(Path(labels))] if labels else tables_beside(sources)
-        check_output(path, [table.path for table in tables])
-        check_not_an_input(path, sources)
-        store = stack.enter_context(new_store(path, settings))
+    with (
+        mapped(task, chunks(sources), workers, scheduler) as blocks,
+        new_store(path, settings) as store,
+    ):
         for block, tally in blocks:
             summary.add(tally)
             for table in tables:
