@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ase_cgcnn.calculator import CGCNNCalculator as CGCNNCalculator
     from ase_cgcnn.errors import CGCNNError as CGCNNError
     from ase_cgcnn.errors import CGCNNWarning as CGCNNWarning
-    from ase_cgcnn.models.original import import_checkpoint as import_checkpoint
+    from ase_cgcnn.models.importer import import_checkpoint as import_checkpoint
     from ase_cgcnn.models.predict import predict as predict
     from ase_cgcnn.screening.screen import screen as screen
     from ase_cgcnn.store.build import build as build
@@ -30,7 +30,7 @@ _HOMES = {
     "download": "store.download",
     "evaluate": "analysis.evaluate",
     "explain": "analysis.explain",
-    "import_checkpoint": "models.original",
+    "import_checkpoint": "models.importer",
     "info": "analysis.info",
     "predict": "models.predict",
     "screen": "screening.screen",

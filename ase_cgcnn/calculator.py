@@ -10,13 +10,13 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 from ase.outputs import Properties, all_outputs
 
+from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.errors import CGCNNError, CGCNNWarning
-from ase_cgcnn.io.crystal import Failure
-from ase_cgcnn.models.named import ModelName, resolve
 from ase_cgcnn.models.predict import encode_object
 from ase_cgcnn.models.predictor import Predictor
+from ase_cgcnn.models.registry import ModelName, resolve
 from ase_cgcnn.models.rows import SITE_ENERGIES, ase_results
-from ase_cgcnn.schema import unknown
+from ase_cgcnn.runtime.schema import unknown
 
 _DERIVATIVES = ("forces", "stress", "stresses")
 _OCCUPANCY_ARRAYS = ("spacegroup_kinds", "tags", "occupancy", "occupancies")

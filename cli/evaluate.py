@@ -36,7 +36,7 @@ def command(
         raise typer.BadParameter("give sizes such as 500,2000,8000", param_hint="--curve")
     from ase_cgcnn.analysis.evaluate import evaluate
     from ase_cgcnn.analysis.tables import LEGEND, curve_table, detail_tables
-    from ase_cgcnn.tally import Tally
+    from ase_cgcnn.runtime.tally import Tally
 
     sizes = list(map(int, curve.split(","))) if curve else []
     with progress("evaluating") as report:

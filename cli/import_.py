@@ -22,7 +22,7 @@ def command(
     ] = "auto",
 ) -> None:
     """Convert a checkpoint of the original CGCNN or of cgcnn2."""
-    from ase_cgcnn.models.original import import_checkpoint
+    from ase_cgcnn.models.importer import import_checkpoint
 
     for note in import_checkpoint(
         checkpoint, output, atom_init=atom_init, target=target, scaling=scaling

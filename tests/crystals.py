@@ -11,7 +11,7 @@ from ase.neighborlist import neighbor_list
 from ase.spacegroup import crystal
 from scipy.spatial.transform import Rotation
 
-from ase_cgcnn.io.crystal import Crystal, Failure
+from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.io.reading import read_all
 
 ROOT = Path(__file__).resolve().parents[1]

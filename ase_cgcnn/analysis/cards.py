@@ -2,7 +2,7 @@
 
 from ase_cgcnn.analysis.info import info
 from ase_cgcnn.analysis.pages import page
-from ase_cgcnn.models.named import NAMED
+from ase_cgcnn.models.registry import NAMED
 
 _TOP = """# Model cards
 

@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from ase_cgcnn.analysis.tables import scored_as
+from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import Encoded, encode_all
 from ase_cgcnn.graph.graphs import Graphs
-from ase_cgcnn.io.crystal import Failure
 from ase_cgcnn.models.checkpoint import Checkpoint, fingerprints
-from ase_cgcnn.models.estimates import Estimate
-from ase_cgcnn.models.named import Model, ModelName, resolve
+from ase_cgcnn.models.metrics import score
+from ase_cgcnn.models.postprocess import Estimate
 from ase_cgcnn.models.predictor import Predictor
-from ase_cgcnn.models.scores import score
-from ase_cgcnn.outputs import check_output, write_text
-from ase_cgcnn.parallel import Progress, mapped
+from ase_cgcnn.models.registry import Model, ModelName, resolve
 from ase_cgcnn.plots.accuracy import draw_parity, draw_roc, learning_figure
 from ase_cgcnn.plots.figures import panels, save
-from ase_cgcnn.schema import unknown
+from ase_cgcnn.runtime.outputs import check_output, write_text
+from ase_cgcnn.runtime.parallel import Progress, mapped
+from ase_cgcnn.runtime.schema import unknown
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training.splits import PARTS, drawn_split, stated_split
 from ase_cgcnn.training.targets import available, truth_of

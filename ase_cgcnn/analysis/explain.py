@@ -13,25 +13,25 @@ from typing import Any
 import numpy as np
 
 from ase_cgcnn.analysis.tables import scored_as
-from ase_cgcnn.elements import NUMBERS, SYMBOLS
+from ase_cgcnn.crystal.crystal import Crystal, Failure, site_name
+from ase_cgcnn.crystal.elements import NUMBERS, SYMBOLS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import encode_chunk
 from ase_cgcnn.graph.graphs import starts
 from ase_cgcnn.graph.neighbours import PeriodicPoints, TooClose
-from ase_cgcnn.io.crystal import Crystal, Failure, site_name
 from ase_cgcnn.io.files import Inputs, as_list, check_not_an_input
 from ase_cgcnn.io.formats.extxyz_writer import frame_text
 from ase_cgcnn.io.reading import chunks
-from ase_cgcnn.models.named import ModelName, resolve
 from ase_cgcnn.models.predictor import Predictor
+from ase_cgcnn.models.registry import ModelName, resolve
 from ase_cgcnn.models.rows import SITE_ENERGIES, Prediction
-from ase_cgcnn.outputs import check_output, csv_cell, open_text, replacing, write_text
-from ase_cgcnn.parallel import Progress, mapped
 from ase_cgcnn.plots.crystal import crystal_figure
 from ase_cgcnn.plots.figures import PICTURES, save
 from ase_cgcnn.plots.periodic_table import tables_figure
-from ase_cgcnn.schema import unknown
-from ase_cgcnn.tally import Tally
+from ase_cgcnn.runtime.outputs import check_output, csv_cell, open_text, replacing, write_text
+from ase_cgcnn.runtime.parallel import Progress, mapped
+from ase_cgcnn.runtime.schema import unknown
+from ase_cgcnn.runtime.tally import Tally
 
 _FORMATS = (".csv", ".extxyz", ".xyz", *PICTURES)
 _FIRST_SHELL = 1.2  # times the nearest distance

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ase_cgcnn.analysis.tables import LEGEND, Table, detail_tables, figure, scored_as
-from ase_cgcnn.elements import SYMBOLS
+from ase_cgcnn.crystal.elements import SYMBOLS
 
 Page = list[str | Table]
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.graph.angular import SHAPE_SIZE, shapes
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.merge import Edges, merge
 from ase_cgcnn.graph.neighbours import Neighbours, PeriodicPoints
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.graph.shape import SHAPE_SIZE, shapes
-from ase_cgcnn.io.crystal import Crystal
 
 FADE = 0.25  # Å beyond the last full neighbour over which a weight falls to zero
 TIE = 1e-9  # Å; above the noise of rotating a cell, below the digits of any file

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ase_cgcnn.crystal.crystal import Crystal, Failure
+from ase_cgcnn.crystal.disorder import order
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.construct import ORIGINAL_PADDING, construct
 from ase_cgcnn.graph.graphs import Graphs, starts
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.io.crystal import Crystal, Failure
-from ase_cgcnn.io.disorder import order
 from ase_cgcnn.io.reading import Chunk, read_chunk
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ase_cgcnn.compiled import compiled
+from ase_cgcnn.runtime.compiled import compiled
 
 # Lattice planes closer than this cannot hold a vacuum worth the name, in Å.
 _THINNEST_VACUUM = 4.0

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ase_cgcnn.compiled import compiled
+from ase_cgcnn.runtime.compiled import compiled
 
 # Distances (Å) or shapes this close count as equal. Merged values are means, so the error that
 # this causes is of second order.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ase_cgcnn.compiled import compiled
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.lattice import reduce_cell, thickest_vacuum
-from ase_cgcnn.limits import MAX_EDGES, MAX_EDGES_PER_ATOM, MIN_DISTANCE
+from ase_cgcnn.runtime.compiled import compiled
+from ase_cgcnn.runtime.limits import MAX_EDGES, MAX_EDGES_PER_ATOM, MIN_DISTANCE
 
 _NO_ROOM, _CROWDED, _TOO_CLOSE = -1, -2, -3
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from ase_cgcnn.elements import RADII
+from ase_cgcnn.crystal.elements import RADII
 from ase_cgcnn.graph.graphs import starts
 from ase_cgcnn.graph.neighbours import Neighbours, PeriodicPoints
 

@@ -7,11 +7,11 @@ from functools import lru_cache
 from os.path import dirname
 from pathlib import Path, PurePath
 
+from ase_cgcnn.crystal.crystal import Label
+from ase_cgcnn.crystal.labels import is_missing
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.crystal import Label
 from ase_cgcnn.io.tables import Table, column_key, read_table
 from ase_cgcnn.io.text import as_number
-from ase_cgcnn.io.values import is_missing
 from ase_cgcnn.properties import PROPERTIES
 
 AUTHORS_TABLE = "id_prop.csv"

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from ase_cgcnn.elements import NUMBERS
+from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.errors import CGCNNError
 
 # Our name for each field of a summary document. `energy_per_atom` there includes corrections.

@@ -14,8 +14,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.crystal import Crystal, Failure
 from ase_cgcnn.io.files import File, find_files
 from ase_cgcnn.io.formats import (
     cif,

@@ -10,10 +10,10 @@ from functools import cache
 from pathlib import Path
 from zipfile import BadZipFile, ZipFile
 
+from ase_cgcnn.crystal.labels import is_missing
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.text import as_number, decode, plain, read_bytes, too_large
-from ase_cgcnn.io.values import is_missing
-from ase_cgcnn.limits import MAX_FILE_BYTES
+from ase_cgcnn.runtime.limits import MAX_FILE_BYTES
 
 # In order of preference, as `column_key` spells them.
 _ID_NAMES = (

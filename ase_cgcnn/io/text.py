@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.limits import MAX_FILE_BYTES, MAX_LINE_BYTES
+from ase_cgcnn.runtime.limits import MAX_FILE_BYTES, MAX_LINE_BYTES
 
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}

@@ -13,12 +13,12 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from ase_cgcnn.elements import NUMBERS
+from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.graphs import Graphs, starts
 from ase_cgcnn.models.spec import Spec
-from ase_cgcnn.outputs import replacing
-from ase_cgcnn.schema import parse
+from ase_cgcnn.runtime.outputs import replacing
+from ase_cgcnn.runtime.schema import parse
 
 VERSION = 1
 _KEY = "ase_cgcnn"

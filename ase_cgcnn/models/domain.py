@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ase_cgcnn.elements import ELEMENTS, NUMBERS, RADII
+from ase_cgcnn.crystal.elements import ELEMENTS, NUMBERS, RADII
 from ase_cgcnn.graph.graphs import Graphs, starts
 
 SLAB_GAP = 6.0  # Å between atoms; layered crystals stay well under this

@@ -9,7 +9,7 @@ from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.nn.batch import Batch
-from ase_cgcnn.nn.frozen import Raw
+from ase_cgcnn.nn.cpu.network import Raw
 from ase_cgcnn.nn.network import Network
 
 

@@ -4,15 +4,15 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import Any, Literal
 
+from ase_cgcnn.crystal.convert import from_object
+from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import Encoded, try_encode
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.io.convert import from_object
-from ase_cgcnn.io.crystal import Failure
-from ase_cgcnn.models.named import ModelName, resolve
 from ase_cgcnn.models.predictor import Predictor
+from ase_cgcnn.models.registry import ModelName, resolve
 from ase_cgcnn.models.rows import SITE_ENERGIES, row_of
-from ase_cgcnn.schema import unknown
+from ase_cgcnn.runtime.schema import unknown
 
 _GROUP = 256
 

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ase_cgcnn.elements import NUMBERS, SYMBOLS
+from ase_cgcnn.crystal.crystal import Failure
+from ase_cgcnn.crystal.elements import NUMBERS, SYMBOLS
+from ase_cgcnn.crystal.formula import write_formula
 from ase_cgcnn.graph.encode import Encoded
 from ase_cgcnn.graph.graphs import Graphs, starts
-from ase_cgcnn.io.crystal import Failure
-from ase_cgcnn.io.formula import write_formula
+from ase_cgcnn.models.backend import load_runner
 from ase_cgcnn.models.domain import measure, rare_elements
-from ase_cgcnn.models.estimates import Columns, Estimate, Estimator
-from ase_cgcnn.models.named import Model
+from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
+from ase_cgcnn.models.registry import Model
 from ase_cgcnn.models.rows import Prediction
-from ase_cgcnn.models.runner import load_runner
 
 
 class Predictor:

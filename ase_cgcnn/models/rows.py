@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ase_cgcnn.io.crystal import Crystal, Failure, Label
+from ase_cgcnn.crystal.crystal import Crystal, Failure, Label
 
 Row = dict[str, Any]
 SITE_ENERGIES = "site_energies"

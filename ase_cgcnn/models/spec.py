@@ -10,7 +10,7 @@ from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.domain import Domain
 from ase_cgcnn.models.rows import SITE_ENERGIES, all_columns
 from ase_cgcnn.nn.architecture import Architecture
-from ase_cgcnn.schema import Within
+from ase_cgcnn.runtime.schema import Within
 
 TRUTH = ["false", "true"]
 COVERAGE = 0.9

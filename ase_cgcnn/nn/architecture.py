@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from ase_cgcnn.schema import Within
+from ase_cgcnn.runtime.schema import Within
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ase_cgcnn.elements import ELEMENTS, RADII
+from ase_cgcnn.crystal.elements import ELEMENTS, RADII
 from ase_cgcnn.errors import CGCNNError
 
 _LAST_TABULATED = 103

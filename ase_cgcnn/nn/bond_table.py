@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ase_cgcnn.elements import ELEMENTS, RADII
+from ase_cgcnn.crystal.elements import ELEMENTS, RADII
 
 GAUSSIANS, SPACING = 41, 0.2  # their number, and their spacing and width in Å
 _STEP = 0.05  # Å between rows

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ase_cgcnn.kernels.gated import Edges
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_features import BondFeatures, gaussians, interpolate
-from ase_cgcnn.nn.fused import gated_sum
+from ase_cgcnn.nn.cpu.autograd import gated_sum
+from ase_cgcnn.nn.cpu.gated import Edges
 
 Activation = Callable[[Tensor], Tensor]
 ACTIVATIONS: dict[str, Activation] = {

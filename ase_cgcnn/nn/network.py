@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ase_cgcnn.elements import ELEMENTS
-from ase_cgcnn.graph.shape import SHAPE_SIZE, centred
+from ase_cgcnn.crystal.elements import ELEMENTS
+from ase_cgcnn.graph.angular import SHAPE_SIZE, centred
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_features import BondFeatures

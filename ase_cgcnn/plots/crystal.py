@@ -7,8 +7,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from ase_cgcnn.elements import RADII, SYMBOLS
-from ase_cgcnn.io.crystal import Crystal
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.elements import RADII, SYMBOLS
 from ase_cgcnn.plots.figures import DIVERGING, GREY, literal, panels
 
 _CORNERS = np.array(list(np.ndindex(2, 2, 2)))

@@ -6,8 +6,8 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ase_cgcnn.outputs import check_output, replacing
-from ase_cgcnn.schema import unknown
+from ase_cgcnn.runtime.outputs import check_output, replacing
+from ase_cgcnn.runtime.schema import unknown
 
 PICTURES = (".png", ".svg", ".pdf")
 BLUE, ORANGE, GREY = "#316eb8", "#d9822b", "#9aa5b3"

@@ -12,7 +12,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from ase_cgcnn.elements import SYMBOLS, table_position
+from ase_cgcnn.crystal.elements import SYMBOLS, table_position
 from ase_cgcnn.plots.figures import DIVERGING, literal, panels
 
 _LAST_DRAWN = 103

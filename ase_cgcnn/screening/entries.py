@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ase_cgcnn.io.crystal import Crystal
-from ase_cgcnn.models.named import Model
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.models.registry import Model
 from ase_cgcnn.models.rows import Row
+from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.screening.where import Kind
-from ase_cgcnn.tally import Tally
 
 
 @dataclass(slots=True)

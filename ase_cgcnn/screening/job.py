@@ -5,20 +5,20 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import Encoded, encode_chunk
-from ase_cgcnn.io.crystal import Failure
 from ase_cgcnn.io.reading import Chunk
-from ase_cgcnn.models.named import Model, ModelName, resolve
 from ase_cgcnn.models.predictor import Predictor
+from ase_cgcnn.models.registry import Model, ModelName, resolve
 from ase_cgcnn.models.rows import all_columns, row_of
 from ase_cgcnn.properties import FORMATION
+from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.screening.entries import Entry
 from ase_cgcnn.screening.where import Kind
-from ase_cgcnn.tally import Tally
 
 if TYPE_CHECKING:
-    from ase_cgcnn.screening.hull import Hull
+    from ase_cgcnn.stability.hull import Hull
 
 _HULL = "energy_above_hull"
 Done = tuple[list[Entry], Tally]
@@ -73,7 +73,7 @@ class Engine:
     def hull(self) -> "Hull | None":
         if self._job.hull is None:
             return None
-        from ase_cgcnn.screening.hull import Hull
+        from ase_cgcnn.stability.hull import Hull
 
         return Hull(self._job.hull)
 

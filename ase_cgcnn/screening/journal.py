@@ -13,8 +13,8 @@ from pathlib import Path
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.files import File
 from ase_cgcnn.io.reading import Chunk, Record
+from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.screening.entries import Entry
-from ase_cgcnn.tally import Tally
 
 
 class Journal:

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ase_cgcnn.elements import RADII, SYMBOLS
-from ase_cgcnn.outputs import open_text
+from ase_cgcnn.crystal.elements import RADII, SYMBOLS
 from ase_cgcnn.properties import lookup
+from ase_cgcnn.runtime.outputs import open_text
 from ase_cgcnn.screening.entries import Context, Entry, Write
 
 _MOST_SITES_DRAWN = 2000

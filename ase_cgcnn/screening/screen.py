@@ -13,16 +13,16 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import encode_chunk
 from ase_cgcnn.io.files import Inputs, as_list, check_not_an_input
 from ase_cgcnn.io.reading import Chunk, chunks
-from ase_cgcnn.models.named import NAMED, ModelName, resolve
+from ase_cgcnn.models.registry import NAMED, ModelName, resolve
 from ase_cgcnn.models.rows import Row
-from ase_cgcnn.outputs import check_output
-from ase_cgcnn.parallel import Progress, mapped
+from ase_cgcnn.runtime.outputs import check_output
+from ase_cgcnn.runtime.parallel import Progress, mapped
+from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.screening.entries import Context, Entry, Write
 from ase_cgcnn.screening.job import Done, Engine, Job, engine_of
 from ase_cgcnn.screening.journal import Journal, stamp_of
 from ase_cgcnn.screening.selection import Selection
 from ase_cgcnn.screening.writers import format_of, writing
-from ase_cgcnn.tally import Tally
 
 
 @dataclass

@@ -6,11 +6,11 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
-from ase_cgcnn.elements import NUMBERS
+from ase_cgcnn.crystal.elements import NUMBERS
+from ase_cgcnn.crystal.formula import parse_formula
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.formula import parse_formula
 from ase_cgcnn.models.rows import Row
-from ase_cgcnn.schema import unknown
+from ase_cgcnn.runtime.schema import unknown
 
 Kind = Literal["number", "text", "truth"]
 Term = tuple[Kind, Callable[[Row], Any]]

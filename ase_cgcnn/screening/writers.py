@@ -8,11 +8,11 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from ase_cgcnn.io.convert import to_atoms
+from ase_cgcnn.crystal.convert import to_atoms
 from ase_cgcnn.io.formats.extxyz_writer import frame_text
 from ase_cgcnn.models.rows import SITE_ENERGIES, Row
-from ase_cgcnn.outputs import csv_cell, open_text, replacing
-from ase_cgcnn.schema import unknown
+from ase_cgcnn.runtime.outputs import csv_cell, open_text, replacing
+from ase_cgcnn.runtime.schema import unknown
 from ase_cgcnn.screening.entries import Context, Entry, Write
 from ase_cgcnn.screening.report import write_report
 

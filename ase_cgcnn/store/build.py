@@ -7,19 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
+from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import Encoded, encode_chunk, try_encode
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.io.crystal import Crystal, Failure
 from ase_cgcnn.io.files import Inputs, as_list, check_not_an_input
 from ase_cgcnn.io.labels import LabelTable, tables_beside
 from ase_cgcnn.io.reading import Chunk, chunks
-from ase_cgcnn.outputs import check_output
-from ase_cgcnn.parallel import Progress, mapped
+from ase_cgcnn.runtime.outputs import check_output
+from ase_cgcnn.runtime.parallel import Progress, mapped
+from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.store.layout import Block
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.store.writer import new_store
-from ase_cgcnn.tally import Tally
 
 
 @dataclass

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.materials_project import PER_REQUEST, connected, subsystems
-from ase_cgcnn.outputs import check_output, replacing
-from ase_cgcnn.parallel import Progress
+from ase_cgcnn.runtime.outputs import check_output, replacing
+from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.store.build import BuildSummary, build
 
 

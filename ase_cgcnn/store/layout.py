@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
+from ase_cgcnn.crystal.crystal import Label
 from ase_cgcnn.graph.encode import Encoded
 from ase_cgcnn.graph.graphs import FIELDS, Graphs
-from ase_cgcnn.io.crystal import Label
 
 FORMAT = "ase-cgcnn store"
 VERSION = 1

@@ -12,12 +12,12 @@ from typing import Self
 import h5py
 import numpy as np
 
-from ase_cgcnn.elements import ELEMENTS
+from ase_cgcnn.crystal.crystal import Crystal, Occupancy
+from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.graphs import ATOM_FIELDS, CRYSTAL_FIELDS, EDGE_FIELDS, Graphs, cut_by_edges
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.io.crystal import Crystal, Occupancy
-from ase_cgcnn.schema import parse
+from ase_cgcnn.runtime.schema import parse
 from ase_cgcnn.store.interrupts import interrupts_deferred
 from ase_cgcnn.store.layout import FORMAT, VERSION, LabelKind
 

@@ -11,9 +11,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ase_cgcnn.crystal.crystal import Label
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.io.crystal import Label
-from ase_cgcnn.outputs import replacing
+from ase_cgcnn.runtime.outputs import replacing
 from ase_cgcnn.store.interrupts import interrupts_deferred
 from ase_cgcnn.store.layout import FORMAT, VERSION, Block, LabelKind, storable
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import log_softmax
 
-from ase_cgcnn.models.estimates import Estimator
+from ase_cgcnn.models.postprocess import Estimator
 from ase_cgcnn.models.spec import COVERAGE, Spec
-from ase_cgcnn.nn.frozen import Raw
+from ase_cgcnn.nn.cpu.network import Raw
 
 FEWEST_CRYSTALS = 20
 

@@ -14,7 +14,7 @@ from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.text import decode, plain, read_bytes
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.atom_features import FEATURE_SETS
-from ase_cgcnn.schema import Within, parse, unknown
+from ase_cgcnn.runtime.schema import Within, parse, unknown
 
 Settings = dict[str, Any]
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | None

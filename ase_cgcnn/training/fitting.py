@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from ase_cgcnn.models.checkpoint import Checkpoint
-from ase_cgcnn.models.estimates import Estimator
+from ase_cgcnn.models.metrics import score
 from ase_cgcnn.models.networks import weights_of
-from ase_cgcnn.models.scores import score
-from ase_cgcnn.nn.frozen import Raw
-from ase_cgcnn.parallel import Progress
+from ase_cgcnn.models.postprocess import Estimator
+from ase_cgcnn.nn.cpu.network import Raw
+from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.training.calibration import calibrate
-from ase_cgcnn.training.loop import Loop
+from ase_cgcnn.training.distributed import Ranks
+from ase_cgcnn.training.initialise import start
 from ase_cgcnn.training.loss import Loss
 from ase_cgcnn.training.problem import Problem
-from ase_cgcnn.training.ranks import Ranks
-from ase_cgcnn.training.starting import start
+from ase_cgcnn.training.trainer import Loop
 
 
 @dataclass

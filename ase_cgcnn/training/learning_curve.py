@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ase_cgcnn.models.checkpoint import Checkpoint
-from ase_cgcnn.models.named import Model
-from ase_cgcnn.parallel import Progress
+from ase_cgcnn.models.registry import Model
+from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.training.train import train
 
 

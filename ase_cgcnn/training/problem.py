@@ -13,11 +13,11 @@ import numpy as np
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.spec import Target
-from ase_cgcnn.schema import parse
+from ase_cgcnn.runtime.schema import parse
 from ase_cgcnn.store.build import rebuild
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training.config import Config, Settings, merged
-from ase_cgcnn.training.dataset import Dataset
+from ase_cgcnn.training.data import Dataset
 from ase_cgcnn.training.splits import choose_split
 from ase_cgcnn.training.survey import Survey
 from ase_cgcnn.training.targets import choose_targets, truth_of

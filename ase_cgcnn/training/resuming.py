@@ -8,8 +8,8 @@ from zipfile import BadZipFile, ZipFile
 import torch
 
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.outputs import replacing
-from ase_cgcnn.training.loop import Loop
+from ase_cgcnn.runtime.outputs import replacing
+from ase_cgcnn.training.trainer import Loop
 
 
 def state_path(output: Path) -> Path:

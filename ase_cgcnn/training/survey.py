@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ase_cgcnn.elements import ELEMENTS, SYMBOLS
+from ase_cgcnn.crystal.elements import ELEMENTS, SYMBOLS
 from ase_cgcnn.models.checkpoint import fingerprints
 from ase_cgcnn.models.domain import Domain, measure
 from ase_cgcnn.models.spec import Target
-from ase_cgcnn.training.dataset import Dataset
+from ase_cgcnn.training.data import Dataset
 
 _RIDGE = 0.3  # in crystals; keeps the offset of a rare element near zero
 

@@ -7,7 +7,7 @@ from ase_cgcnn.io.text import as_number
 from ase_cgcnn.models.rows import all_columns
 from ase_cgcnn.models.spec import TRUTH, Spec, Target, check_names
 from ase_cgcnn.properties import lookup
-from ase_cgcnn.schema import unknown
+from ase_cgcnn.runtime.schema import unknown
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training.config import Config
 

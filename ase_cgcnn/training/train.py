@@ -11,14 +11,14 @@ import torch
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.models.checkpoint import Checkpoint, read_spec
-from ase_cgcnn.models.named import ModelName, resolve
+from ase_cgcnn.models.registry import ModelName, resolve
 from ase_cgcnn.nn.devices import choose_device
-from ase_cgcnn.outputs import check_output
-from ase_cgcnn.parallel import Progress
+from ase_cgcnn.runtime.outputs import check_output
+from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.training.config import ConfigSource, read_settings, with_choices
+from ase_cgcnn.training.distributed import joined
 from ase_cgcnn.training.fitting import Fitting
 from ase_cgcnn.training.problem import configure, prepared
-from ase_cgcnn.training.ranks import joined
 from ase_cgcnn.training.resuming import load_state, save_state, state_path
 
 _SECONDS_BETWEEN_SAVES = 2.0

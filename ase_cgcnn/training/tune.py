@@ -16,10 +16,10 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.nn.devices import choose_device
-from ase_cgcnn.outputs import check_output, write_text
 from ase_cgcnn.plots.figures import check_picture, save
 from ase_cgcnn.plots.tuning import settings_figure
-from ase_cgcnn.schema import parse, unknown
+from ase_cgcnn.runtime.outputs import check_output, write_text
+from ase_cgcnn.runtime.schema import parse, unknown
 from ase_cgcnn.training.config import (
     Config,
     ConfigSource,
@@ -28,9 +28,9 @@ from ase_cgcnn.training.config import (
     to_toml,
     with_choices,
 )
+from ase_cgcnn.training.distributed import Ranks
 from ase_cgcnn.training.fitting import Fitting
 from ase_cgcnn.training.problem import Problem, prepared
-from ase_cgcnn.training.ranks import Ranks
 from ase_cgcnn.training.spaces import DEFAULT_POINT, SPACES, as_settings, suggest
 
 _ENDED = (TrialState.COMPLETE, TrialState.PRUNED)

@@ -13,7 +13,7 @@ import sys
 from pathlib import Path
 
 from ase_cgcnn.analysis.cards import cards_markdown
-from ase_cgcnn.models.named import CHECKPOINT_OF, NAMED, shipped
+from ase_cgcnn.models.registry import CHECKPOINT_OF, NAMED, shipped
 
 RECIPES = Path(__file__).resolve().parent
 # Each checkpoint's data, and the checkpoint that it starts from.

@@ -8,7 +8,7 @@ from matplotlib.image import imread
 from scipy.stats import mannwhitneyu
 
 from ase_cgcnn import CGCNNError, evaluate, explain, info, predict, screen
-from ase_cgcnn.elements import table_position
+from ase_cgcnn.crystal.elements import table_position
 
 
 def is_drawn(path):
@@ -54,7 +54,7 @@ def test_scores_agree_with_those_worked_from_screened_rows(
 
 
 def test_auc_is_mann_whitneys_statistic():
-    from ase_cgcnn.models.scores import auc
+    from ase_cgcnn.models.metrics import auc
 
     random = np.random.default_rng(0)
     positive = random.random(200) < 0.3

@@ -11,7 +11,7 @@ from workspace import HEAT, arguments, write_frames
 
 from ase_cgcnn import explain, screen
 from ase_cgcnn.analysis.tables import Table
-from ase_cgcnn.elements import NUMBERS, table_position
+from ase_cgcnn.crystal.elements import NUMBERS, table_position
 from ase_cgcnn.io.reading import read_all
 
 STABLE = 0.2

@@ -10,7 +10,7 @@ from workspace import FORMATION, arguments, log, store
 
 from ase_cgcnn import predict, train
 from ase_cgcnn.analysis.tables import Table
-from ase_cgcnn.io.convert import to_atoms
+from ase_cgcnn.crystal.convert import to_atoms
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training.splits import stated_split
 

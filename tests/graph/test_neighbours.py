@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from scipy.special import sph_harm_y
 
 from ase_cgcnn import CGCNNError
+from ase_cgcnn.crystal.convert import from_object
+from ase_cgcnn.graph.angular import shapes
 from ase_cgcnn.graph.construct import construct
 from ase_cgcnn.graph.neighbours import PeriodicPoints
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.graph.shape import shapes
-from ase_cgcnn.io.convert import from_object
-from ase_cgcnn.limits import MAX_EDGES_PER_ATOM
+from ase_cgcnn.runtime.limits import MAX_EDGES_PER_ATOM
 
 
 def graph_of(atoms, kind="smooth", **options):

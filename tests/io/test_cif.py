@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from crystals import cif, read_one, refusal
 
-from ase_cgcnn.io.formula import write_formula
+from ase_cgcnn.crystal.formula import write_formula
 from ase_cgcnn.io.reading import read_all
 
 ROCKSALT = ["Na1 0 0 0 1", "Cl1 0.5 0.5 0.5 1"]

@@ -14,11 +14,11 @@ from pymatgen.io.ase import AseAtomsAdaptor
 from pymatgen.io.cif import CifWriter
 
 from ase_cgcnn import predict, screen
+from ase_cgcnn.crystal.convert import to_atoms
+from ase_cgcnn.crystal.crystal import Failure
+from ase_cgcnn.crystal.formula import parse_formula, same_proportions, write_formula
 from ase_cgcnn.graph.encode import Encoded, try_encode
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.io.convert import to_atoms
-from ase_cgcnn.io.crystal import Failure
-from ase_cgcnn.io.formula import parse_formula, same_proportions, write_formula
 from ase_cgcnn.io.reading import read_all
 
 TEXT_FILES = ["a.cif", "symmetric.cif", "POSCAR", "a.extxyz", "a.json", "a.res", "a.pwi"]

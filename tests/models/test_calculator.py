@@ -12,7 +12,7 @@ from ase.db import connect
 from crystals import FORMATION, bare, rutile, salt
 
 from ase_cgcnn import CGCNNCalculator, CGCNNError, CGCNNWarning, predict
-from ase_cgcnn.models.named import NAMED
+from ase_cgcnn.models.registry import NAMED
 
 
 def test_energy_is_the_cells_formation_or_total_energy():

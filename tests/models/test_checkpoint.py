@@ -7,9 +7,9 @@ from safetensors import safe_open
 from safetensors.numpy import load_file, save_file
 
 from ase_cgcnn import CGCNNCalculator, CGCNNError, info, predict, train
+from ase_cgcnn.crystal.convert import to_atoms
 from ase_cgcnn.graph.encode import encode
 from ase_cgcnn.graph.graphs import FIELDS
-from ase_cgcnn.io.convert import to_atoms
 from ase_cgcnn.store.reader import Store
 
 FIXTURES = ROOT / "tests" / "fixtures"

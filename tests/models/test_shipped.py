@@ -5,7 +5,7 @@ from ase.build import bulk
 from crystals import FORMATION, ROOT, awkward
 
 from ase_cgcnn import evaluate, info, predict, screen
-from ase_cgcnn.models.named import NAMED, resolve
+from ase_cgcnn.models.registry import NAMED, resolve
 
 # Materials Project values.
 KNOWN = {

@@ -13,9 +13,9 @@ from crystals import awkward, disguised
 from scipy.special import expit, softmax
 
 import ase_cgcnn
+from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.graph.construct import construct
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.io.convert import from_object
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.atom_features import element_table
 from ase_cgcnn.nn.batch import Batch

@@ -4,15 +4,15 @@ import torch
 from crystals import awkward, rutile
 from torch._subclasses.fake_tensor import FakeTensorMode
 
+from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.graph.construct import construct
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.io.convert import from_object
 from ase_cgcnn.models.networks import weights_of
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
-from ase_cgcnn.nn.frozen import Frozen, can_freeze
-from ase_cgcnn.nn.fused import gated_sum
+from ase_cgcnn.nn.cpu.autograd import gated_sum
+from ase_cgcnn.nn.cpu.network import Frozen, can_freeze
 from ase_cgcnn.nn.network import Network
 
 CPU = torch.device("cpu")
@@ -123,7 +123,7 @@ def test_torch_path_has_no_step_that_needs_the_cpu(settings):
 )
 @pytest.mark.parametrize("outputs", [(2, 3), (0, 40), (1, 0)])
 def test_the_frozen_network_gives_what_torch_gives(settings, outputs, monkeypatch):
-    monkeypatch.setattr("ase_cgcnn.nn.frozen._SLAB", 7)
+    monkeypatch.setattr("ase_cgcnn.nn.cpu.network._SLAB", 7)
     torch.manual_seed(0)
     model = Network(Architecture(layers=2, **settings), torch.rand(119, 7), *outputs).eval()
     for tensor in model.state_dict().values():

@@ -8,10 +8,10 @@ import pytest
 from crystals import labelled, rutile, salt
 
 from ase_cgcnn import CGCNNError, build, info
+from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.graph.construct import construct
 from ase_cgcnn.graph.graphs import FIELDS, Graphs
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.io.convert import from_object
 from ase_cgcnn.store import writer
 from ase_cgcnn.store.reader import Store
 

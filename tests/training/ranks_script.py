@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ase_cgcnn.training import loop
+from ase_cgcnn.training import trainer
+from ase_cgcnn.training.distributed import joined
 from ase_cgcnn.training.fitting import Fitting
 from ase_cgcnn.training.problem import configure, prepared
-from ase_cgcnn.training.ranks import joined
 
 
 def save_gradients(store, output):
@@ -28,5 +28,5 @@ def save_gradients(store, output):
 
 
 if __name__ == "__main__":
-    loop._EDGES_AT_ONCE = 30  # each share goes through in parts
+    trainer._EDGES_AT_ONCE = 30  # each share goes through in parts
     save_gradients(*map(Path, sys.argv[1:]))

@@ -9,10 +9,10 @@ from crystals import FORMATION, labelled, salt
 from ase_cgcnn import CGCNNError, build, info, predict, train
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.store.reader import Store
-from ase_cgcnn.training import dataset
+from ase_cgcnn.training import data as dataset
 from ase_cgcnn.training.calibration import conformal_quantile
 from ase_cgcnn.training.config import read_settings
-from ase_cgcnn.training.loop import Loop
+from ase_cgcnn.training.trainer import Loop
 
 
 def store_of(folder, frames):

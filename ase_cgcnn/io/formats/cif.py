@@ -6,12 +6,12 @@ from contextlib import suppress
 import gemmi
 import numpy as np
 
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.formula import formula_mismatch
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.crystal import Crystal
 from ase_cgcnn.io.formats import space_groups, symmetry
 from ase_cgcnn.io.formats.cif_sites import listed_sites
 from ase_cgcnn.io.formats.cif_syntax import column, item, numbers_in, read_block
-from ase_cgcnn.io.formula import formula_mismatch
 
 _OPERATORS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
 _UNREAD_OPERATORS = (

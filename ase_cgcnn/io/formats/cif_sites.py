@@ -6,10 +6,10 @@ from functools import lru_cache
 import gemmi
 import numpy as np
 
-from ase_cgcnn.elements import NUMBERS, SYMBOLS
+from ase_cgcnn.crystal.elements import NUMBERS, SYMBOLS
+from ase_cgcnn.crystal.formula import element_of, parse_formula
 from ase_cgcnn.io.formats import symmetry
 from ase_cgcnn.io.formats.cif_syntax import column, columns, numbers_in
-from ase_cgcnn.io.formula import element_of, parse_formula
 from ase_cgcnn.io.text import cut_short
 
 Occupants = tuple[tuple[int, float], ...]  # atomic numbers, and their parts of a site

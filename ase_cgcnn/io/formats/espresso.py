@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 
+from ase_cgcnn.crystal.checks import check_count, checked
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.formula import element_of
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.checks import check_count, checked
-from ase_cgcnn.io.crystal import Crystal
 from ase_cgcnn.io.formats.symmetry import cell_from_parameters
-from ase_cgcnn.io.formula import element_of
 from ase_cgcnn.io.text import cut_short, numbers
 
 _BOHR = 0.529177210903

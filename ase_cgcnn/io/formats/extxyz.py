@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ase_cgcnn.crystal.checks import check_count
+from ase_cgcnn.crystal.convert import from_arrays
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.formula import strict_element_of
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.checks import check_count
-from ase_cgcnn.io.convert import from_arrays
-from ase_cgcnn.io.crystal import Crystal
-from ase_cgcnn.io.formula import strict_element_of
 from ase_cgcnn.io.text import as_number, cut_short, numbers, open_lines, plain, too_large
-from ase_cgcnn.limits import MAX_FILE_BYTES
+from ase_cgcnn.runtime.limits import MAX_FILE_BYTES
 
 _QUOTED = r'"(?:[^"\\]|\\.)*+"'
 _VALUE = rf"{_QUOTED}|'[^']*+'|\{{[^{{}}]*+\}}|\[(?:[^\[\]]|\[[^\[\]]*+\])*+\]|\S++"

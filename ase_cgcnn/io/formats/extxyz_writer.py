@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ase_cgcnn.elements import SYMBOLS
-from ase_cgcnn.io.convert import occupancy_table
-from ase_cgcnn.io.crystal import Crystal
+from ase_cgcnn.crystal.convert import occupancy_table
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.elements import SYMBOLS
 
 # Text that a reader would turn into numbers or truth values, or that would break the line.
 _MISREAD = re.compile(

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
+from ase_cgcnn.crystal.checks import check_count, checked, checked_cell
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.formula import parse_formula, strict_element_of
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.checks import check_count, checked, checked_cell
-from ase_cgcnn.io.crystal import Crystal
-from ase_cgcnn.io.formula import parse_formula, strict_element_of
 from ase_cgcnn.io.text import as_number, cut_short, numbers
 
 

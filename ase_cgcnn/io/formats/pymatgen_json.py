@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ase_cgcnn.crystal.checks import checked
+from ase_cgcnn.crystal.convert import occupancy_of
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.labels import describe
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.checks import checked
-from ase_cgcnn.io.convert import occupancy_of
-from ase_cgcnn.io.crystal import Crystal
 from ase_cgcnn.io.text import cut_short, open_lines
-from ase_cgcnn.io.values import describe
 
 _HOLDERS = ("structure", "final_structure")
 

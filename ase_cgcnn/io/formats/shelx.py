@@ -5,10 +5,10 @@ import re
 import gemmi
 import numpy as np
 
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.formula import formula_mismatch, strict_element_of
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.crystal import Crystal
 from ase_cgcnn.io.formats import symmetry
-from ase_cgcnn.io.formula import formula_mismatch, strict_element_of
 from ase_cgcnn.io.text import as_number, cut_short, numbers
 
 _CENTRINGS = dict(enumerate("PIRFABC", start=1))

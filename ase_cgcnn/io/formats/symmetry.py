@@ -8,10 +8,10 @@ from functools import lru_cache
 import gemmi
 import numpy as np
 
+from ase_cgcnn.crystal.checks import check_count, checked, checked_cell
+from ase_cgcnn.crystal.crystal import Crystal, Occupancy
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.checks import check_count, checked, checked_cell
-from ase_cgcnn.io.crystal import Crystal, Occupancy
-from ase_cgcnn.limits import MAX_ATOMS
+from ase_cgcnn.runtime.limits import MAX_ATOMS
 
 _IDENTITY = np.eye(3, 4).tolist()
 _TYPED = 2.1e-3  # in fractions of the cell: what typing 0.333 for 1/3 can do

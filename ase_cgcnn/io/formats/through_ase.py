@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ase_cgcnn.crystal.convert import from_object
+from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.convert import from_object
-from ase_cgcnn.io.crystal import Crystal
 from ase_cgcnn.io.text import PACKED_SUFFIXES, check_size, open_unpacked
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.legendre import leg2poly
 
-from ase_cgcnn.compiled import compiled
 from ase_cgcnn.graph.neighbours import Neighbours
-from ase_cgcnn.limits import MAX_EDGES_PER_ATOM
+from ase_cgcnn.runtime.compiled import compiled
+from ase_cgcnn.runtime.limits import MAX_EDGES_PER_ATOM
 
 _ORDERS = 6
 SHAPE_SIZE = 2 * (_ORDERS + 1)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ase_cgcnn.models.estimates import Estimate, Ranges
+from ase_cgcnn.models.postprocess import Estimate, Ranges
 
 
 def score(result: Estimate, truth: np.ndarray) -> dict[str, Any]:

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ase_cgcnn.elements import SYMBOLS
+from ase_cgcnn.crystal.checks import FULL, checked
+from ase_cgcnn.crystal.crystal import Crystal, Occupancy
+from ase_cgcnn.crystal.elements import SYMBOLS
+from ase_cgcnn.crystal.formula import strict_element_of
+from ase_cgcnn.crystal.labels import describe
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.checks import FULL, checked
-from ase_cgcnn.io.crystal import Crystal, Occupancy
-from ase_cgcnn.io.formula import strict_element_of
-from ase_cgcnn.io.values import describe
 
 if TYPE_CHECKING:
     from ase import Atoms

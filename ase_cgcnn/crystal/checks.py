@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_cgcnn.elements import ELEMENTS
+from ase_cgcnn.crystal.crystal import Crystal, Occupancy
+from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.crystal import Crystal, Occupancy
-from ase_cgcnn.limits import MAX_ATOMS, MAX_LENGTH
+from ase_cgcnn.runtime.limits import MAX_ATOMS, MAX_LENGTH
 
 FULL = 0.999  # an occupancy from here up is a full site
 _OVERFULL = 1.25  # up to here, an excess is a refinement's noise

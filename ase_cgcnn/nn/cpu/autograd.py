@@ -7,9 +7,9 @@ import numba
 import numpy as np
 import torch
 
-from ase_cgcnn.kernels import gated
-from ase_cgcnn.kernels.gated import Edges
-from ase_cgcnn.kernels.lanes import LANES
+from ase_cgcnn.nn.cpu import gated
+from ase_cgcnn.nn.cpu.gated import Edges
+from ase_cgcnn.nn.cpu.lanes import LANES
 
 
 def _array(atoms: torch.Tensor) -> np.ndarray:

@@ -5,7 +5,7 @@ import threading
 import pytest
 
 from ase_cgcnn import CGCNNError
-from ase_cgcnn.parallel import mapped
+from ase_cgcnn.runtime.parallel import mapped
 
 
 def test_results_keep_their_order_and_tasks_are_taken_as_needed():

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from ase_cgcnn.compiled import compiled, inlined, threaded
-from ase_cgcnn.kernels.lanes import LANES, add_to, exp_of_minus, load, repeated
+from ase_cgcnn.nn.cpu.lanes import LANES, add_to, exp_of_minus, load, repeated
+from ase_cgcnn.runtime.compiled import compiled, inlined, threaded
 
 # Degree, neighbour, fractional row of the table, and weight.
 Edges = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.workers import worker_pool
+from ase_cgcnn.runtime.workers import worker_pool
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

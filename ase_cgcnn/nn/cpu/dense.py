@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from ase_cgcnn.compiled import compiled
-from ase_cgcnn.kernels.lanes import LANES, exp_of_minus, load, repeated, store, total
+from ase_cgcnn.nn.cpu.lanes import LANES, exp_of_minus, load, repeated, store, total
+from ase_cgcnn.runtime.compiled import compiled
 
 _TILE = 64  # rows that share one trip of the weights from memory
 

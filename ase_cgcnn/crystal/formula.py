@@ -5,9 +5,9 @@ import re
 from collections.abc import Mapping
 from functools import lru_cache
 
-from ase_cgcnn.elements import FORMULA_RANK, NUMBERS, SYMBOLS
+from ase_cgcnn.crystal.crystal import Crystal, site_name
+from ase_cgcnn.crystal.elements import FORMULA_RANK, NUMBERS, SYMBOLS
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.crystal import Crystal, site_name
 
 _SPELLINGS = {**NUMBERS, "D": 1}  # not T, which in a crystal is more often a tetrahedral site
 # Crystallographers' names for water, hydroxyl, ammonium and the like stand for the heavy atom.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.checkpoint import Checkpoint, damaged
-from ase_cgcnn.nn.frozen import Frozen, Raw, can_freeze
+from ase_cgcnn.nn.cpu.network import Frozen, Raw, can_freeze
 
 # On a CPU a batch should fit the cache; a GPU wants all that it can get.
 _CPU_EDGES, _GPU_EDGES = 5_000, 400_000

@@ -7,10 +7,10 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import LinearConstraint, milp
 
-from ase_cgcnn.elements import SYMBOLS
+from ase_cgcnn.crystal.elements import SYMBOLS
+from ase_cgcnn.crystal.formula import write_formula
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import encode_all
-from ase_cgcnn.io.formula import write_formula
 from ase_cgcnn.models.predictor import Predictor
 from ase_cgcnn.models.rows import Prediction
 from ase_cgcnn.properties import FORMATION

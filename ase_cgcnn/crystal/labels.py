@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ase_cgcnn.io.crystal import Crystal, Label
-from ase_cgcnn.io.formula import formula_mismatch
+from ase_cgcnn.crystal.crystal import Crystal, Label
+from ase_cgcnn.crystal.formula import formula_mismatch
 
 _MISSING = frozenset(
     ("", "n/a", "nan", "null", "-", "--", "—", "?", "#n/a", "#value!", "#div/0!", "#ref!", "#num!")

@@ -10,18 +10,18 @@ import torch
 from torch.nn.parallel import DistributedDataParallel
 
 from ase_cgcnn.graph.graphs import Graphs
+from ase_cgcnn.models.backend import Runner
 from ase_cgcnn.models.networks import forward_pass
-from ase_cgcnn.models.runner import Runner
 from ase_cgcnn.nn.batch import Batch
+from ase_cgcnn.nn.cpu.network import Raw
 from ase_cgcnn.nn.devices import is_fast_in_bfloat16
-from ase_cgcnn.nn.frozen import Raw
 from ase_cgcnn.nn.network import Network
-from ase_cgcnn.parallel import Progress
+from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.training.config import Schedule
-from ase_cgcnn.training.dataset import Dataset
+from ase_cgcnn.training.data import Dataset
+from ase_cgcnn.training.distributed import Ranks
 from ase_cgcnn.training.loss import Loss
 from ase_cgcnn.training.optimizers import make_optimizers, rate_factor
-from ase_cgcnn.training.ranks import Ranks
 
 _EDGES_AT_ONCE = 200_000  # a larger batch goes through in parts
 _LARGEST_GRADIENT = 10.0

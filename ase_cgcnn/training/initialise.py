@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ase_cgcnn.elements import NUMBERS
+from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.networks import new_network

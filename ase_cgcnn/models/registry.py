@@ -11,7 +11,7 @@ from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.checkpoint import read_spec
 from ase_cgcnn.models.spec import Spec, Target
 from ase_cgcnn.properties import ENERGIES
-from ase_cgcnn.schema import unknown
+from ase_cgcnn.runtime.schema import unknown
 
 ModelName = str | os.PathLike[str]
 

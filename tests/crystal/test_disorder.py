@@ -6,8 +6,8 @@ from crystals import FORMATION, cif, read_one, salt
 from pymatgen.core import Lattice, Structure
 
 from ase_cgcnn import CGCNNCalculator, CGCNNError, build, predict, screen
-from ase_cgcnn.io.convert import from_object, to_atoms
-from ase_cgcnn.io.disorder import order
+from ase_cgcnn.crystal.convert import from_object, to_atoms
+from ase_cgcnn.crystal.disorder import order
 from ase_cgcnn.store.reader import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore")

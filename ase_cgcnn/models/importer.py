@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from ase_cgcnn.elements import SYMBOLS
+from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.checkpoint import Checkpoint
@@ -20,9 +20,9 @@ from ase_cgcnn.models.spec import TRUTH, Spec, Target, check_names
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.atom_features import read_atom_init
 from ase_cgcnn.nn.bond_table import GAUSSIANS
-from ase_cgcnn.outputs import check_output
 from ase_cgcnn.properties import lookup
-from ase_cgcnn.schema import unknown
+from ase_cgcnn.runtime.outputs import check_output
+from ase_cgcnn.runtime.schema import unknown
 
 Scaling = Literal["auto", "standardised", "raw"]
 _BATCH_NORM_EPSILON = 1e-5

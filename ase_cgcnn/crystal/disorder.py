@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ase_cgcnn.elements import NON_METALS, RADII
+from ase_cgcnn.crystal.checks import FULL
+from ase_cgcnn.crystal.crystal import Crystal, Occupancy
+from ase_cgcnn.crystal.elements import NON_METALS, RADII
+from ase_cgcnn.crystal.formula import same_proportions, write_formula
+from ase_cgcnn.crystal.occupancy import Filling
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.checks import FULL
-from ase_cgcnn.io.crystal import Crystal, Occupancy
-from ase_cgcnn.io.filling import Filling
-from ase_cgcnn.io.formula import same_proportions, write_formula
-from ase_cgcnn.limits import MAX_DISORDERED_SITES, MIN_DISTANCE
+from ase_cgcnn.runtime.limits import MAX_DISORDERED_SITES, MIN_DISTANCE
 
 ORDERINGS = 8
 MOST_ATOMS = 300  # in a supercell, unless the cell itself has more

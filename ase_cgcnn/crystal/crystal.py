@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ase_cgcnn.elements import SYMBOLS
+from ase_cgcnn.crystal.elements import SYMBOLS
 
 Label = float | int | bool | str
 Occupancy = dict[int, float]  # atomic number -> share of one site

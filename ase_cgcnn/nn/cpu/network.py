@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ase_cgcnn.graph.angular import centred
 from ase_cgcnn.graph.graphs import Graphs
-from ase_cgcnn.graph.shape import centred
-from ase_cgcnn.kernels.dense import Dense, aligned, mean_and_max, standardise
-from ase_cgcnn.kernels.gated import gated_sum
-from ase_cgcnn.kernels.lanes import LANES
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.bond_table import BondTable
+from ase_cgcnn.nn.cpu.dense import Dense, aligned, mean_and_max, standardise
+from ase_cgcnn.nn.cpu.gated import gated_sum
+from ase_cgcnn.nn.cpu.lanes import LANES
 
 _SLAB = 512  # atoms
 

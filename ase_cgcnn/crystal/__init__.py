@@ -1,0 +1,1 @@
+"""What a structure is. Nothing here opens a file."""

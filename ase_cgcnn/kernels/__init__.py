@@ -1,1 +1,0 @@
-"""Compiled CPU arithmetic on NumPy arrays. Nothing here imports torch."""

@@ -1,0 +1,1 @@
+"""The network on a CPU: compiled kernels, their gradients, and a forward pass without torch."""

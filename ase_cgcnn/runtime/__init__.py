@@ -1,0 +1,1 @@
+"""How work runs: compiling, the parallel map, safe writing, limits and settings."""

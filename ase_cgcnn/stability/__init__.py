@@ -1,0 +1,1 @@
+"""Reference compounds, their convex hull, and the probability of lying on it."""
