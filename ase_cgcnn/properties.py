@@ -37,3 +37,10 @@ ENERGIES = (FORMATION, "energy_per_atom")
 def lookup(name: str) -> Property:
     """A known property, or an unbounded one with no unit for a user's own target."""
     return PROPERTIES.get(name) or Property(name)
+
+
+def scored_as(name: str) -> str:
+    """A target with the unit of its errors."""
+    known = lookup(name)
+    unit = f"log10 {known.unit}" if known.log10 else known.unit
+    return f"{name} ({unit})" if unit else name

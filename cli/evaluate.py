@@ -35,8 +35,8 @@ def command(
     if curve and not re.fullmatch(r"[1-9]\d*(, ?[1-9]\d*)*", curve):
         raise typer.BadParameter("give sizes such as 500,2000,8000", param_hint="--curve")
     from ase_cgcnn.analysis.evaluate import evaluate
-    from ase_cgcnn.analysis.tables import LEGEND, curve_table, detail_tables
     from ase_cgcnn.runtime.tally import Tally
+    from ase_cgcnn_cli.scores import LEGEND, curve_table, detail_tables
 
     sizes = list(map(int, curve.split(","))) if curve else []
     with progress("evaluating") as report:

@@ -1,10 +1,12 @@
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from ase_cgcnn_cli import options
 from ase_cgcnn_cli.console import conclude, progress, show
+from ase_cgcnn_cli.tables import Table
 
 
 def command(
@@ -32,7 +34,6 @@ def command(
 ) -> None:
     """Show each site's contribution in one crystal, or each element's in many."""
     from ase_cgcnn.analysis.explain import explain
-    from ase_cgcnn.analysis.tables import record_table
 
     with progress("explaining") as report:
         result = explain(
@@ -47,3 +48,12 @@ def command(
     show(result.title)
     show(record_table(result.rows))
     conclude(result, "explained", list_warnings=True)
+
+
+def record_table(records: Sequence[Mapping[str, Any]]) -> Table:
+    rows = [
+        [f"{v:.3f}" if isinstance(v, float) else str(v) for v in record.values()]
+        for record in records
+    ]
+    last_text = max(at for at, value in enumerate(records[0].values()) if isinstance(value, str))
+    return Table(list(records[0]), rows, last_text + 1)

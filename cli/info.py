@@ -18,7 +18,7 @@ def command(
 ) -> None:
     """Describe a store or a model, or list the named models."""
     from ase_cgcnn.analysis.info import info
-    from ase_cgcnn.analysis.pages import page
+    from ase_cgcnn_cli.pages import page
 
     for part in page(info(subject, plot=plot)):
         show(part)

@@ -46,8 +46,8 @@ def command(
         else "With -o FILE a run can be resumed."
     )
     with on_interrupt(way_on), progress("screening") as report:
-        from ase_cgcnn.analysis.tables import row_table
         from ase_cgcnn.screening.screen import screen
+        from ase_cgcnn_cli.rows import row_table
 
         summary = screen(
             inputs,

@@ -26,8 +26,8 @@ def command(
         on_interrupt("Add --resume to the same command to go on."),
         progress("training", log=False) as report,
     ):
-        from ase_cgcnn.analysis.tables import score_table
         from ase_cgcnn.training.train import train
+        from ase_cgcnn_cli.scores import score_table
 
         summary = train(
             db,

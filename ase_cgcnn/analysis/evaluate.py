@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ase_cgcnn.analysis.tables import scored_as
 from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import Encoded, encode_all
@@ -21,6 +20,7 @@ from ase_cgcnn.models.predictor import Predictor
 from ase_cgcnn.models.registry import Model, ModelName, resolve
 from ase_cgcnn.plots.accuracy import draw_parity, draw_roc, learning_figure
 from ase_cgcnn.plots.figures import panels, save
+from ase_cgcnn.properties import scored_as
 from ase_cgcnn.runtime.outputs import check_output, write_text
 from ase_cgcnn.runtime.parallel import Progress, mapped
 from ase_cgcnn.runtime.schema import unknown

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from ase_cgcnn.analysis.tables import scored_as
 from ase_cgcnn.crystal.crystal import Crystal, Failure, site_name
 from ase_cgcnn.crystal.elements import NUMBERS, SYMBOLS
 from ase_cgcnn.errors import CGCNNError
@@ -28,6 +27,7 @@ from ase_cgcnn.models.rows import SITE_ENERGIES, Prediction
 from ase_cgcnn.plots.crystal import crystal_figure
 from ase_cgcnn.plots.figures import PICTURES, save
 from ase_cgcnn.plots.periodic_table import tables_figure
+from ase_cgcnn.properties import scored_as
 from ase_cgcnn.runtime.outputs import check_output, csv_cell, open_text, replacing, write_text
 from ase_cgcnn.runtime.parallel import Progress, mapped
 from ase_cgcnn.runtime.schema import unknown

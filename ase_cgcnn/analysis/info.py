@@ -11,11 +11,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ase_cgcnn.analysis.tables import scored_as
 from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.registry import NAMED, Model, resolve
+from ase_cgcnn.properties import scored_as
 from ase_cgcnn.runtime.outputs import check_output
 from ase_cgcnn.store.reader import Store
 

@@ -12,8 +12,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from ase_cgcnn.analysis.cards import cards_markdown
 from ase_cgcnn.models.registry import CHECKPOINT_OF, NAMED, shipped
+from ase_cgcnn_cli.cards import cards_markdown
 
 RECIPES = Path(__file__).resolve().parent
 # Each checkpoint's data, and the checkpoint that it starts from.

@@ -8,7 +8,8 @@ Run it again to go on after a stop: finished models are kept.
 from workspace import FORMATION, HEAT, arguments, log, store
 
 from ase_cgcnn import info, train
-from ase_cgcnn.analysis.tables import Table, scored_as
+from ase_cgcnn.properties import scored_as
+from ase_cgcnn_cli.tables import Table
 
 SIMPLE = {"preset": "paper-simple", "training": {"batch_size": 64}}
 # Each run's split, config, epochs, and the paper's test figure for each target.

@@ -9,10 +9,10 @@ import numpy as np
 from workspace import FORMATION, arguments, log, store
 
 from ase_cgcnn import predict, train
-from ase_cgcnn.analysis.tables import Table
 from ase_cgcnn.crystal.convert import to_atoms
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training.splits import stated_split
+from ase_cgcnn_cli.tables import Table
 
 EPOCHS = 10
 

@@ -23,13 +23,13 @@ from ase.build import bulk
 from workspace import FORMATION, arguments
 
 import ase_cgcnn
-from ase_cgcnn.analysis.tables import Table
 from ase_cgcnn.crystal.convert import to_atoms
 from ase_cgcnn.graph.encode import encode_all
 from ase_cgcnn.io.reading import read_all
 from ase_cgcnn.models.predictor import Predictor
 from ase_cgcnn.models.registry import resolve
 from ase_cgcnn.runtime.parallel import cores
+from ase_cgcnn_cli.tables import Table
 
 CGCNN = [sys.executable, "-m", "ase_cgcnn_cli"]
 CIFS, PEER_SAMPLE, ROUNDS = 5000, 1000, 3

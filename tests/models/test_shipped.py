@@ -73,7 +73,7 @@ def test_answers_agree_with_physics_even_for_absurd_crystals():
 
 
 def test_the_models_fit_in_25_mb_and_the_docs_have_their_current_cards():
-    from ase_cgcnn.analysis.cards import cards_markdown
+    from ase_cgcnn_cli.cards import cards_markdown
 
     assert (
         sum(path.stat().st_size for path in {p for name in NAMED for p in resolve(name).specs})

@@ -1,8 +1,8 @@
 """The model cards as a page of the docs."""
 
 from ase_cgcnn.analysis.info import info
-from ase_cgcnn.analysis.pages import page
 from ase_cgcnn.models.registry import NAMED
+from ase_cgcnn_cli.pages import page
 
 _TOP = """# Model cards
 

@@ -2,8 +2,10 @@
 
 from typing import Any
 
-from ase_cgcnn.analysis.tables import LEGEND, Table, detail_tables, figure, scored_as
 from ase_cgcnn.crystal.elements import SYMBOLS
+from ase_cgcnn.properties import scored_as
+from ase_cgcnn_cli.scores import LEGEND, detail_tables
+from ase_cgcnn_cli.tables import Table, figure
 
 Page = list[str | Table]
 
