@@ -12,10 +12,9 @@ from ase.outputs import Properties, all_outputs
 
 from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.errors import CGCNNError, CGCNNWarning
-from ase_cgcnn.models.predict import encode_object
-from ase_cgcnn.models.predictor import Predictor
+from ase_cgcnn.models.predict import Predictor, encode_object
+from ase_cgcnn.models.predictions import SITE_ENERGIES, ase_results
 from ase_cgcnn.models.registry import ModelName, resolve
-from ase_cgcnn.models.rows import SITE_ENERGIES, ase_results
 from ase_cgcnn.runtime.schema import unknown
 
 _DERIVATIVES = ("forces", "stress", "stresses")

@@ -16,7 +16,7 @@ from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.checkpoint import Checkpoint, fingerprints
 from ase_cgcnn.models.metrics import score
 from ase_cgcnn.models.postprocess import Estimate
-from ase_cgcnn.models.predictor import Predictor
+from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.registry import Model, ModelName, resolve
 from ase_cgcnn.plots.accuracy import draw_parity, draw_roc, learning_figure
 from ase_cgcnn.plots.figures import panels, save
@@ -139,7 +139,7 @@ def _predict(
             used += [at for at, item in zip(run, checked, strict=True) if isinstance(item, Encoded)]
             if items := [item for item in checked if isinstance(item, Encoded)]:
                 parts.append(predictor.estimates(items)[0])
-                whole = Graphs.join([item.graphs.fused() for item in items])
+                whole = Graphs.join([item.graphs.as_one_graph() for item in items])
                 prints.append(fingerprints([item.crystal.id for item in items], whole))
             if progress:
                 progress(len(used), len(indices))

@@ -21,9 +21,9 @@ from ase_cgcnn.graph.neighbours import PeriodicPoints, TooClose
 from ase_cgcnn.io.files import Inputs, as_list, check_not_an_input
 from ase_cgcnn.io.formats.extxyz_writer import frame_text
 from ase_cgcnn.io.reading import chunks
-from ase_cgcnn.models.predictor import Predictor
+from ase_cgcnn.models.predict import Predictor
+from ase_cgcnn.models.predictions import SITE_ENERGIES, Prediction
 from ase_cgcnn.models.registry import ModelName, resolve
-from ase_cgcnn.models.rows import SITE_ENERGIES, Prediction
 from ase_cgcnn.plots.crystal import crystal_figure
 from ase_cgcnn.plots.figures import PICTURES, save
 from ase_cgcnn.plots.periodic_table import tables_figure

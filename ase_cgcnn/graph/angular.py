@@ -11,7 +11,7 @@ from ase_cgcnn.runtime.compiled import compiled
 from ase_cgcnn.runtime.limits import MAX_EDGES_PER_ATOM
 
 _ORDERS = 6
-SHAPE_SIZE = 2 * (_ORDERS + 1)
+ANGULAR_SIZE = 2 * (_ORDERS + 1)
 # Column l holds the coefficients of the Legendre polynomial of order l.
 _LEGENDRE = np.column_stack(
     [np.pad(leg2poly([0] * order + [1]), (0, _ORDERS - order)) for order in range(_ORDERS + 1)]
@@ -24,7 +24,7 @@ def centred(shape: Any) -> Any:
 
 
 def shapes(neighbours: Neighbours, weight: np.ndarray) -> np.ndarray:
-    """(n, SHAPE_SIZE): a coordination number and the Steinhardt parameters q1 to q6.
+    """(n, ANGULAR_SIZE): a coordination number and the Steinhardt parameters q1 to q6.
 
     They come twice: with neighbours weighted towards the first shell, and more evenly.
     """
@@ -35,7 +35,7 @@ def shapes(neighbours: Neighbours, weight: np.ndarray) -> np.ndarray:
     # smooth where symmetry makes q zero.
     shape = np.sqrt(sums.dot(_LEGENDRE) / sums[:, :1] + 2e-3)
     shape[:, 0] = np.sqrt(sums[:, 0]) / 12
-    return shape.reshape(-1, SHAPE_SIZE)
+    return shape.reshape(-1, ANGULAR_SIZE)
 
 
 @compiled

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal
-from ase_cgcnn.graph.angular import SHAPE_SIZE, shapes
+from ase_cgcnn.graph.angular import ANGULAR_SIZE, shapes
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.merge import Edges, merge
 from ase_cgcnn.graph.neighbours import Neighbours, PeriodicPoints
@@ -21,7 +21,7 @@ def construct(
     """The graph, and for each atom of the crystal the atom of the graph that stands for it."""
     points = PeriodicPoints(crystal.cell, crystal.positions)
     atoms = len(crystal.numbers)
-    shape = np.zeros((atoms, SHAPE_SIZE))
+    shape = np.zeros((atoms, ANGULAR_SIZE))
     if settings.kind == "smooth":
         found = points.nearest(settings.neighbours, FADE)
         beyond = np.maximum(found.beyond / FADE, 0)
@@ -52,9 +52,9 @@ def construct(
         volume=np.array([points.volume], dtype=np.float32),
         vacuum=np.array([points.vacuum()], dtype=np.float32),
         numbers=numbers,
-        copies=copies,
+        multiplicity=copies,
         degree=edges.degree,
-        shape=shape.astype(np.float32),
+        angular=shape.astype(np.float32),
         neighbour=edges.index,
         distance=edges.distance.astype(np.float32),
         weight=edges.weight.astype(np.float32),

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 CRYSTAL_FIELDS = ("atom_count", "edge_count", "volume", "vacuum")
-ATOM_FIELDS = ("numbers", "copies", "degree", "shape")
+ATOM_FIELDS = ("numbers", "multiplicity", "degree", "angular")
 EDGE_FIELDS = ("neighbour", "distance", "weight")
 FIELDS = CRYSTAL_FIELDS + ATOM_FIELDS + EDGE_FIELDS
+# A store's dataset for each field. Released stores have these names, so they never change.
+DATASET_NAMES = {name: name for name in FIELDS} | {"multiplicity": "copies", "angular": "shape"}
 
 
 @dataclass(slots=True)
@@ -20,9 +22,9 @@ class Graphs:
     volume: np.ndarray  # (C,) float32, Å³ per atom
     vacuum: np.ndarray  # (C,) float32, Å; the thickest empty layer
     numbers: np.ndarray  # (A,) uint8 atomic numbers
-    copies: np.ndarray  # (A,) int32; how many atoms of the cell this one stands for
+    multiplicity: np.ndarray  # (A,) int32; how many atoms of the cell this one stands for
     degree: np.ndarray  # (A,) int32; how many edges it has
-    shape: np.ndarray  # (A, S) float32; invariants of the angles around it
+    angular: np.ndarray  # (A, S) float32; invariants of the angles around it
     neighbour: np.ndarray  # (E,) int32 atom index, counted from the crystal's first atom
     distance: np.ndarray  # (E,) float32, Å
     weight: np.ndarray  # (E,) float32; how many bonds of one atom the edge stands for
@@ -63,7 +65,7 @@ class Graphs:
             return self.neighbour
         return self.neighbour + np.repeat(starts(self.atom_count).astype(np.int32), self.edge_count)
 
-    def fused(self) -> "Graphs":
+    def as_one_graph(self) -> "Graphs":
         """All the crystals as one graph, whose mean over atoms is their joint mean."""
         if len(self) == 1:
             return self

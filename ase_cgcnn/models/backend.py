@@ -11,7 +11,7 @@ import numpy as np
 
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.checkpoint import Checkpoint, damaged
-from ase_cgcnn.nn.cpu.network import Frozen, Raw, can_freeze
+from ase_cgcnn.nn.cpu.network import CpuNetwork, Outputs, runs_without_torch
 
 # On a CPU a batch should fit the cache; a GPU wants all that it can get.
 _CPU_EDGES, _GPU_EDGES = 5_000, 400_000
@@ -19,19 +19,19 @@ _CPU_EDGES, _GPU_EDGES = 5_000, 400_000
 
 @dataclass
 class Runner:
-    forward: Callable[[Graphs], Raw]
+    forward: Callable[[Graphs], Outputs]
     on_cpu: bool
 
-    def __call__(self, graphs: Graphs) -> Raw:
+    def __call__(self, graphs: Graphs) -> Outputs:
         """In double precision."""
         parts = map(self.forward, graphs.split(_CPU_EDGES if self.on_cpu else _GPU_EDGES))
-        return Raw(
+        return Outputs(
             *(np.concatenate(arrays, dtype=np.float64) for arrays in zip(*parts, strict=True))
         )
 
     @property
     def uses_torch(self) -> bool:
-        return not isinstance(self.forward, Frozen)
+        return not isinstance(self.forward, CpuNetwork)
 
 
 def load_runner(path: Path, device: str) -> Runner:
@@ -50,8 +50,8 @@ def _load(path: Path, _version: tuple[int, ...], device: str) -> Runner:
 
         device = str(choose_device(device))
     try:
-        if device == "cpu" and can_freeze(settings):
-            return Runner(Frozen(settings, checkpoint.weights), on_cpu=True)
+        if device == "cpu" and runs_without_torch(settings):
+            return Runner(CpuNetwork(settings, checkpoint.weights), on_cpu=True)
         from ase_cgcnn.models.networks import forward_pass, network_of
 
         return Runner(forward_pass(network_of(checkpoint), device), on_cpu=device == "cpu")

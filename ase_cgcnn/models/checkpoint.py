@@ -91,7 +91,7 @@ def _checksum(tensors: dict[str, np.ndarray]) -> int:
 def fingerprints(ids: Sequence[str], graphs: Graphs) -> np.ndarray:
     """A 64-bit hash of each crystal's id and composition: ids alone recur between data sets."""
     code = graphs.numbers.astype(np.int64) ** 3 * 1_000_003 + graphs.numbers
-    compositions = np.add.reduceat(code * graphs.copies, starts(graphs.atom_count)).tolist()
+    compositions = np.add.reduceat(code * graphs.multiplicity, starts(graphs.atom_count)).tolist()
     texts = (f"{id} {composition}" for id, composition in zip(ids, compositions, strict=True))
     digests = b"".join(hashlib.blake2b(text.encode(), digest_size=8).digest() for text in texts)
     return np.frombuffer(digests, dtype="<i8")

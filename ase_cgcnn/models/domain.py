@@ -22,8 +22,8 @@ def measure(graphs: Graphs) -> np.ndarray:
     The last three are ratios to what covalent radii give.
     """
     first_atom = starts(graphs.atom_count)
-    spheres = np.add.reduceat(_SPHERES[graphs.numbers] * graphs.copies, first_atom)
-    volume = graphs.volume * np.add.reduceat(graphs.copies, first_atom) / spheres
+    spheres = np.add.reduceat(_SPHERES[graphs.numbers] * graphs.multiplicity, first_atom)
+    volume = graphs.volume * np.add.reduceat(graphs.multiplicity, first_atom) / spheres
     radii = RADII[graphs.numbers]
     bonds = graphs.distance / (np.repeat(radii, graphs.degree) + radii[graphs.global_neighbour()])
     nearest = np.minimum.reduceat(np.append(bonds, np.inf), starts(graphs.degree))

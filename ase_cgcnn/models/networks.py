@@ -9,7 +9,7 @@ from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.nn.batch import Batch
-from ase_cgcnn.nn.cpu.network import Raw
+from ase_cgcnn.nn.cpu.network import Outputs
 from ase_cgcnn.nn.network import Network
 
 
@@ -31,14 +31,14 @@ def weights_of(network: Network) -> dict[str, np.ndarray]:
     return {name: tensor.numpy(force=True).copy() for name, tensor in network.state_dict().items()}
 
 
-def forward_pass(network: Network, device: torch.device | str) -> Callable[[Graphs], Raw]:
+def forward_pass(network: Network, device: torch.device | str) -> Callable[[Graphs], Outputs]:
     network.to(device).eval()
     with torch.no_grad():
         constants = network.constants()
 
-    def forward(graphs: Graphs) -> Raw:
+    def forward(graphs: Graphs) -> Outputs:
         with torch.inference_mode():
-            return Raw(
+            return Outputs(
                 *(
                     tensor.numpy(force=True)
                     for tensor in network(Batch.of(graphs, device), constants)

@@ -8,7 +8,7 @@ import numpy as np
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.domain import Domain
-from ase_cgcnn.models.rows import SITE_ENERGIES, all_columns
+from ase_cgcnn.models.predictions import SITE_ENERGIES, all_columns
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.runtime.schema import Within
 

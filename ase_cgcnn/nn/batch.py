@@ -15,7 +15,7 @@ class Batch:
 
     size: int
     numbers: Tensor  # (A,)
-    shape: Tensor  # (A, S)
+    angular: Tensor  # (A, S)
     crystal: Tensor  # (A,) which crystal each atom is in
     share: Tensor  # (A,) its share of that crystal's atoms; 0 for padding
     degree: Tensor  # (A,)
@@ -28,8 +28,11 @@ class Batch:
     def of(cls, graphs: Graphs, device: torch.device | str, multiple: int = 1) -> "Batch":
         """Padded to a `multiple` of atoms: oneDNN compiles a product anew for every size."""
         crystal = np.repeat(np.arange(len(graphs)), graphs.atom_count)
-        share = graphs.copies / np.add.reduceat(graphs.copies, starts(graphs.atom_count))[crystal]
-        atoms = [graphs.numbers.astype(np.int64), graphs.shape, crystal, share.astype(np.float32)]
+        share = (
+            graphs.multiplicity
+            / np.add.reduceat(graphs.multiplicity, starts(graphs.atom_count))[crystal]
+        )
+        atoms = [graphs.numbers.astype(np.int64), graphs.angular, crystal, share.astype(np.float32)]
         atoms.append(graphs.degree)
         if extra := -len(crystal) % multiple:
             atoms = [np.concatenate([a, np.zeros((extra, *a.shape[1:]), a.dtype)]) for a in atoms]

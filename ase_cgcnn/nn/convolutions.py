@@ -16,7 +16,7 @@ from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_features import BondFeatures, gaussians, interpolate
 from ase_cgcnn.nn.cpu.autograd import gated_sum
-from ase_cgcnn.nn.cpu.gated import Edges
+from ase_cgcnn.nn.cpu.gated import KernelEdges
 
 Activation = Callable[[Tensor], Tensor]
 ACTIVATIONS: dict[str, Activation] = {
@@ -32,10 +32,10 @@ class Bonds:
 
     batch: Batch
     place: Tensor
-    fused: bool  # whether the CPU kernel may be used
+    use_kernel: bool  # whether the CPU kernel may be used
 
     @cached_property
-    def arrays(self) -> Edges:
+    def arrays(self) -> KernelEdges:
         batch = self.batch
         return (
             batch.degree.numpy(),
@@ -47,7 +47,7 @@ class Bonds:
     def gated_sum(self, atoms: Tensor, table: Tensor, activation: Activation) -> Tensor:
         """From (A, 4 W) and (rows, 3 W), laid out as the kernel describes."""
         width = table.shape[1] // 3
-        if self.fused and activation is functional.silu:
+        if self.use_kernel and activation is functional.silu:
             return gated_sum(atoms.view(-1, 4, width), table.view(-1, 3, width), self.arrays)
         terms = interpolate(table, self.place)
         gate, core = (self.both_ends(atoms) + terms[:, : 2 * width]).chunk(2, dim=1)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ase_cgcnn.crystal.elements import ELEMENTS
-from ase_cgcnn.graph.angular import SHAPE_SIZE, centred
+from ase_cgcnn.graph.angular import ANGULAR_SIZE, centred
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_features import BondFeatures
@@ -34,7 +34,7 @@ class Network(nn.Module):
         self, settings: Architecture, element_table: Tensor, site_outputs: int, crystal_outputs: int
     ) -> None:
         super().__init__()
-        self.settings, self.fused = settings, True
+        self.settings, self.use_kernel = settings, True
         width = settings.width
         self.register_buffer("element_table", element_table)
         self.register_buffer("offsets", torch.zeros(ELEMENTS, site_outputs))
@@ -46,7 +46,7 @@ class Network(nn.Module):
             None if settings.convolution == "simple" else nn.Linear(element_table.shape[1], width)
         )
         self.embedding = nn.Parameter(torch.zeros(ELEMENTS, first)) if settings.embedding else None
-        self.shape_in = nn.Linear(SHAPE_SIZE, width) if settings.angles else None
+        self.shape_in = nn.Linear(ANGULAR_SIZE, width) if settings.angles else None
         self.shape_out = nn.Linear(width, first) if settings.angles else None
         sizes = [first] + [width] * settings.layers
         self.convolutions = nn.ModuleList(
@@ -92,9 +92,9 @@ class Network(nn.Module):
     def _run(self, batch: Batch, constants: Sequence[Tensor]) -> Output:
         atoms = functional.embedding(batch.numbers, constants[0])
         if self.shape_in and self.shape_out:
-            atoms = atoms + self.shape_out(functional.silu(self.shape_in(centred(batch.shape))))
+            atoms = atoms + self.shape_out(functional.silu(self.shape_in(centred(batch.angular))))
         place = self.bond_features.place(batch)
-        bonds = Bonds(batch, place, self.fused and place.device.type == "cpu")
+        bonds = Bonds(batch, place, self.use_kernel and place.device.type == "cpu")
         layers = []
         for convolution, table in zip(self.convolutions, constants[1:], strict=True):
             if self.softmax_pool:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.models.predictions import Row
 from ase_cgcnn.models.registry import Model
-from ase_cgcnn.models.rows import Row
 from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.screening.where import Kind
 

@@ -9,9 +9,9 @@ from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import Encoded, encode_chunk
 from ase_cgcnn.io.reading import Chunk
-from ase_cgcnn.models.predictor import Predictor
+from ase_cgcnn.models.predict import Predictor
+from ase_cgcnn.models.predictions import all_columns, row_of
 from ase_cgcnn.models.registry import Model, ModelName, resolve
-from ase_cgcnn.models.rows import all_columns, row_of
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.screening.entries import Entry

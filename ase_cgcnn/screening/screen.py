@@ -13,8 +13,8 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import encode_chunk
 from ase_cgcnn.io.files import Inputs, as_list, check_not_an_input
 from ase_cgcnn.io.reading import Chunk, chunks
+from ase_cgcnn.models.predictions import Row
 from ase_cgcnn.models.registry import NAMED, ModelName, resolve
-from ase_cgcnn.models.rows import Row
 from ase_cgcnn.runtime.outputs import check_output
 from ase_cgcnn.runtime.parallel import Progress, mapped
 from ase_cgcnn.runtime.tally import Tally

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.models.rows import Row
+from ase_cgcnn.models.predictions import Row
 from ase_cgcnn.runtime.schema import unknown
 from ase_cgcnn.screening.entries import Entry
 from ase_cgcnn.screening.where import Kind, parse_where

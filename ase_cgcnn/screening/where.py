@@ -9,7 +9,7 @@ from typing import Any, Literal
 from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.crystal.formula import parse_formula
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.models.rows import Row
+from ase_cgcnn.models.predictions import Row
 from ase_cgcnn.runtime.schema import unknown
 
 Kind = Literal["number", "text", "truth"]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ase_cgcnn.crystal.convert import to_atoms
 from ase_cgcnn.io.formats.extxyz_writer import frame_text
-from ase_cgcnn.models.rows import SITE_ENERGIES, Row
+from ase_cgcnn.models.predictions import SITE_ENERGIES, Row
 from ase_cgcnn.runtime.outputs import csv_cell, open_text, replacing
 from ase_cgcnn.runtime.schema import unknown
 from ase_cgcnn.screening.entries import Context, Entry, Write

@@ -11,8 +11,8 @@ from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.crystal.formula import write_formula
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import encode_all
-from ase_cgcnn.models.predictor import Predictor
-from ase_cgcnn.models.rows import Prediction
+from ase_cgcnn.models.predict import Predictor
+from ase_cgcnn.models.predictions import Prediction
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.store.reader import Store
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ase_cgcnn.crystal.crystal import Label
 from ase_cgcnn.graph.encode import Encoded
-from ase_cgcnn.graph.graphs import FIELDS, Graphs
+from ase_cgcnn.graph.graphs import DATASET_NAMES, Graphs
 
 FORMAT = "ase-cgcnn store"
 VERSION = 1
@@ -36,12 +36,14 @@ class Block:
         if not items:
             return cls({}, [])
         crystals = [item.crystal for item in items]
-        graphs = Graphs.join([item.graphs.fused() for item in items])
+        graphs = Graphs.join([item.graphs.as_one_graph() for item in items])
         shares = [
             [(at, *share) for at, site in enumerate(c.occupancies or ()) for share in site.items()]
             for c in crystals
         ]
-        arrays = {f"graphs/{name}": getattr(graphs, name) for name in FIELDS} | {
+        arrays = {
+            f"graphs/{path}": getattr(graphs, name) for name, path in DATASET_NAMES.items()
+        } | {
             "id": _texts([c.id for c in crystals]),
             "source": _texts([c.source for c in crystals]),
             "warnings": _texts(["\n".join(c.warnings) for c in crystals]),

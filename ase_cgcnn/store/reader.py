@@ -15,7 +15,14 @@ import numpy as np
 from ase_cgcnn.crystal.crystal import Crystal, Occupancy
 from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.graph.graphs import ATOM_FIELDS, CRYSTAL_FIELDS, EDGE_FIELDS, Graphs, cut_by_edges
+from ase_cgcnn.graph.graphs import (
+    ATOM_FIELDS,
+    CRYSTAL_FIELDS,
+    DATASET_NAMES,
+    EDGE_FIELDS,
+    Graphs,
+    cut_by_edges,
+)
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.runtime.schema import parse
 from ase_cgcnn.store.interrupts import interrupts_deferred
@@ -43,7 +50,9 @@ class Store:
             columns = sorted(self._file["labels"].items(), key=lambda item: int(item[0]))
             self._labels = {column.attrs["name"]: column for _, column in columns}
             self.kinds: dict[str, LabelKind] = {n: c.attrs["kind"] for n, c in self._labels.items()}
-            self._graphs = dict(self._file["graphs"])
+            self._graphs = {
+                name: self._file["graphs"][path] for name, path in DATASET_NAMES.items()
+            }
             self._structures = dict(self._file["structures"])
             self.edge_count = self._graphs["edge_count"][:]
             self._atoms = _offsets(self._graphs["atom_count"][:])

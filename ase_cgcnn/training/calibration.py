@@ -8,12 +8,12 @@ from scipy.special import log_softmax
 
 from ase_cgcnn.models.postprocess import Estimator
 from ase_cgcnn.models.spec import COVERAGE, Spec
-from ase_cgcnn.nn.cpu.network import Raw
+from ase_cgcnn.nn.cpu.network import Outputs
 
 FEWEST_CRYSTALS = 20
 
 
-def calibrate(spec: Spec, raw: Raw | None, truth: np.ndarray, notes: list[str]) -> None:
+def calibrate(spec: Spec, raw: Outputs | None, truth: np.ndarray, notes: list[str]) -> None:
     """Set each target's calibration, in place, or leave it out and say why."""
     columns = spec.slices()
     # Temperatures never change which class wins, so they do not change any value either.

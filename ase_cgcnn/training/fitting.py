@@ -13,7 +13,7 @@ from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.metrics import score
 from ase_cgcnn.models.networks import weights_of
 from ase_cgcnn.models.postprocess import Estimator
-from ase_cgcnn.nn.cpu.network import Raw
+from ase_cgcnn.nn.cpu.network import Outputs
 from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.training.calibration import calibrate
 from ase_cgcnn.training.distributed import Ranks
@@ -103,7 +103,7 @@ class Fitting:
         trained_on = np.unique(np.concatenate([problem.survey.fingerprints, *earlier]))
         return Checkpoint(spec, weights_of(self.loop.network), trained_on)
 
-    def _scores(self, raw: Raw, truth: np.ndarray) -> dict[str, dict[str, Any]]:
+    def _scores(self, raw: Outputs, truth: np.ndarray) -> dict[str, dict[str, Any]]:
         """Beside each, that of always giving the training set's mean or commonest class."""
         found, scores = Estimator(self.spec)(raw.values, raw.log_errors), {}
         trained = self._problem.data["train"].truth

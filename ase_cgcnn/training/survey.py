@@ -24,7 +24,7 @@ class Survey:
         for rows, graphs in data.in_order():
             crystal = np.repeat(np.arange(len(graphs)), graphs.atom_count)
             atoms = np.zeros((len(graphs), ELEMENTS))
-            np.add.at(atoms, (crystal, graphs.numbers), graphs.copies)
+            np.add.at(atoms, (crystal, graphs.numbers), graphs.multiplicity)
             sizes.append(atoms.sum(axis=1))
             self._counts[-1] += (atoms > 0).sum(axis=0)
             for at, truth in enumerate(data.truth[rows].T):

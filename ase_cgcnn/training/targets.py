@@ -4,7 +4,7 @@ import numpy as np
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.text import as_number
-from ase_cgcnn.models.rows import all_columns
+from ase_cgcnn.models.predictions import all_columns
 from ase_cgcnn.models.spec import TRUTH, Spec, Target, check_names
 from ase_cgcnn.properties import lookup
 from ase_cgcnn.runtime.schema import unknown

@@ -13,7 +13,7 @@ from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.backend import Runner
 from ase_cgcnn.models.networks import forward_pass
 from ase_cgcnn.nn.batch import Batch
-from ase_cgcnn.nn.cpu.network import Raw
+from ase_cgcnn.nn.cpu.network import Outputs
 from ase_cgcnn.nn.devices import is_fast_in_bfloat16
 from ase_cgcnn.nn.network import Network
 from ase_cgcnn.runtime.parallel import Progress
@@ -116,14 +116,14 @@ class Loop:
         self.epoch += 1
         return total / len(data)
 
-    def outputs(self, data: Dataset) -> Raw:
+    def outputs(self, data: Dataset) -> Outputs:
         device = self._ranks.device
         runner = Runner(forward_pass(self.network, device), on_cpu=device.type == "cpu")
         parts = [runner(graphs)[:2] for _, graphs in data.in_order()]
         values, log_errors = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        return Raw(values, log_errors, values[:0])
+        return Outputs(values, log_errors, values[:0])
 
-    def mean_loss(self, raw: Raw, truth: np.ndarray) -> float:
+    def mean_loss(self, raw: Outputs, truth: np.ndarray) -> float:
         tensors = (torch.tensor(a, dtype=torch.float32, device=self._ranks.device) for a in raw[:2])
         return float(self._loss(next(tensors), next(tensors), truth)[0]) / len(truth)
 

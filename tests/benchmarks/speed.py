@@ -26,7 +26,7 @@ import ase_cgcnn
 from ase_cgcnn.crystal.convert import to_atoms
 from ase_cgcnn.graph.encode import encode_all
 from ase_cgcnn.io.reading import read_all
-from ase_cgcnn.models.predictor import Predictor
+from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.registry import resolve
 from ase_cgcnn.runtime.parallel import cores
 from ase_cgcnn_cli.tables import Table

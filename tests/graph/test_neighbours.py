@@ -70,7 +70,7 @@ def test_nearest_shares_ties():
 def test_equal_atoms_merge():
     graph = graph_of(rutile().repeat((2, 3, 1)))
     assert graph.numbers.tolist() == [22, 8]
-    assert graph.copies.tolist() == [12, 24]
+    assert graph.multiplicity.tolist() == [12, 24]
 
 
 def test_small_steps_between_distances_do_not_merge_a_rattled_cell():
@@ -88,7 +88,7 @@ def test_cubic_and_hexagonal_layers_stay_apart():
         cell=[3.7, 3.7, 4 * 3.7 * (2 / 3) ** 0.5, 90, 90, 60],
         pbc=True,
     )
-    assert graph_of(atoms).copies.tolist() == [2, 2]
+    assert graph_of(atoms).multiplicity.tolist() == [2, 2]
 
 
 def test_shape_is_steinhardts():

@@ -12,7 +12,7 @@ from ase_cgcnn.models.networks import weights_of
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.cpu.autograd import gated_sum
-from ase_cgcnn.nn.cpu.network import Frozen, can_freeze
+from ase_cgcnn.nn.cpu.network import CpuNetwork, runs_without_torch
 from ase_cgcnn.nn.network import Network
 
 CPU = torch.device("cpu")
@@ -35,7 +35,7 @@ def network(**settings):
 @pytest.mark.parametrize("bonds", ["relative", "one-hot", "none"])
 def test_kernel_agrees_with_its_twin(width, convolution, bonds):
     model, results = network(width=width, convolution=convolution, bond_features=bonds), []
-    for model.fused in (True, False):
+    for model.use_kernel in (True, False):
         model.zero_grad()
         output = model(Batch.of(graphs(), CPU))
         (output.values.sin().sum() + output.log_errors.sum()).backward()
@@ -128,9 +128,9 @@ def test_the_frozen_network_gives_what_torch_gives(settings, outputs, monkeypatc
     model = Network(Architecture(layers=2, **settings), torch.rand(119, 7), *outputs).eval()
     for tensor in model.state_dict().values():
         tensor += 0.05 * torch.randn_like(tensor)
-    assert can_freeze(model.settings)
+    assert runs_without_torch(model.settings)
     many = Graphs.join([graphs(merged=False)] * 3)
-    frozen = Frozen(model.settings, weights_of(model))
+    frozen = CpuNetwork(model.settings, weights_of(model))
     for ours, theirs in zip(frozen(many), model(Batch.of(many, CPU)), strict=True):
         np.testing.assert_allclose(ours, theirs.detach(), atol=2e-5, rtol=2e-5)
     np.testing.assert_array_equal(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ase_cgcnn.nn.cpu import gated
-from ase_cgcnn.nn.cpu.gated import Edges
+from ase_cgcnn.nn.cpu.gated import KernelEdges
 from ase_cgcnn.nn.cpu.lanes import LANES
 
 
@@ -32,7 +32,9 @@ def _borrow_threads(blocks: int) -> bool:
 
 class _GatedSum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, atoms: torch.Tensor, table: torch.Tensor, edges: Edges) -> torch.Tensor:
+    def forward(
+        ctx: Any, atoms: torch.Tensor, table: torch.Tensor, edges: KernelEdges
+    ) -> torch.Tensor:
         ctx.save_for_backward(atoms, table)
         ctx.edges = edges
         out = table.new_zeros(atoms.shape[0], atoms.shape[2])
@@ -46,7 +48,7 @@ class _GatedSum(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, None]:
         atoms, table = ctx.saved_tensors
-        edges: Edges = ctx.edges
+        edges: KernelEdges = ctx.edges
         d_out = gradients[0].contiguous()
         d_atoms, d_table = table.new_zeros(atoms.shape), torch.zeros_like(table)
         blocks = d_out.shape[1] // LANES
@@ -65,7 +67,7 @@ class _GatedSum(torch.autograd.Function):
         return d_atoms, d_table, None
 
 
-def gated_sum(atoms: torch.Tensor, table: torch.Tensor, edges: Edges) -> torch.Tensor:
+def gated_sum(atoms: torch.Tensor, table: torch.Tensor, edges: KernelEdges) -> torch.Tensor:
     """(A, W), from tensors of any width. `atoms` may be bfloat16; the rest is float32."""
     width = atoms.shape[2]
     if width % LANES:

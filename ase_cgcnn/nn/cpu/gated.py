@@ -19,7 +19,7 @@ from ase_cgcnn.nn.cpu.lanes import LANES, add_to, exp_of_minus, load, repeated
 from ase_cgcnn.runtime.compiled import compiled, inlined, threaded
 
 # Degree, neighbour, fractional row of the table, and weight.
-Edges = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+KernelEdges = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @inlined

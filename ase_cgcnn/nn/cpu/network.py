@@ -20,7 +20,7 @@ from ase_cgcnn.nn.cpu.lanes import LANES
 _SLAB = 512  # atoms
 
 
-class Raw(NamedTuple):
+class Outputs(NamedTuple):
     """A network's `Output`, as arrays."""
 
     values: np.ndarray
@@ -35,13 +35,13 @@ class _Layer(NamedTuple):
     mlp_out: Dense
 
 
-def can_freeze(settings: Architecture) -> bool:
+def runs_without_torch(settings: Architecture) -> bool:
     kind = (settings.convolution, settings.activation) == ("filtered", "silu")
     widths = settings.width % LANES == 0 and (settings.hidden or 0) % LANES == 0
     return kind and widths and settings.pooling != "softmax"
 
 
-class Frozen:
+class CpuNetwork:
     def __init__(self, settings: Architecture, weights: Mapping[str, np.ndarray]) -> None:
         def dense(name: str, norm: str | None = None) -> Dense:
             weight, bias = weights[f"{name}.weight"], weights.get(f"{name}.bias")
@@ -77,12 +77,12 @@ class Frozen:
         if sizes != {settings.width} or f"convolutions.{settings.layers}.bias" in weights:
             raise ValueError("the weights are of another size")
 
-    def __call__(self, graphs: Graphs) -> Raw:
+    def __call__(self, graphs: Graphs) -> Outputs:
         atoms = self._elements[graphs.numbers]
         self._convolve(atoms, graphs)
 
         def pooled(features: np.ndarray) -> np.ndarray:
-            return mean_and_max(features, graphs.copies, graphs.atom_count)
+            return mean_and_max(features, graphs.multiplicity, graphs.atom_count)
 
         values, features, sites = [], [], atoms[:, :0]
         if self._site_head:
@@ -98,7 +98,7 @@ class Frozen:
             values.append(outputs)
             features.append(hidden)
         seen = np.arcsinh(np.concatenate(values + features, axis=1))
-        return Raw(np.concatenate(values, axis=1), _through(self._error_head, seen)[0], sites)
+        return Outputs(np.concatenate(values, axis=1), _through(self._error_head, seen)[0], sites)
 
     def _convolve(self, atoms: np.ndarray, graphs: Graphs) -> None:
         """In place, and in slabs: fresh memory for each step would slow a large cell by half."""
@@ -109,7 +109,7 @@ class Frozen:
         slabs = [slice(at, at + _SLAB) for at in range(0, count, _SLAB)]
         ends = np.empty((count, 4 * width), dtype=np.float32)
         for rows in slabs if self._shape else ():
-            atoms[rows] += _through(self._shape, centred(graphs.shape[rows]))[0]
+            atoms[rows] += _through(self._shape, centred(graphs.angular[rows]))[0]
         for layer in self._layers:
             for rows in slabs:
                 layer.ends(standardise(atoms[rows]), out=ends[rows])
