@@ -149,7 +149,7 @@ def _mean_rows(
     for prediction in predictions:
         crystal = prediction.crystal
         values, numbers = (
-            (prediction.sites[name] / crystal.filling()).tolist(),
+            (prediction.sites[name] / crystal.total_occupancy()).tolist(),
             crystal.numbers.tolist(),
         )
         for site in (
@@ -184,7 +184,7 @@ def _write(path: Path, result: Explanation, only: Prediction | None) -> None:
             tables.setdefault(title, {})[NUMBERS[row["element"]]] = row["mean"]
         save(tables_figure(tables), path)
     elif suffix in PICTURES:
-        values = only.sites[result.target] / only.crystal.filling()
+        values = only.sites[result.target] / only.crystal.total_occupancy()
         save(
             crystal_figure(only.crystal, values, f"{only.formula} ({only.crystal.id})", label), path
         )

@@ -3,27 +3,59 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
 from ase_cgcnn.crystal.elements import SYMBOLS
 
 Label = float | int | bool | str
-Occupancy = dict[int, float]  # atomic number -> share of one site
+Occupancy = dict[int, float]  # atomic number -> occupancy of one site, from 0 to 1
+
+
+@dataclass(slots=True)
+class Constraints:
+    """The coordinates that a relaxation must leave alone.
+
+    Attributes:
+        fixed: (n, 3) bool, true where a site may not move along an axis.
+        axes: Whether those axes are the cell's vectors, as in VASP, or x, y and z.
+    """
+
+    fixed: np.ndarray
+    axes: Literal["cell", "cartesian"]
 
 
 @dataclass(slots=True)
 class Crystal:
-    """A checked structure of n sites, periodic in three directions. Lengths are in Å."""
+    """A checked structure of n sites, periodic in three directions.
 
-    cell: np.ndarray  # (3, 3) float64, one lattice vector a row
-    positions: np.ndarray  # (n, 3) float64, Cartesian
-    numbers: np.ndarray  # (n,) int64 atomic numbers; on a shared site, the commonest
-    occupancies: list[Occupancy] | None = None  # None when fully ordered
+    Attributes:
+        cell: (3, 3) float64, one lattice vector a row, in Å.
+        positions: (n, 3) float64, Cartesian, in Å.
+        numbers: (n,) int64 atomic numbers; on a shared site, that of the commonest element.
+        occupancies: What each site holds, or None if the crystal is fully ordered.
+        id: Its name in outputs.
+        source: The file that it came from.
+        labels: The scalar values that came with it.
+        warnings: Reasons to doubt that it is the crystal that its file meant.
+        magmoms: (n,) or, if not collinear, (n, 3) magnetic moments in Bohr magnetons.
+        constraints: Its fixed coordinates. Like `magmoms`, they are only handed on to the
+            structures that are written, and no prediction depends on them.
+        left_out: The names of values that came with it but cannot be labels.
+    """
+
+    cell: np.ndarray
+    positions: np.ndarray
+    numbers: np.ndarray
+    occupancies: list[Occupancy] | None = None
     id: str = ""
     source: str = ""
     labels: dict[str, Label] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    magmoms: np.ndarray | None = None
+    constraints: Constraints | None = None
+    left_out: list[str] = field(default_factory=list)
 
     def composition(self) -> dict[int, float]:
         """Atoms in the cell, by atomic number."""
@@ -31,12 +63,12 @@ class Crystal:
             return dict(Counter(self.numbers.tolist()))
         amounts: dict[int, float] = {}
         for site in self.occupancies:
-            for number, share in site.items():
-                amounts[number] = amounts.get(number, 0.0) + share
+            for number, occupancy in site.items():
+                amounts[number] = amounts.get(number, 0.0) + occupancy
         return amounts
 
-    def filling(self) -> np.ndarray:
-        """How full each site is."""
+    def total_occupancy(self) -> np.ndarray:
+        """(n,) how full each site is, from 0 to 1."""
         if self.occupancies is None:
             return np.ones(len(self.numbers))
         return np.array([sum(site.values()) for site in self.occupancies])
@@ -52,12 +84,19 @@ class Failure:
 
     @classmethod
     def of(cls, id: str, source: str, cause: object) -> "Failure":
-        where = source if id in source else f"{source} ({id})" if source else id
+        if id in source:
+            where = source
+        elif source:
+            where = f"{source} ({id})"
+        else:
+            where = id
         return cls(id, source, f"{where}: {cause}")
 
 
 def site_name(site: Mapping[int, float]) -> str:
-    return "".join(
-        SYMBOLS[number] + ("" if share == 1 else f"{share:.4f}".rstrip("0").rstrip("."))
-        for number, share in site.items()
-    )
+    """Such as `Mg0.75Ni0.25`."""
+    return "".join(SYMBOLS[number] + _subscript(amount) for number, amount in site.items())
+
+
+def _subscript(amount: float) -> str:
+    return "" if amount == 1 else f"{amount:.4f}".rstrip("0").rstrip(".")

@@ -56,14 +56,16 @@ def order(crystal: Crystal) -> Orderings:
         kind_of,
         _counts(occupancies, np.bincount(kind_of)),
         [list(site) for site in occupancies],
-        _exclusions(cell, positions, crystal.numbers[site_of], crystal.filling()[site_of]),
+        _exclusions(cell, positions, crystal.numbers[site_of], crystal.total_occupancy()[site_of]),
     )
 
     crystals, sites = [], []
     for seed in range(ORDERINGS):
         numbers = filling.draw(seed)
         filled = np.flatnonzero(numbers)
-        if len(filled) < max(1, (1 - _MOST_LOST) * crystal.filling().sum() * len(shifts) - 1):
+        if len(filled) < max(
+            1, (1 - _MOST_LOST) * crystal.total_occupancy().sum() * len(shifts) - 1
+        ):
             raise CGCNNError(
                 "its occupancies cannot be met without overlapping atoms, or leave it empty. "
                 "Correct them, or give an ordered model."

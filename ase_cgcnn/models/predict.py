@@ -168,7 +168,7 @@ def _by_site(item: Encoded, atoms: np.ndarray, value: float) -> np.ndarray:
     """Each site's part. The shift takes up rounding, and a supercell's inexact composition."""
     if item.site is None:
         return atoms + (value - atoms.sum() / len(atoms))
-    filling = item.crystal.filling()
+    filling = item.crystal.total_occupancy()
     times = np.bincount(item.site, minlength=len(filling))
     sums = np.bincount(item.site, atoms, minlength=len(filling))
     means = np.where(times > 0, sums / np.maximum(times, 1), value)

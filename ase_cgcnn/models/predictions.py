@@ -40,6 +40,6 @@ def ase_results(prediction: Prediction, energy: str | None) -> dict[str, Any]:
     """The cell's energy and its parts under ASE's names, from the per-atom property `energy`."""
     if energy is None:
         return {}
-    total = float(prediction.values[energy]) * float(prediction.crystal.filling().sum())
+    total = float(prediction.values[energy]) * float(prediction.crystal.total_occupancy().sum())
     parts = {"energies": prediction.sites[energy]} if energy in prediction.sites else {}
     return {"energy": total, "free_energy": total, **parts}

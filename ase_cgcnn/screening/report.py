@@ -35,7 +35,9 @@ def _structure(entry: Entry) -> str:
     if crystal is None or len(crystal.numbers) > _MOST_SITES_DRAWN:
         return ""
     fractions = (crystal.positions @ np.linalg.inv(crystal.cell)).round(3) % 1
-    sites = None if entry.sites is None else (entry.sites / crystal.filling()).round(3).tolist()
+    sites = (
+        None if entry.sites is None else (entry.sites / crystal.total_occupancy()).round(3).tolist()
+    )
     parts = (
         crystal.cell.round(3).tolist(),
         crystal.numbers.tolist(),

@@ -42,7 +42,9 @@ def _info(row: Row) -> Row:
 def _energy(entry: Entry, context: Context) -> float | None:
     name = context.model.energy
     return (
-        entry.row[name] * float(entry.crystal.filling().sum()) if name and entry.crystal else None
+        entry.row[name] * float(entry.crystal.total_occupancy().sum())
+        if name and entry.crystal
+        else None
     )
 
 

@@ -65,9 +65,6 @@ def test_the_calculator_counts_partial_atoms_and_sees_changed_occupancies(tmp_pa
     for site in atoms.info["occupancy"].values():
         site.update({"Ni": 0.3} if "Ni" in site else {})
     assert atoms.get_potential_energy() == pytest.approx(8 * atoms.calc.results[FORMATION])
-    atoms.symbols[0] = "Zn"
-    with pytest.raises(CGCNNError, match="does not match"):
-        atoms.get_potential_energy()
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ def _against_multiplicities(block: gemmi.cif.Block, crystal: Crystal) -> bool:
     counts = numbers_in(column(block, "_atom_site_symmetry_multiplicity"))
     shares = numbers_in(column(block, "_atom_site_occupancy")) or [1.0] * len(counts)
     stated = sum(count * share for count, share in zip(counts, shares, strict=False))
-    return stated > 0 and not math.isclose(stated, crystal.filling().sum(), rel_tol=0.02)
+    return stated > 0 and not math.isclose(stated, crystal.total_occupancy().sum(), rel_tol=0.02)
 
 
 def _same_sites(one: Crystal, other: Crystal) -> bool:
