@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ase_cgcnn.crystal.crystal import Crystal, Failure, Label, Occupancy
+from ase_cgcnn.crystal.crystal import Constraints, Crystal, Failure, Label, Occupancy
 from ase_cgcnn.crystal.elements import ELEMENTS
 
 Value = TypeVar("Value")
@@ -31,6 +31,9 @@ class Crystals:
     occupancies: dict[int, list[Occupancy]] = field(default_factory=dict)
     warnings: dict[int, list[str]] = field(default_factory=dict)
     errors: dict[int, str] = field(default_factory=dict)  # each as `Failure.error`
+    magmoms: dict[int, np.ndarray] = field(default_factory=dict)
+    constraints: dict[int, Constraints] = field(default_factory=dict)
+    left_out: dict[int, list[str]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, items: Sequence[Crystal | Failure]) -> "Crystals":
@@ -51,6 +54,9 @@ class Crystals:
             occupancies={row: c.occupancies for row, c in usable.items() if c.occupancies},
             warnings={row: c.warnings for row, c in usable.items() if c.warnings},
             errors={row: item.error for row, item in enumerate(items) if isinstance(item, Failure)},
+            magmoms={row: c.magmoms for row, c in usable.items() if c.magmoms is not None},
+            constraints={row: c.constraints for row, c in usable.items() if c.constraints},
+            left_out={row: c.left_out for row, c in usable.items() if c.left_out},
         )
 
     @classmethod
@@ -69,6 +75,9 @@ class Crystals:
             occupancies=_joined([part.occupancies for part in parts], sizes),
             warnings=_joined([part.warnings for part in parts], sizes),
             errors=_joined([part.errors for part in parts], sizes),
+            magmoms=_joined([part.magmoms for part in parts], sizes),
+            constraints=_joined([part.constraints for part in parts], sizes),
+            left_out=_joined([part.left_out for part in parts], sizes),
         )
 
     def take(self, rows: np.ndarray) -> "Crystals":
@@ -86,6 +95,9 @@ class Crystals:
             occupancies=taken(self.occupancies, chosen),
             warnings=taken(self.warnings, chosen),
             errors=taken(self.errors, chosen),
+            magmoms=taken(self.magmoms, chosen),
+            constraints=taken(self.constraints, chosen),
+            left_out=taken(self.left_out, chosen),
         )
 
     def __len__(self) -> int:
@@ -104,6 +116,9 @@ class Crystals:
             source=self.sources[row],
             labels=self.labels[row],
             warnings=list(self.warnings.get(row, ())),
+            magmoms=self.magmoms.get(row),
+            constraints=self.constraints.get(row),
+            left_out=self.left_out.get(row, []),
         )
 
     def __iter__(self) -> Iterator[Crystal | Failure]:
