@@ -1,13 +1,17 @@
 """Labels as files and tables spell them."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, Literal
 
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal, Label
 from ase_cgcnn.crystal.formula import formula_mismatch
+
+LabelKind = Literal["number", "boolean", "text"]
+
+PREDICTED_BY = "predicted_by"  # on every written prediction; its value names the model
 
 _MISSING = frozenset(
     ("", "n/a", "nan", "null", "-", "--", "—", "?", "#n/a", "#value!", "#div/0!", "#ref!", "#num!")
@@ -23,7 +27,20 @@ def is_missing(text: str) -> bool:
     return text in ("NA", "None") or text.lower() in _MISSING
 
 
-def describe(crystal: Crystal, info: Mapping[Any, Any]) -> Crystal:
+def kind_of(value: Label) -> LabelKind:
+    if isinstance(value, bool):
+        return "boolean"
+    return "text" if isinstance(value, str) else "number"
+
+
+def widest(kinds: Collection[LabelKind]) -> LabelKind:
+    """The kind that can hold values of all these kinds."""
+    if "text" in kinds:
+        return "text"
+    return "number" if "number" in kinds else "boolean"
+
+
+def describe(crystal: Crystal, info: Mapping[Any, Any], per_atom: Iterable[str] = ()) -> Crystal:
     """Give the crystal the id and the scalar labels in `info`, and check any formula there."""
     labels: dict[str, Label] = {}
     for key, value in info.items():

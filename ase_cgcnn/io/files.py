@@ -1,4 +1,4 @@
-"""From what a user typed to the files that it means."""
+"""From the paths and patterns that a user typed to the files that they mean."""
 
 import glob
 import heapq
@@ -12,80 +12,111 @@ from pathlib import Path
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats.detect import detect
+from ase_cgcnn.io.ids import Name, Namer
 from ase_cgcnn.io.text import read_head
 
-Inputs = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-_NAMES_AT_ONCE = 10_000
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+Inputs = Paths
+
+_NAMES_AT_ONCE = 10_000  # sorted as separate strings, which takes about a megabyte
 
 
 @dataclass(frozen=True, slots=True)
 class File:
+    """A file that has been found, and not yet opened."""
+
     source: str  # as the user would write it
     path: str  # absolute, so that a worker elsewhere finds it
     named: bool  # given by name, so never skipped
+    name: Name  # what its crystals are called
+    final: bool  # only the last frame of a trajectory is wanted
 
 
-def as_list(inputs: Inputs) -> list[str]:
-    if isinstance(inputs, str | os.PathLike):
-        return [os.fspath(inputs)]
-    return [os.fspath(item) for item in inputs]
+@dataclass(frozen=True, slots=True)
+class _Listed:
+    source: str
+    named: bool
 
 
-def find_files(inputs: list[str]) -> Iterator[File]:
+def as_list(paths: Paths) -> list[str]:
+    """One path or many, as a list of text."""
+    is_single = isinstance(paths, str | os.PathLike) or not isinstance(paths, Iterable)
+    listed = [paths] if is_single else list(paths)  # type: ignore[arg-type]
+    for path in listed:
+        if not isinstance(path, str | os.PathLike):
+            raise CGCNNError(f"a {type(path).__name__} is not a path. Give a str or a Path.")
+    return [os.fspath(path) for path in listed]  # type: ignore[arg-type]
+
+
+def find_files(paths: list[str], final: bool = False) -> Iterator[File]:
     """In the order given; within a folder or a pattern, by name. A missing one is still listed."""
     here = os.getcwd()
-    for typed in inputs:
-        names, named = [typed], True
+    namer = Namer(file.source for file in _listed(paths))
+    for file in _listed(paths):
+        path = os.path.join(here, file.source)
+        yield File(file.source, path, file.named, namer.name(file.source), final)
+
+
+def is_hidden(name: str) -> bool:
+    """Whether a file or folder is one that systems and stopped runs leave behind."""
+    return name.startswith(".") or name.endswith(".resume") or name == "__MACOSX"
+
+
+def _listed(paths: list[str]) -> Iterator[_Listed]:
+    for typed in paths:
+        matches = [typed]
+        named = True
         if not os.path.lexists(typed):
             pattern = os.path.expanduser(typed)
-            names = sorted(glob.glob(pattern, recursive=True)) or names
-            named = names in ([typed], [pattern])
-        for name in names:
-            if os.path.isdir(name):
-                if "**" not in typed or named:
-                    for source in _walk(name, set()):
-                        yield File(source, os.path.join(here, source), named=False)
-            else:
-                yield File(name, os.path.join(here, name), named)
+            matches = sorted(glob.glob(pattern, recursive=True)) or matches
+            named = matches in ([typed], [pattern])
+        for match in matches:
+            if not os.path.isdir(match):
+                yield _Listed(match, named)
+            elif named or "**" not in typed:  # `**` has listed the folder's files already
+                for source in _walk(match, set()):
+                    yield _Listed(source, named=False)
 
 
-def _walk(folder: str, seen: set[Path]) -> Iterator[str]:
-    real = Path(folder).resolve()
-    if real in seen:  # a link back into the tree
+def _walk(folder: str, visited: set[Path]) -> Iterator[str]:
+    real_folder = Path(folder).resolve()
+    if real_folder in visited:  # a link back into the tree
         return
-    seen.add(real)
+    visited.add(real_folder)
     try:
         with os.scandir(folder) as entries:
-            names = _sorted_compactly(entry.name + "/" * entry.is_dir() for entry in entries)
+            names = _sorted_compactly(
+                f"{entry.name}/" if entry.is_dir() else entry.name
+                for entry in entries
+                if not is_hidden(entry.name)
+            )
     except OSError:
         yield folder  # reading it gives the failure a row
         return
+    prefix = os.path.join(folder, "")
     for name in names:
-        if name.startswith(".") or name.endswith(".resume") or name == "__MACOSX/":
-            continue
-        inner = os.path.join(folder, name.rstrip("/"))
         if name.endswith("/"):
-            yield from _walk(inner, seen)
+            yield from _walk(prefix + name.removesuffix("/"), visited)
         else:
-            yield inner
+            yield prefix + name
 
 
 def _sorted_compactly(names: Iterator[str]) -> Iterator[str]:
     """Held as a few long strings: a million short ones would double the memory of a job."""
-    runs = []
-    while run := sorted(islice(names, _NAMES_AT_ONCE)):
-        runs.append(map(re.Match.group, re.finditer("[^\0]+", "\0".join(run))))
-    return heapq.merge(*runs)
+    batches = []
+    while batch := sorted(islice(names, _NAMES_AT_ONCE)):
+        joined = "\0".join(batch)
+        batches.append(match.group() for match in re.finditer("[^\0]+", joined))
+    return heapq.merge(*batches)
 
 
-def check_not_an_input(output: Path, inputs: list[str]) -> None:
+def check_not_an_input(output: Path, paths: list[str]) -> None:
     """Refuse an output that is a structure file among the inputs, or inside their folders."""
     if not output.is_file():
         return
-    identity = output.stat()
-    for file in find_files(inputs):
+    output_status = output.stat()
+    for file in _listed(paths):
         with suppress(OSError):
-            if os.path.samestat(os.stat(file.path), identity) and (
-                file.named or detect(output, read_head(output))
-            ):
+            is_same = os.path.samestat(os.stat(file.source), output_status)
+            if is_same and (file.named or detect(output, read_head(output))):
                 raise CGCNNError(f"{output}: is also an input. Give the output another name.")

@@ -9,6 +9,7 @@ import os
 import stat
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
@@ -27,8 +28,9 @@ from ase_cgcnn.io.formats import (
     shelx,
     through_ase,
 )
-from ase_cgcnn.io.formats.detect import detect, stem
+from ase_cgcnn.io.formats.detect import detect
 from ase_cgcnn.io.text import HEAD, PACKED_SUFFIXES, decode, plain, read_bytes, read_head
+from ase_cgcnn.runtime.tally import Tally
 
 _CHUNK_ITEMS = 200
 _CHUNK_BYTES = 2**19
@@ -60,24 +62,38 @@ class Skipped:
     source: str
 
 
-Item = File | Record | Failure | Skipped
+Item = File | Record | Crystal | Failure | Skipped
 AnyItem = TypeVar("AnyItem", bound=Item)
 Chunk = list[Item]
 
 
 @dataclass
 class Read:
+    """What one chunk held."""
+
     results: list[Crystal | Failure] = field(default_factory=list)
-    skipped: int = 0
+    tally: Tally = field(default_factory=Tally)  # skipped files and notes; results are not counted
+
+    @property
+    def skipped(self) -> int:
+        return self.tally.skipped
 
 
-def chunks(inputs: list[str]) -> Iterator[Chunk]:
+def chunks(paths: list[str]) -> Iterator[Chunk]:
+    return in_chunks(find_files(paths))
+
+
+def in_chunks(items: Iterable[Item]) -> Iterator[Chunk]:
     """Small files go whole, and large ones as their records. The same inputs cut the same way."""
 
     def sized() -> Iterator[tuple[Item, int]]:
-        for file in find_files(inputs):
-            size = _likely_size(file.path)
-            yield from [(file, size)] if size <= _CHUNK_BYTES else map(_sized, _records(file))
+        for item in items:
+            if not isinstance(item, File):
+                yield _sized(item)
+            elif (size := _likely_size(item.path)) <= _CHUNK_BYTES:
+                yield item, size
+            else:
+                yield from map(_sized, _records(item))
 
     return _grouped(sized())
 
@@ -88,15 +104,39 @@ def read_chunk(chunk: Chunk) -> Read:
     # Opening many files and then parsing them is a fifth quicker than taking turns.
     for item in chain.from_iterable(_grouped(map(_sized, items))):
         if isinstance(item, Skipped):
-            read.skipped += 1
+            read.tally.skip(item.source)
         else:
             read.results.append(_parsed(item) if isinstance(item, Record) else item)
     return read
 
 
-def read_all(inputs: list[str]) -> Iterator[Crystal | Failure]:
-    for chunk in chunks(inputs):
+def read_all(paths: list[str]) -> Iterator[Crystal | Failure]:
+    for chunk in chunks(paths):
         yield from read_chunk(chunk).results
+
+
+def fingerprint(chunk: Chunk) -> int:
+    """A checksum that changes when the chunk's inputs do."""
+    checksum = 0
+    for item in chunk:
+        checksum = zlib.crc32(ascii(_described(item)).encode(), checksum)
+    return checksum
+
+
+def _described(item: Any) -> object:
+    if isinstance(item, File):
+        with suppress(OSError, ValueError):
+            status = os.stat(item.path)
+            return (item.source, item.name, item.final, status.st_size, status.st_mtime_ns)
+    if isinstance(item, Record):
+        return (item.id, item.source, _described(item.content))
+    if isinstance(item, Crystal):
+        arrays = [array.tobytes() for array in (item.numbers, item.positions, item.cell)]
+        return (item.id, arrays, item.occupancies, item.labels)
+    if hasattr(item, "arrays"):  # ASE's Atoms
+        arrays = [array.tobytes() for array in (item.numbers, item.positions, item.cell.array)]
+        return (arrays, item.info)
+    return item
 
 
 def _grouped(sized: Iterable[tuple[AnyItem, int]]) -> Iterator[list[AnyItem]]:
@@ -112,6 +152,8 @@ def _grouped(sized: Iterable[tuple[AnyItem, int]]) -> Iterator[list[AnyItem]]:
 
 
 def _sized(item: AnyItem) -> tuple[AnyItem, int]:
+    if isinstance(item, Crystal):
+        return item, len(item.numbers) * 50
     if not isinstance(item, Record):
         return item, 0
     return item, len(item.content) * (1 if isinstance(item.content, str) else 50)
@@ -125,21 +167,24 @@ def _likely_size(path: str) -> int:
 
 
 def _records(file: File) -> Iterator[Record | Failure | Skipped]:
+    if file.final and file.name.superseded:
+        return
     path = Path(file.path)
-    name = stem(path)
+    name = file.name.file
     # A record waits for the next, because ids are numbered only in a file that holds many.
     waiting, count, failure = None, 0, None
     try:
         for parse, content in _contents(path, file.named):
-            if waiting:
+            if waiting and not file.final:
                 yield waiting
             waiting = Record(parse, content, f"{name}@{count}", file.source)
             count += 1
     except Exception as error:  # one file must never end a job
-        failure = Failure.of(f"{name}@{count}" if count else name, file.source, _cause(error))
+        id = f"{name}@{count}" if count else file.name.run or name
+        failure = Failure.of(id, file.source, _cause(error))
     if waiting:
-        if count == 1 and not failure:
-            waiting.id = name
+        if not failure and (count == 1 or file.final or file.name.run):
+            waiting.id = file.name.run or name
         yield waiting
     if failure:
         yield failure

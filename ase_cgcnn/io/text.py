@@ -7,15 +7,17 @@ import io
 import lzma
 import math
 import re
+from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
+from dataclasses import dataclass
+from pathlib import Path, PurePath
 from typing import Any, BinaryIO, cast
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.runtime.limits import MAX_FILE_BYTES, MAX_LINE_BYTES
 
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -42,25 +44,51 @@ _WESTERN = "ase-cgcnn-western"
 codecs.register_error(_WESTERN, _as_western)
 
 
-def open_unpacked(path: Path) -> BinaryIO:
+@dataclass(frozen=True, slots=True)
+class Member:
+    """A file that is not on disk: one in an archive, or the text in a table's cell."""
+
+    name: str  # without its folders
+    open: Callable[[], BinaryIO]  # its bytes from the start, in a stream that can seek
+
+    @property
+    def stem(self) -> str:
+        return PurePath(self.name).stem
+
+    @property
+    def suffix(self) -> str:
+        return PurePath(self.name).suffix
+
+
+InputFile = Path | Member
+
+
+def without_packing(name: str) -> str:
+    """A file's name without `.gz` or the like."""
+    return name.rpartition(".")[0] if name.lower().endswith(PACKED_SUFFIXES) else name
+
+
+def open_unpacked(path: InputFile) -> BinaryIO:
     """The file's bytes, unpacked if its first ones say that it is packed."""
     with ExitStack() as stack:
-        file = stack.enter_context(io.BufferedReader(io.FileIO(path)))
-        start = file.peek(6)
+        file = path.open() if isinstance(path, Member) else io.BufferedReader(io.FileIO(path))
+        stack.enter_context(file)
+        start = file.read(6)
+        file.seek(0)
         for magic, unpack in _UNPACKERS.items():
             if start.startswith(magic):
-                return cast(BinaryIO, unpack(path))
+                return cast(BinaryIO, unpack(path.open() if isinstance(path, Member) else path))
         stack.pop_all()
         return file
 
 
-def read_head(path: Path) -> bytes:
+def read_head(path: InputFile) -> bytes:
     """The first `HEAD` bytes after unpacking. Fewer are the whole file."""
     with open_unpacked(path) as file:
         return file.read(HEAD)
 
 
-def check_size(path: Path) -> None:
+def check_size(path: InputFile) -> None:
     with open_unpacked(path) as file:
         size = 0
         while block := file.read(_BLOCK):
@@ -76,7 +104,7 @@ def too_large() -> CGCNNError:
     )
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: InputFile) -> bytes:
     with open_unpacked(path) as file:
         data = file.read(_BLOCK)
         if len(data) == _BLOCK:
@@ -134,7 +162,7 @@ class _ShortLines(io.RawIOBase):
         super().close()
 
 
-def open_lines(path: Path) -> io.TextIOWrapper:
+def open_lines(path: InputFile) -> io.TextIOWrapper:
     """The file as a stream of lines, decoded as `decode` does."""
     stream = io.BufferedReader(_ShortLines(open_unpacked(path)), 2**16)
     return io.TextIOWrapper(stream, encoding_of(stream.peek(64)), _WESTERN)

@@ -84,6 +84,11 @@ class Store:
         with self._reading():
             return list(self._file["id"].asstr()[:][indices])
 
+    def sources(self) -> list[str]:
+        """The file that each crystal was read from."""
+        with self._reading():
+            return list(self._file["source"].asstr()[:])
+
     def label(self, name: str) -> np.ndarray:
         """Floats with NaN where it is missing, or for text, strings with "" there."""
         with self._reading():

@@ -1,0 +1,46 @@
+"""The files that a DFT calculation leaves, and which of them holds its final structure."""
+
+import re
+from dataclasses import dataclass
+
+# Files that have these names in every run, so the folder is the run. Later ones are more final.
+_FOLDER_FILES = (
+    *("AECCAR0", "AECCAR1", "AECCAR2", "POSCAR", "CHG", "CHGCAR", "LOCPOT", "ELFCAR"),
+    *("XDATCAR", "OUTCAR", "vasprun.xml", "CONTCAR"),
+    *("geometry.in", "geometry.in.next_step", "aims.out"),
+    *("relax.in", "vc-relax.in", "pw.in", "espresso.pwi"),
+    *("relax.out", "vc-relax.out", "pw.out", "espresso.pwo"),
+)
+# Files that share a stem, as `mgo.pwi` and `mgo.pwo` do. Again, later ones are more final.
+STEM_SUFFIXES = (".in", ".pwi", ".cell", ".geom", ".castep", ".out", ".pwo")
+
+_FOLDER_ORDER = {name.lower(): i for i, name in enumerate(_FOLDER_FILES)}
+# atomate and custodian keep the first input as `.orig`, and number the relaxations.
+_STAGE = re.compile(r"(.*)\.(?:orig|relax(\d{1,3}))")
+_LAST_STAGE = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class RunFile:
+    """A file's part in a calculation."""
+
+    stem: str | None  # the run's name within its folder; None if the whole folder is one run
+    order: tuple[int, ...]  # the greatest in a run holds the final structure
+
+
+def run_file(name: str) -> RunFile | None:
+    """What a file's name, without `.gz` or the like, says of its part. None for most files."""
+    lower = name.lower()
+    stage = _LAST_STAGE
+    if staged := _STAGE.fullmatch(lower):
+        lower = staged[1]
+        stage = int(staged[2] or 0)
+    if lower in _FOLDER_ORDER:
+        position = _FOLDER_ORDER[lower]
+        # A bare POSCAR beside CONTCAR.relax2 is that relaxation's input, so outputs come first.
+        is_output = position > _FOLDER_ORDER["poscar"]
+        return RunFile(None, (int(is_output), stage, position))
+    if not staged and lower.endswith(STEM_SUFFIXES):
+        stem, _, suffix = name.rpartition(".")
+        return RunFile(stem, (STEM_SUFFIXES.index(f".{suffix.lower()}"),))
+    return None
