@@ -45,3 +45,10 @@ Seed = Annotated[int | None, typer.Option(min=0, help="For weights, order and a 
 Resume = Annotated[
     bool, typer.Option("--resume", help="Go on from where this command was stopped.")
 ]
+Final = Annotated[
+    bool,
+    typer.Option("--final", help="Take only the final structure of each run or trajectory."),
+]
+ListSkipped = Annotated[
+    bool, typer.Option("--list-skipped", help="Name the files that were not taken as structures.")
+]

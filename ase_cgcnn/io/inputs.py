@@ -10,6 +10,7 @@ from typing import Any
 
 from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.crystal.crystal import Crystal, Failure
+from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.labels import LabelKind, kind_of, widest
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.files import check_not_an_input, find_files
@@ -83,7 +84,7 @@ def _is_single(given: object) -> bool:
     """`Atoms` and `Structure`s are iterable too, over their atoms."""
     return (
         _is_path(given)
-        or isinstance(given, Crystal | Failure)
+        or isinstance(given, Crystal | Crystals | Failure)
         or hasattr(given, "arrays")
         or hasattr(given, "sites")
     )
@@ -105,7 +106,8 @@ def _items(inputs: Iterable[Any], final: bool) -> Iterator[Item]:
             yield from find_files([os.fspath(path) for _, path in group], final)
         else:
             for position, given in group:
-                yield _converted(given, f"crystal {position}")
+                is_chunk = isinstance(given, Crystals)
+                yield given if is_chunk else _converted(given, f"crystal {position}")
 
 
 def _converted(given: Any, default_id: str) -> Crystal | Failure:

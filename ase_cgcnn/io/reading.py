@@ -10,12 +10,12 @@ import stat
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import chain
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ase_cgcnn.crystal.crystal import Crystal, Failure
+from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.files import File, find_files
 from ase_cgcnn.io.formats import (
@@ -62,7 +62,7 @@ class Skipped:
     source: str
 
 
-Item = File | Record | Crystal | Failure | Skipped
+Item = File | Record | Crystal | Crystals | Failure | Skipped
 AnyItem = TypeVar("AnyItem", bound=Item)
 Chunk = list[Item]
 
@@ -71,8 +71,12 @@ Chunk = list[Item]
 class Read:
     """What one chunk held."""
 
-    results: list[Crystal | Failure] = field(default_factory=list)
-    tally: Tally = field(default_factory=Tally)  # skipped files and notes; results are not counted
+    crystals: Crystals
+    tally: Tally  # skipped files and notes; the crystals are not counted yet
+
+    @property
+    def results(self) -> list[Crystal | Failure]:
+        return list(self.crystals)
 
     @property
     def skipped(self) -> int:
@@ -99,15 +103,22 @@ def in_chunks(items: Iterable[Item]) -> Iterator[Chunk]:
 
 
 def read_chunk(chunk: Chunk) -> Read:
-    read = Read()
+    tally = Tally()
+    parts: list[Crystals] = []
     items = (item for one in chunk for item in (_records(one) if isinstance(one, File) else [one]))
     # Opening many files and then parsing them is a fifth quicker than taking turns.
-    for item in chain.from_iterable(_grouped(map(_sized, items))):
-        if isinstance(item, Skipped):
-            read.tally.skip(item.source)
-        else:
-            read.results.append(_parsed(item) if isinstance(item, Record) else item)
-    return read
+    for group in _grouped(map(_sized, items)):
+        singles: list[Crystal | Failure] = []
+        for item in group:
+            if isinstance(item, Skipped):
+                tally.skip(item.source)
+            elif not isinstance(item, Crystals):
+                singles.append(_parsed(item) if isinstance(item, Record) else item)
+        if singles:
+            parts.append(Crystals.of(singles))
+        if isinstance(group[-1], Crystals):  # its size ends a group
+            parts.append(group[-1])
+    return Read(Crystals.join(parts), tally)
 
 
 def read_all(paths: list[str]) -> Iterator[Crystal | Failure]:
@@ -133,6 +144,9 @@ def _described(item: Any) -> object:
     if isinstance(item, Crystal):
         arrays = [array.tobytes() for array in (item.numbers, item.positions, item.cell)]
         return (item.id, arrays, item.occupancies, item.labels)
+    if isinstance(item, Crystals):
+        arrays = [array.tobytes() for array in (item.numbers, item.positions, item.cells)]
+        return (item.ids, arrays, item.occupancies, item.labels)
     if hasattr(item, "arrays"):  # ASE's Atoms
         arrays = [array.tobytes() for array in (item.numbers, item.positions, item.cell.array)]
         return (arrays, item.info)
@@ -152,6 +166,8 @@ def _grouped(sized: Iterable[tuple[AnyItem, int]]) -> Iterator[list[AnyItem]]:
 
 
 def _sized(item: AnyItem) -> tuple[AnyItem, int]:
+    if isinstance(item, Crystals):
+        return item, _CHUNK_BYTES
     if isinstance(item, Crystal):
         return item, len(item.numbers) * 50
     if not isinstance(item, Record):

@@ -16,6 +16,7 @@ class Tally:
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # about the job as a whole
+    skipped_files: list[str] = field(default_factory=list)
 
     def succeed(self, id: str, warnings: list[str]) -> None:
         self.done += 1
@@ -28,11 +29,24 @@ class Tally:
         if len(self.errors) < _MESSAGES_KEPT:
             self.errors.append(error)
 
+    def skip(self, source: str) -> None:
+        self.skipped += 1
+        if len(self.skipped_files) < _MESSAGES_KEPT:
+            self.skipped_files.append(source)
+
+    def note(self, text: str) -> None:
+        """Each note is kept once."""
+        if len(self.notes) < _MESSAGES_KEPT and text not in self.notes:
+            self.notes.append(text)
+
     def add(self, other: "Tally") -> None:
         self.done += other.done
         self.failed += other.failed
         self.warned += other.warned
         self.skipped += other.skipped
+        self.skipped_files += other.skipped_files[: _MESSAGES_KEPT - len(self.skipped_files)]
+        for text in other.notes:
+            self.note(text)
         self.errors += other.errors[: _MESSAGES_KEPT - len(self.errors)]
         self.warnings += other.warnings[: _MESSAGES_KEPT - len(self.warnings)]
 
