@@ -1,5 +1,6 @@
 """Writing files so that a failure never costs the user one, and their text stays text."""
 
+import errno
 import glob
 import os
 import tempfile
@@ -11,6 +12,7 @@ from typing import Any, TextIO
 from ase_cgcnn.errors import CGCNNError
 
 _SPREADSHEET_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_output(path: Path, inputs: Iterable[str | os.PathLike[str] | None] = ()) -> None:
@@ -43,9 +45,13 @@ def replacing(path: Path, way_on: str = "run the command again") -> Iterator[Pat
             os.fsync(written.fileno())
         draft.replace(target)
     except OSError as error:
+        # A library that reports a full disk may leave the number out.
+        is_full = error.errno in _OUT_OF_SPACE or "space" in str(error).lower()
+        remedy = "Free some space on that disk" if is_full else "Put that right"
+        cause = error.strerror if is_full and error.strerror else error
         raise CGCNNError(
-            f"{path}: writing failed ({error.strerror or error}). Any earlier file there is "
-            f"unchanged. Free some space on that disk, and {way_on}."
+            f"{path}: writing failed ({cause}). Any earlier file there is unchanged. "
+            f"{remedy}, and {way_on}."
         ) from error
     finally:
         with suppress(OSError):
@@ -63,18 +69,24 @@ def write_text(path: Path, text: str) -> None:
 
 
 def csv_cell(value: Any) -> str:
+    """A value as text that a spreadsheet will not run as a formula."""
+    if value is None:
+        return ""
     if isinstance(value, float):
         return f"{value:.6g}"
-    text = "; ".join(value) if isinstance(value, list) else "" if value is None else str(value)
+    text = "; ".join(value) if isinstance(value, list) else str(value)
     # The apostrophe tells a spreadsheet that this is text.
     return "'" + text if text.lstrip(" ").startswith(_SPREADSHEET_FORMULA) else text
 
 
 def _remove_abandoned_drafts(target: Path) -> None:
     """Those of processes that were killed."""
-    pattern = glob.escape(f".{target.stem}.") + "*" + glob.escape(f".partial{target.suffix}")
-    for draft in target.parent.glob(pattern) if os.name == "posix" else ():
-        process = draft.name[len(target.stem) + 2 :].partition(".partial")[0]
+    if os.name != "posix":
+        return
+    prefix = f".{target.stem}."
+    suffix = f".partial{target.suffix}"
+    for draft in target.parent.glob(f"{glob.escape(prefix)}*{glob.escape(suffix)}"):
+        process = draft.name.removeprefix(prefix).removesuffix(suffix)
         with suppress(OSError, OverflowError):
             try:
                 if process.isdigit():

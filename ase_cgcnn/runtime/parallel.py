@@ -1,25 +1,59 @@
 """One function over a stream of tasks, in order: in this process, on local cores, or on Dask."""
 
 import itertools
+import math
 import multiprocessing
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
-from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.runtime.workers import worker_pool
+from ase_cgcnn.runtime.cluster import dask_cluster
+from ase_cgcnn.runtime.workers import Pool, worker_pool
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Progress = Callable[[int, int | None], None]  # done so far, and the total if it is known
 
-_AHEAD = 8  # tasks in flight for each worker; this bounds the memory
+_TASKS_AHEAD = 8  # in flight for each worker; this bounds the memory
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many cores this process may keep busy, under its affinity and any container's quota."""
+    if hasattr(os, "sched_getaffinity"):
+        visible = len(os.sched_getaffinity(0))
+    else:
+        visible = os.cpu_count() or 1
+    return math.ceil(min([visible, *_cpu_quotas()]))
+
+
+def _cpu_quotas() -> Iterator[float]:
+    """In cores: the limits of this process's control groups, and of the groups above them."""
+    try:
+        memberships = _OWN_CGROUPS.read_text().splitlines()
+    except OSError:
+        return
+    for membership in memberships:
+        _, controllers, name = membership.split(":", 2)
+        if not controllers:  # version 2 has one tree, and both numbers in one file
+            files = ["cpu.max"]
+        elif "cpu" in controllers.split(","):
+            files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        else:
+            continue
+        group = Path(name.lstrip("/"))
+        for level in (group, *group.parents):
+            folder = _CGROUPS / controllers / level
+            # Without a limit the file is absent, or its quota is "max" or -1.
+            with suppress(OSError, ValueError):
+                text = " ".join((folder / file).read_text() for file in files)
+                quota, period = map(int, text.split())
+                if quota > 0:
+                    yield quota / period
 
 
 @contextmanager
@@ -30,67 +64,33 @@ def mapped(
     scheduler: str | None = None,
 ) -> Iterator[Iterator[Result]]:
     """The results, in order. Work starts on entry."""
+    remaining = iter(tasks)
     if scheduler:
-        with _on_dask(function, iter(tasks), scheduler) as results:
-            yield results
+        with dask_cluster(function, scheduler) as cluster:
+            yield _in_order(cluster, remaining)
         return
-    rest = iter(tasks)
-    first = list(itertools.islice(rest, workers or cores()))
-    if len(first) <= 1 or multiprocessing.current_process().daemon:
-        yield map(function, itertools.chain(first, rest))
+    # No more workers are started than there are tasks.
+    first_tasks = list(itertools.islice(remaining, workers or cores()))
+    remaining = itertools.chain(first_tasks, remaining)
+    if len(first_tasks) <= 1 or multiprocessing.current_process().daemon:
+        yield map(function, remaining)
     else:
-        with worker_pool(function, len(first)) as submit:
-            yield _in_order(submit, itertools.chain(first, rest), lambda: _AHEAD * len(first))
+        with worker_pool(function, len(first_tasks)) as pool:
+            yield _in_order(pool, remaining)
 
 
-def _in_order(
-    submit: Callable[[Any], Any], tasks: Iterator[Any], ahead: Callable[[], int]
-) -> Iterator[Any]:
-    pending = deque(map(submit, itertools.islice(tasks, ahead())))
+def _in_order(pool: Pool, tasks: Iterator[Any]) -> Iterator[Any]:
+    pending: deque[Any] = deque()
 
-    def drain() -> Iterator[Any]:
+    def submit_more() -> None:
+        room = max(_TASKS_AHEAD * pool.size() - len(pending), 0)
+        pending.extend(map(pool.submit, itertools.islice(tasks, room)))
+
+    def results() -> Iterator[Any]:
         while pending:
-            result = pending.popleft().result()
-            pending.extend(map(submit, itertools.islice(tasks, max(ahead() - len(pending), 0))))
+            result = pool.result(pending.popleft())
+            submit_more()
             yield result
 
-    return drain()
-
-
-@contextmanager
-def _on_dask(function: Callable[[Any], Any], tasks: Iterator[Any], address: str) -> Iterator[Any]:
-    try:
-        from distributed import Client, KilledWorker
-    except ImportError as error:
-        raise CGCNNError('--scheduler needs Dask. Run: pip install "dask[distributed]"') from error
-    try:
-        client = Client(address, timeout=15, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise CGCNNError(
-            f"no Dask scheduler answers at {address}. Start one with `dask scheduler`, and give "
-            "the address that it prints."
-        ) from error
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=600)
-            yield _in_order(
-                lambda task: client.submit(_run_boxed, function, _Box(task), pure=False),
-                tasks,
-                lambda: _AHEAD * max(sum(client.nthreads().values()), 1),
-            )
-        except (KilledWorker, TimeoutError) as error:
-            raise CGCNNError(
-                f"the cluster at {address} has no workers, or one task killed several. Earlier "
-                "files are unchanged. Start workers with more memory and run the command again."
-            ) from error
-
-
-class _Box:
-    """Hides a task from Dask, which would search it for keys and rebuild its dataclasses."""
-
-    def __init__(self, task: Any) -> None:
-        self.task = task
-
-
-def _run_boxed(function: Callable[[Any], Any], box: _Box) -> Any:
-    return function(box.task)
+    submit_more()
+    return results()

@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 from ase_cgcnn.errors import CGCNNError
 
-Shape = TypeVar("Shape")
-_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+Record = TypeVar("Record")
+_WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,8 +21,14 @@ class Within:
     low: float
     high: float = math.inf
 
+    def __str__(self) -> str:
+        if math.isinf(self.high):
+            return f"at least {self.low:g}"
+        return f"at least {self.low:g} and at most {self.high:g}"
+
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> CGCNNError:
+    """The error for a name that is not among the `known`, with the nearest of them."""
     names = list(known)
     close = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f" Did you mean {close[0]}?" if close else ""
@@ -32,34 +38,36 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> CGCNNError:
 _hints: Callable[[type], dict[str, Any]] = cache(partial(get_type_hints, include_extras=True))
 
 
-def parse(shape: type[Shape], values: Any, where: str = "") -> Shape:
+def parse(record: type[Record], values: Any, prefix: str = "") -> Record:
+    """An instance of the dataclass `record`. In errors, `prefix` goes before each key."""
     if not isinstance(values, Mapping):
-        raise CGCNNError(f"{where.rstrip('.') or 'the top level'} must be a table of settings.")
-    hints = _hints(shape)
+        raise CGCNNError(f"{prefix.rstrip('.') or 'the top level'} must be a table of settings.")
+    hints = _hints(record)
     for key in values:
         if key not in hints:
-            raise unknown("key", where + key, (where + name for name in hints))
-    return shape(**{key: _value(hints[key], value, where + key) for key, value in values.items()})
+            raise unknown("key", f"{prefix}{key}", (prefix + name for name in hints))
+    return record(**{key: _value(hints[key], value, prefix + key) for key, value in values.items()})
 
 
 def _value(hint: Any, value: Any, key: str) -> Any:
-    origin, arguments = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    arguments = get_args(hint)
     if hint is Any:
         return value
     if origin is Annotated:
-        number, bounds = _value(arguments[0], value, key), arguments[1]
+        plain_hint, bounds = arguments
+        number = _value(plain_hint, value, key)
         if not (bounds.low <= number <= bounds.high and math.isfinite(number)):
-            top = f" and at most {bounds.high:g}" if math.isfinite(bounds.high) else ""
-            raise CGCNNError(f"{key} is {value}; it must be at least {bounds.low:g}{top}.")
+            raise CGCNNError(f"{key} is {value}; it must be {bounds}.")
         return number
     if origin in (Union, types.UnionType):
-        if value is None and type(None) in arguments:
+        if value is None and types.NoneType in arguments:
             return None
-        return _value(next((a for a in arguments if a is type(value)), arguments[0]), value, key)
+        return _value(type(value) if type(value) in arguments else arguments[0], value, key)
     if origin is Literal:
         if str(value).lower() not in arguments:
             raise unknown(key, value, arguments)
-        return value.lower()
+        return str(value).lower()
     if origin is list:
         if not isinstance(value, list | tuple):
             raise CGCNNError(f"{key} must be a list in square brackets, not {value!r}.")
@@ -73,5 +81,5 @@ def _value(hint: Any, value: Any, key: str) -> Any:
     if hint is float and type(value) is int:
         return float(value)
     if not isinstance(value, hint) or (hint is int and isinstance(value, bool)):
-        raise CGCNNError(f"{key} must be {_KINDS[hint]}, not {value!r}.")
+        raise CGCNNError(f"{key} must be {_WORDS[hint]}, not {value!r}.")
     return value

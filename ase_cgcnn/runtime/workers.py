@@ -17,16 +17,24 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing.connection import Connection
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 from ase_cgcnn.errors import CGCNNError
 
+_SECONDS_BETWEEN_PARENT_CHECKS = 0.5
+
+
+class Pool(NamedTuple):
+    """Workers that all run one function."""
+
+    submit: Callable[[Any], Any]  # a task to its future
+    result: Callable[[Any], Any]  # waits for a future, and raises what its task raised
+    size: Callable[[], int]  # how many workers there are now
+
 
 @contextmanager
-def worker_pool(
-    function: Callable[[Any], Any], workers: int
-) -> Iterator[Callable[[Any], Future[Any]]]:
-    """Yields `submit(task)`. On leaving, the workers are ended whatever they are doing."""
+def worker_pool(function: Callable[[Any], Any], workers: int) -> Iterator[Pool]:
+    """On leaving, the workers are ended whatever they are doing."""
     # Forked workers start at once and need no `__main__` guard in the user's script.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     idle: SimpleQueue[Connection] = SimpleQueue()
@@ -62,7 +70,7 @@ def worker_pool(
             stack.callback(process.join)
             stack.callback(process.kill)
             idle.put(pipes.enter_context(ours))
-        yield lambda task: threads.submit(run, task)
+        yield Pool(lambda task: threads.submit(run, task), Future.result, lambda: workers)
 
 
 def _serve(function: Callable[[Any], Any], pipe: Connection, parent: int) -> None:
@@ -72,7 +80,7 @@ def _serve(function: Callable[[Any], Any], pipe: Connection, parent: int) -> Non
 
     def leave_with_parent() -> None:
         while os.getppid() == parent:
-            time.sleep(0.5)
+            time.sleep(_SECONDS_BETWEEN_PARENT_CHECKS)
         os._exit(1)
 
     threading.Thread(target=leave_with_parent, daemon=True).start()
@@ -80,10 +88,10 @@ def _serve(function: Callable[[Any], Any], pipe: Connection, parent: int) -> Non
         while True:
             task = pipe.recv()
             try:
-                answer = function(task), None
+                result = function(task)
             except Exception as error:
                 if not isinstance(error, CGCNNError):
                     error.add_note(traceback.format_exc())
                 pipe.send((None, error))
             else:
-                pipe.send(answer)
+                pipe.send((result, None))
