@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from ase_cgcnn.training.train import train as train
     from ase_cgcnn.training.tune import tune as tune
 
+__version__ = "0.2.0"
+
 # Imported on first use: `cgcnn --help` must not wait for NumPy, let alone torch.
 _HOMES = {
     "CGCNNCalculator": "calculator",
@@ -47,4 +49,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

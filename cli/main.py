@@ -3,9 +3,11 @@
 import atexit
 import gc
 import signal
+from typing import Annotated
 
 import typer
 
+from ase_cgcnn import __version__
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn_cli import build, download, evaluate, explain, import_, info, screen, train, tune
 from ase_cgcnn_cli.console import say
@@ -19,6 +21,22 @@ app = typer.Typer(
 )
 for _module in (screen, explain, build, download, train, evaluate, tune, import_, info):
     app.command(_module.__name__.rpartition(".")[2].rstrip("_"))(_module.command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ase-cgcnn {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common_options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

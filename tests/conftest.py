@@ -1,3 +1,4 @@
+import os
 import signal
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import ase.io
 import pytest
 import torch
 from crystals import FORMATION, labelled
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
 import ase_cgcnn
@@ -47,16 +49,33 @@ def cgcnn():
 
 
 @pytest.fixture(scope="session")
-def toy_file(tmp_path_factory):
-    path = tmp_path_factory.mktemp("toy") / "toy.extxyz"
-    ase.io.write(path, labelled())
-    return path
+def once(tmp_path_factory):
+    """`once(name, write)` is the path of a file that `write(path)` makes once for all workers."""
+    folder = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        folder = folder.parent
+
+    def made(name, write):
+        path = folder / "once" / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(f"{path}.fixture-lock"):
+            finished = Path(f"{path}.fixture-done")
+            if not finished.exists():
+                write(path)
+                finished.touch()
+        return path
+
+    return made
 
 
 @pytest.fixture(scope="session")
-def toy_store(toy_file):
-    ase_cgcnn.build(toy_file, toy_file.with_suffix(".h5"))
-    return toy_file.with_suffix(".h5")
+def toy_file(once):
+    return once("toy.extxyz", lambda path: ase.io.write(path, labelled()))
+
+
+@pytest.fixture(scope="session")
+def toy_store(once, toy_file):
+    return once("toy.h5", lambda path: ase_cgcnn.build(toy_file, path))
 
 
 @pytest.fixture(scope="session")
@@ -66,35 +85,38 @@ def small():
 
 
 @pytest.fixture(scope="session")
-def toy_model(toy_store, small):
+def toy_model(once, toy_store, small):
     """Numbers and classes, with enough validation crystals to be calibrated."""
-    table = toy_store.with_name("split.csv")
-    parts = ["train"] * 100 + ["val"] * 42 + ["test"] * 18
-    table.write_text("id,split\n" + "".join(f"toy-{at},{part}\n" for at, part in enumerate(parts)))
-    targets = [FORMATION, "band_gap", "is_metal", "bulk_modulus", "family"]
-    output = toy_store.with_suffix(".safetensors")
-    return ase_cgcnn.train(
-        toy_store, output, targets=targets, split=table, config=small, epochs=60
-    ).path
+
+    def train(path):
+        table = toy_store.with_name("split.csv")
+        parts = ["train"] * 100 + ["val"] * 42 + ["test"] * 18
+        table.write_text("id,split\n" + "".join(f"toy-{i},{p}\n" for i, p in enumerate(parts)))
+        targets = [FORMATION, "band_gap", "is_metal", "bulk_modulus", "family"]
+        ase_cgcnn.train(toy_store, path, targets=targets, split=table, config=small, epochs=60)
+
+    return once("toy.safetensors", train)
 
 
 @pytest.fixture(scope="session")
-def mp_store(shared, tmp_path_factory):
-    path = tmp_path_factory.mktemp("mp") / "mp.h5"
-    summary = ase_cgcnn.build(shared / "data" / "mp", path)
-    assert (summary.done, summary.failed) == (121_616, 0)
-    yield path
-    path.unlink()
+def mp_store(once, shared):
+    def build(path):
+        summary = ase_cgcnn.build(shared / "data" / "mp", path)
+        assert (summary.done, summary.failed) == (121_616, 0)
+
+    return once("mp.h5", build)
 
 
 @pytest.fixture(scope="session")
-def many_file(toy_file):
+def many_file(once):
     """Enough crystals for a job to be stopped midway."""
-    frames = labelled()
-    for seed, atoms in enumerate(frames):
-        atoms.rattle(0.02, seed=seed)
-        del atoms.info["id"]
-    path = toy_file.with_name("many.extxyz")
-    ase.io.write(path, frames)
-    path.write_text(path.read_text() * 50)
-    return path
+
+    def write(path):
+        frames = labelled()
+        for seed, atoms in enumerate(frames):
+            atoms.rattle(0.02, seed=seed)
+            del atoms.info["id"]
+        ase.io.write(path, frames)
+        path.write_text(path.read_text() * 50)
+
+    return once("many.extxyz", write)

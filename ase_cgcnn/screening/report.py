@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import date
 from importlib import resources
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ase_cgcnn import __version__
 from ase_cgcnn.crystal.elements import RADII, SYMBOLS
 from ase_cgcnn.properties import lookup
 from ase_cgcnn.runtime.outputs import open_text
@@ -69,7 +69,7 @@ def write_report(path: Path, context: Context) -> Iterator[Write]:
                 f"{p.name} {spec.training.get('identity', '')[:8]}".strip()
                 for p, spec in model.specs.items()
             ],
-            "program": f"ase-cgcnn {version('ase-cgcnn')}",
+            "program": f"ase-cgcnn {__version__}",
             "date": date.today().isoformat(),
             "choices": context.choices,
             "screened": tally.done,
