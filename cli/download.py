@@ -20,12 +20,14 @@ def command(
     ] = None,
     everything: Annotated[bool, typer.Option("--all", help="Every material.")] = False,
 ) -> None:
-    """Fetch Materials Project crystals into a store, with the key in MP_API_KEY."""
+    """Fetch Materials Project crystals into a store, with the key in MP_API_KEY.
+
+    An output that ends in .csv gets only the energies that --hull needs, which is much quicker.
+    """
     with on_interrupt("Run the same command to go on."), progress("downloading") as report:
         from ase_cgcnn.store.download import download
 
-        wanted = [id for group in ids or () for id in group.replace(",", " ").split()]
         summary = download(
-            output, systems=system or (), ids=wanted, everything=everything, progress=report
+            output, system=system or (), id=ids or (), all=everything, progress=report
         )
     conclude(summary, f"stored in {output}", list_warnings=True)
