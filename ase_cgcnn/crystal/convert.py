@@ -1,6 +1,7 @@
 """Crystals from and to ASE's `Atoms`, pymatgen's `Structure` and plain data."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,11 @@ if TYPE_CHECKING:
     from ase import Atoms
 
 _EDITED = "symbols were changed after occupancies were read: those sites are taken as ordered"
+_MOMENT_ARRAYS = ("initial_magmoms", "magmoms", "magmom")  # in order of preference
+_MOVABLE_ARRAYS = {"move_mask": "cartesian", "selective_dynamics": "cell"}  # with their axes
+_KNOWN_ARRAYS = frozenset(
+    ("numbers", "positions", "occupancy", "occupancies", "spacegroup_kinds", "tags", "masses")
+).union(_MOMENT_ARRAYS, _MOVABLE_ARRAYS)
 
 
 def from_object(structure: Any) -> Crystal:
@@ -31,7 +37,8 @@ def from_object(structure: Any) -> Crystal:
 
 
 def _from_atoms(atoms: "Atoms") -> Crystal:
-    crystal = from_arrays(atoms.cell.array, atoms.pbc, atoms.arrays, atoms.info)
+    unread = [name for name in atoms.arrays if name not in _KNOWN_ARRAYS]
+    crystal = from_arrays(atoms.cell.array, atoms.pbc, atoms.arrays, atoms.info, unread)
     if atoms.constraints and crystal.constraints is None:
         crystal.constraints = _from_ase_constraints(atoms.constraints, len(atoms))
     return crystal
@@ -73,21 +80,25 @@ def _moment(value: Any) -> Any:
 
 
 def from_arrays(
-    cell: np.ndarray, periodic: Any, arrays: Mapping[str, np.ndarray], info: Mapping[str, Any]
+    cell: np.ndarray,
+    periodic: Any,
+    arrays: Mapping[str, np.ndarray],
+    info: Mapping[str, Any],
+    unread: Iterable[str] = (),
 ) -> Crystal:
-    """From the parts of an `Atoms`."""
+    """From the parts of an `Atoms`. `unread` names the arrays that a crystal has no place for."""
     warnings: list[str] = []
     species = _occupancies(arrays, info, warnings) or arrays["numbers"]
     crystal = checked(cell, arrays["positions"], species, periodic=periodic)
     crystal.warnings += warnings
-    for name in ("initial_magmoms", "magmoms", "magmom"):
+    for name in _MOMENT_ARRAYS:
         if name in arrays and crystal.magmoms is None:
             crystal.magmoms = checked_magmoms(arrays[name], len(species))
-    for name, axes in (("move_mask", "cartesian"), ("selective_dynamics", "cell")):
+    for name, axes in _MOVABLE_ARRAYS.items():
         if name in arrays and arrays[name].size in (len(species), 3 * len(species)):
             fixed = ~arrays[name].astype(bool).reshape(len(species), -1)
             crystal.constraints = checked_constraints(fixed, axes)
-    return describe(crystal, info)
+    return describe(crystal, info, unread)
 
 
 def _from_ase_constraints(constraints: Iterable[Any], count: int) -> Constraints | None:
@@ -122,10 +133,15 @@ def _occupancies(
     table = info.get("occupancy")
     if not isinstance(table, Mapping) or not table:
         column = arrays.get("occupancy", arrays.get("occupancies"))
-        if column is None or np.all(column == 1):
+        if column is None or column.shape != numbers.shape or np.all(column == 1):
             return []
         return [{int(n): float(occupancy)} for n, occupancy in zip(numbers, column, strict=True)]
 
+    if not all(map(_is_table_entry, table.values())):
+        raise CGCNNError(
+            "its info['occupancy'] is not ASE's table of symbols and occupancies for each kind of "
+            "site. Correct that entry, or delete it."
+        )
     kinds = {str(kind): occupancy_of(site.items()) for kind, site in table.items()}
     if all(map(_is_ordered, kinds.values())):
         return []
@@ -147,6 +163,13 @@ def _occupancies(
         {number: 1.0} if kind in edited else kinds[kind]
         for kind, number in zip(site_kinds, numbers.tolist(), strict=True)
     ]
+
+
+def _is_table_entry(site: Any) -> bool:
+    return isinstance(site, Mapping) and all(
+        isinstance(symbol, str) and isinstance(occupancy, Real)
+        for symbol, occupancy in site.items()
+    )
 
 
 def _is_ordered(site: Occupancy) -> bool:

@@ -4,7 +4,6 @@ Reading has two steps. Splitting a file into records is cheap and must go in ord
 record is most of the work and can happen anywhere.
 """
 
-import lzma
 import os
 import stat
 import zlib
@@ -18,41 +17,14 @@ from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.files import File, find_files
-from ase_cgcnn.io.formats import (
-    cif,
-    cif_syntax,
-    espresso,
-    extxyz,
-    poscar,
-    pymatgen_json,
-    shelx,
-    through_ase,
-)
 from ase_cgcnn.io.formats.detect import detect
-from ase_cgcnn.io.text import HEAD, PACKED_SUFFIXES, decode, plain, read_bytes, read_head
+from ase_cgcnn.io.formats.records import Record, cause, parse_records, split
+from ase_cgcnn.io.text import PACKED_SUFFIXES, read_head
 from ase_cgcnn.runtime.tally import Tally
 
 _CHUNK_ITEMS = 200
 _CHUNK_BYTES = 2**19
 _PACKING_RATIO = 10
-
-_WHOLE_TEXT: dict[str, tuple[Callable[[str], list[Any]], Callable[[Any], Crystal]]] = {
-    "cif": (cif_syntax.split, cif.parse),
-    "poscar": (lambda text: [text], poscar.parse),
-    "shelx": (shelx.split, shelx.parse),
-    "espresso": (lambda text: [text], espresso.parse),
-    "pymatgen": (pymatgen_json.split, pymatgen_json.parse),
-}
-
-
-@dataclass(slots=True)
-class Record:
-    """One crystal, not yet parsed."""
-
-    parse: Callable[[Any], Crystal]
-    content: Any
-    id: str
-    source: str
 
 
 @dataclass(slots=True)
@@ -108,14 +80,14 @@ def read_chunk(chunk: Chunk) -> Read:
     items = (item for one in chunk for item in (_records(one) if isinstance(one, File) else [one]))
     # Opening many files and then parsing them is a fifth quicker than taking turns.
     for group in _grouped(map(_sized, items)):
-        singles: list[Crystal | Failure] = []
+        singles: list[Record | Crystal | Failure] = []
         for item in group:
             if isinstance(item, Skipped):
                 tally.skip(item.source)
             elif not isinstance(item, Crystals):
-                singles.append(_parsed(item) if isinstance(item, Record) else item)
+                singles.append(item)
         if singles:
-            parts.append(Crystals.of(singles))
+            parts.append(parse_records(singles))
         if isinstance(group[-1], Crystals):  # its size ends a group
             parts.append(group[-1])
     return Read(Crystals.join(parts), tally)
@@ -172,6 +144,8 @@ def _sized(item: AnyItem) -> tuple[AnyItem, int]:
         return item, len(item.numbers) * 50
     if not isinstance(item, Record):
         return item, 0
+    if isinstance(item.content, Crystal):
+        return item, _sized(item.content)[1]
     return item, len(item.content) * (1 if isinstance(item.content, str) else 50)
 
 
@@ -197,7 +171,7 @@ def _records(file: File) -> Iterator[Record | Failure | Skipped]:
             count += 1
     except Exception as error:  # one file must never end a job
         id = f"{name}@{count}" if count else file.name.run or name
-        failure = Failure.of(id, file.source, _cause(error))
+        failure = Failure.of(id, file.source, cause(error))
     if waiting:
         if not failure and (count == 1 or file.final or file.name.run):
             waiting.id = file.name.run or name
@@ -219,46 +193,12 @@ def _contents(path: Path, named: bool) -> Iterator[tuple[Callable[[Any], Crystal
         if (kind or named) and not status.st_size:
             raise CGCNNError("is empty. Copy or write the file again.")
 
-    contents: Iterable[Any] = ()
-    parse: Callable[[Any], Crystal] = through_ase.parse
-    if kind in _WHOLE_TEXT:
-        split, parse = _WHOLE_TEXT[kind]
-        contents = split(plain(decode(head if len(head) < HEAD else read_bytes(path))))
-    elif kind == "extxyz":
-        contents, parse = extxyz.split(path), extxyz.parse
-    elif kind == "json-lines":
-        contents, parse = pymatgen_json.split_lines(path), pymatgen_json.parse
-    elif kind:
-        contents = through_ase.split(path, kind)
     found = False
-    for content in contents:
+    for record in split(path, kind, head) if kind else ():
         found = True
-        yield parse, content
+        yield record
     if not found and (named or kind not in (None, "pymatgen")):
         raise CGCNNError(
             "is empty or not a structure file. Give CIF, POSCAR, extxyz, pymatgen JSON, .res, "
             "Quantum ESPRESSO input or another format that ASE reads."
         )
-
-
-def _parsed(record: Record) -> Crystal | Failure:
-    try:
-        crystal = record.parse(record.content)
-    except Exception as error:
-        own_id = extxyz.id_in(record.content) if record.parse is extxyz.parse else None
-        return Failure.of(own_id or record.id, record.source, _cause(error))
-    crystal.id, crystal.source = crystal.id or record.id, record.source
-    return crystal
-
-
-def _cause(error: Exception) -> str:
-    if isinstance(error, CGCNNError):
-        return str(error)
-    if isinstance(error, FileNotFoundError):
-        return "no such file or folder, and nothing matches it. Check the path."
-    if isinstance(error, PermissionError):
-        return "may not be read. Check its permissions."
-    if isinstance(error, EOFError | zlib.error | lzma.LZMAError):
-        return "is cut short or damaged and cannot be unpacked. Copy it again."
-    detail = f"{type(error).__name__}: {error}"[:160]
-    return f"is damaged or not a structure ({detail}). Copy or export the file again."

@@ -1,0 +1,136 @@
+"""From a file of a known format to its records, and from records to crystals.
+
+Splitting a file into records is cheap and must go in order. Parsing a record is most of the
+work and can happen in any process.
+"""
+
+import lzma
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ase_cgcnn.crystal.convert import from_object
+from ase_cgcnn.crystal.crystal import Crystal, Failure
+from ase_cgcnn.crystal.crystals import Crystals
+from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.formats import (
+    cif,
+    cif_syntax,
+    espresso,
+    extxyz,
+    poscar,
+    pymatgen_json,
+    shelx,
+    through_ase,
+)
+from ase_cgcnn.io.text import HEAD, InputFile, decode, plain, read_bytes
+
+Parser = Callable[[Any], Crystal]
+
+OUR_FAULT = "could not be read because of a fault in ase-cgcnn"
+
+
+@dataclass(slots=True)
+class Record:
+    """One crystal, not yet parsed. `id` is used if the crystal has none of its own."""
+
+    parse: Parser
+    content: Any
+    id: str
+    source: str
+
+
+def _whole(text: str) -> list[str]:
+    return [text]
+
+
+@dataclass(frozen=True)
+class _TextFormat:
+    """A format whose files are read whole."""
+
+    parse: Parser
+    split: Callable[[str], list[Any]] = _whole
+
+
+_TEXT_FORMATS = {
+    "cif": _TextFormat(cif.parse, cif_syntax.split),
+    "poscar": _TextFormat(poscar.parse),
+    "shelx": _TextFormat(shelx.parse, shelx.split),
+    "espresso": _TextFormat(espresso.parse),
+    "pymatgen": _TextFormat(pymatgen_json.parse, pymatgen_json.split),
+}
+# Formats whose many crystals are separate candidates, never the steps of one run.
+_COLLECTIONS = ("cif", "shelx", "db", "json", "aselmdb", "pymatgen", "json-lines")
+
+
+def is_trajectory(kind: str) -> bool:
+    """Whether the crystals of such a file may be the steps of one run."""
+    return kind not in _COLLECTIONS
+
+
+def split(file: InputFile, kind: str, head: bytes) -> Iterator[tuple[Parser, Any]]:
+    """The content of each record, with its parser. `head` is from `read_head`."""
+    if kind in _TEXT_FORMATS:
+        text_format = _TEXT_FORMATS[kind]
+        text = plain(decode(head if len(head) < HEAD else read_bytes(file)))
+        return ((text_format.parse, content) for content in text_format.split(text))
+    if kind == "extxyz":
+        return ((extxyz.parse, frame) for frame in extxyz.split(file))
+    if kind == "json-lines":
+        return ((pymatgen_json.parse, line) for line in pymatgen_json.split_lines(file))
+    return ((from_object, atoms) for atoms in through_ase.split(file, kind))
+
+
+def parse_records(items: Sequence[Record | Crystal | Failure]) -> Crystals:
+    """A row for each item, in order. A record that cannot be read gives its error in that row."""
+    frames = {
+        row: item.content
+        for row, item in enumerate(items)
+        if isinstance(item, Record) and item.parse is extxyz.parse
+    }
+    parsed = dict(zip(frames, extxyz.parse_plain(list(frames.values())), strict=True))
+    return Crystals.of(
+        [
+            _parse_record(item, parsed.get(row)) if isinstance(item, Record) else item
+            for row, item in enumerate(items)
+        ]
+    )
+
+
+def _parse_record(record: Record, crystal: Crystal | None) -> Crystal | Failure:
+    """`crystal` is the record's, if that has been parsed already."""
+    try:
+        crystal = crystal or record.parse(record.content)
+    except Exception as error:  # one record must never end a job
+        own_id = extxyz.id_in(record.content) if record.parse is extxyz.parse else None
+        return Failure.of(own_id or record.id, record.source, cause(error))
+    crystal.id = crystal.id or record.id
+    crystal.source = record.source
+    return crystal
+
+
+def cause(error: Exception) -> str:
+    """What to tell the user of an error in reading.
+
+    Parsers raise `CGCNNError` for whatever is wrong with a file, so any other error that does not
+    come from opening or unpacking it is ours.
+    """
+    if isinstance(error, CGCNNError):
+        return str(error)
+    if isinstance(error, FileNotFoundError):
+        return "no such file or folder, and nothing matches it. Check the path."
+    if isinstance(error, PermissionError):
+        return "may not be read. Check its permissions."
+    if isinstance(error, OSError) and error.strerror:
+        return f"could not be opened or read ({error.strerror}). Check the path and the disk."
+    # gzip and bz2 report bad data as an OSError with no error number.
+    if isinstance(error, EOFError | OSError | zlib.error | lzma.LZMAError):
+        return "is cut short or damaged and cannot be unpacked. Copy it again."
+    if isinstance(error, MemoryError):
+        return "needs more memory than is free. Split it, or use fewer workers."
+    detail = f"{type(error).__name__}: {error}"[:160]
+    return (
+        f"{OUR_FAULT} ({detail}); the file may well be sound. Please report it, and meanwhile "
+        "convert the file to another format."
+    )
