@@ -1,0 +1,104 @@
+"""Which crystals of a store are equal, whatever their cell, orientation and order of atoms.
+
+Comparing structures in pairs would take hours for a large store. Instead each graph is reduced to a
+few numbers that no choice of cell changes, and crystals whose numbers agree count as equal.
+"""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from ase_cgcnn.crystal.elements import ELEMENTS
+from ase_cgcnn.graph.graphs import Graphs, starts
+from ase_cgcnn.store.reader import Store
+
+# Bonds enter through a wave, so that unlike crystals of one density do not average to one value.
+_WAVES_PER_LENGTH = 3.0  # radians for each Å
+_MIXING = 2.0  # radians by which a neighbour's own surroundings shift the wave
+_ROUNDS = 3  # how many bonds away an atom's value reaches
+_GOLDEN_ANGLE = 2.399963  # radians between the phases of elements, which keeps them all apart
+# These pass the rounding of a CIF, about 0.001 Å, and little more.
+_VOLUME_TOLERANCE = 1e-3  # relative
+_WAVE_TOLERANCE = 3e-3
+_ANGULAR_TOLERANCE = 2e-3
+_FRACTION_STEPS = 10**6
+
+# A random 64-bit code for each element; sums of these stand for compositions.
+_CODES = np.frombuffer(hashlib.shake_128(b"elements").digest(8 * ELEMENTS), dtype="<u8")
+
+
+@dataclass
+class Descriptors:
+    """What tells C crystals apart."""
+
+    composition: np.ndarray  # (C,) uint64, equal for equal proportions of the elements
+    system: np.ndarray  # (C,) uint64, equal for equal sets of elements
+    geometry: np.ndarray  # (C, 8) float32; equal crystals differ by at most 1 in each column
+
+    @classmethod
+    def of_store(cls, store: Store) -> "Descriptors":
+        parts = [cls.of(store.graphs(run)) for run in store.runs(np.arange(len(store)))]
+        return cls(
+            np.concatenate([part.composition for part in parts]),
+            np.concatenate([part.system for part in parts]),
+            np.concatenate([part.geometry for part in parts]),
+        )
+
+    @classmethod
+    def of(cls, graphs: Graphs) -> "Descriptors":
+        atoms = element_counts(graphs)
+        fractions = atoms / atoms.sum(axis=1, keepdims=True)
+        steps = np.rint(fractions * _FRACTION_STEPS).astype(np.uint64)
+        return cls(steps @ _CODES, (atoms > 0).astype(np.uint64) @ _CODES, _geometry(graphs))
+
+    def equal_groups(self) -> np.ndarray:
+        """(C,) a number for each crystal, shared by those that are equal."""
+        _, composition = np.unique(self.composition, return_inverse=True)
+        # Exact copies fall into one cell of a fine grid, and then need no pairs among themselves.
+        cells = np.column_stack([np.rint(4 * self.geometry) / 4, 2.0 * composition])
+        points, point_of_crystal = np.unique(cells, axis=0, return_inverse=True)
+        pairs = KDTree(points).query_pairs(1.0, p=np.inf, output_type="ndarray")
+        return connected(len(points), pairs[:, 0], pairs[:, 1])[point_of_crystal.ravel()]
+
+
+def element_counts(graphs: Graphs) -> np.ndarray:
+    """(C, ELEMENTS) how many atoms of each atomic number a cell has."""
+    crystal = np.repeat(np.arange(len(graphs)), graphs.atom_count)
+    counts = np.bincount(
+        crystal * ELEMENTS + graphs.numbers, graphs.multiplicity, len(graphs) * ELEMENTS
+    )
+    return counts.reshape(len(graphs), ELEMENTS)
+
+
+def connected(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """(count,) the group of each item, when each of `first` goes with its match in `second`."""
+    links = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
+    return connected_components(links, directed=False)[1]
+
+
+def _geometry(graphs: Graphs) -> np.ndarray:
+    first_atom = starts(graphs.atom_count)
+    first_edge = starts(graphs.degree)
+    neighbour = graphs.global_neighbour()
+    atoms_in_cell = np.add.reduceat(graphs.multiplicity, first_atom)
+    bonds = np.add.reduceat(graphs.weight, first_edge)
+
+    def mean_over_atoms(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values * graphs.multiplicity, first_atom) / atoms_in_cell
+
+    element_phase = (_GOLDEN_ANGLE * graphs.numbers % (2 * np.pi)).astype(np.float32)
+    bond_phase = _WAVES_PER_LENGTH * graphs.distance
+    columns = [
+        np.log(graphs.volume) / _VOLUME_TOLERANCE,
+        mean_over_atoms(graphs.angular.mean(axis=1)) / _ANGULAR_TOLERANCE,
+    ]
+    phase = element_phase
+    for _ in range(_ROUNDS):
+        waves = graphs.weight * np.cos(bond_phase + phase[neighbour])
+        phase = element_phase + _MIXING * np.add.reduceat(waves, first_edge) / bonds
+        columns += [mean_over_atoms(wave(phase)) / _WAVE_TOLERANCE for wave in (np.cos, np.sin)]
+    return np.column_stack(columns).astype(np.float32)
