@@ -18,7 +18,7 @@ from ase_cgcnn.screening.entries import Entry
 from ase_cgcnn.screening.where import Kind
 
 if TYPE_CHECKING:
-    from ase_cgcnn.stability.hull import Hull
+    from ase_cgcnn.screening.store_hull import Hull
 
 _HULL = "energy_above_hull"
 Done = tuple[list[Entry], Tally]
@@ -73,7 +73,7 @@ class Engine:
     def hull(self) -> "Hull | None":
         if self._job.hull is None:
             return None
-        from ase_cgcnn.stability.hull import Hull
+        from ase_cgcnn.screening.store_hull import Hull
 
         return Hull(self._job.hull)
 

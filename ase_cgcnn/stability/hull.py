@@ -1,139 +1,160 @@
-"""Stability against the compounds in a store."""
+"""The convex hull of some references, evaluated for many compositions at once."""
 
-import os
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import LinearConstraint, milp
 
-from ase_cgcnn.crystal.elements import SYMBOLS
+from ase_cgcnn.crystal.compositions import Compositions, offsets_of
+from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.crystal.formula import write_formula
-from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.graph.encode import encode_all
-from ase_cgcnn.models.predict import Predictor
-from ase_cgcnn.models.predictions import Prediction
-from ase_cgcnn.properties import FORMATION
-from ase_cgcnn.store.reader import Store
+from ase_cgcnn.stability import simplex
+from ase_cgcnn.stability.references import References
+from ase_cgcnn.stability.simplex import NO_PHASE
 
-_SAMPLE = 800
-# In eV/atom: more than a model is off by, and less than correction schemes differ by.
-_SHIFT = 0.04
+_TRACE = 1e-6  # a smaller part of a mixture is not named
 
 
 @dataclass
-class Decomposition:
-    energy: float  # eV/atom, of the hull at this composition
-    phases: str
-    warning: str | None
+class Level:
+    """An energy at each of C compositions, and half the width of its 90% interval, in eV/atom."""
+
+    energy: np.ndarray  # (C,)
+    error: np.ndarray  # (C,)
+
+    def take(self, rows: np.ndarray) -> "Level":
+        return Level(self.energy[rows], self.error[rows])
+
+
+@dataclass
+class Competition:
+    """What each of C compositions, with T terms in all, has to beat."""
+
+    compositions: Compositions
+    phases: np.ndarray  # (T,) the lowest mixture of phases of other compositions
+    weights: np.ndarray  # (T,) their atom fractions in it
+    mixture: Level  # of that mixture; infinite for an element, which has none
+    same: np.ndarray  # (C,) the lowest phase of this very composition, or NO_PHASE
+    polymorph: Level  # of that phase; infinite where there is none
+    in_compound: np.ndarray  # (T,) whether any known compound of the system has this element
+
+    @property
+    def is_vertex(self) -> np.ndarray:
+        """(C,) whether a known phase of this composition is on the hull."""
+        return self.polymorph.energy <= self.mixture.energy
+
+    @property
+    def hull(self) -> Level:
+        is_vertex = self.is_vertex
+        return Level(
+            np.where(is_vertex, self.polymorph.energy, self.mixture.energy),
+            np.where(is_vertex, self.polymorph.error, self.mixture.error),
+        )
 
 
 class Hull:
-    """A linear programme for each composition; it needs no diagram of the whole system."""
+    """The lowest energy that a mixture of the references reaches. Elements are 0 by definition.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._path = path
-        with Store(path) as store:
-            if store.kinds.get(FORMATION) != "number":
-                raise CGCNNError(
-                    f"{path}: has no {FORMATION} labels. Build it with them for --hull."
-                )
-            energies = store.label(FORMATION)
-            self._labelled = np.flatnonzero(~np.isnan(energies))
-            lowest: dict[tuple[tuple[int, float], ...], float] = {}
-            for run in store.runs(self._labelled):
-                for amounts, energy in zip(
-                    store.compositions(run), energies[run].tolist(), strict=True
-                ):
-                    if len(amounts) > 1:  # elements are 0 by definition
-                        shares = _shares(amounts)
-                        lowest[shares] = min(energy, lowest.get(shares, energy))
-        self._systems: dict[frozenset[int], list[tuple[dict[int, float], float]]] = {}
-        for shares, energy in lowest.items():
-            self._systems.setdefault(frozenset(dict(shares)), []).append((dict(shares), energy))
-        self._decompose = lru_cache(maxsize=4096)(self._solve)
+    Each composition is a small linear programme, so no diagram of a whole system is ever built.
+    """
 
-    def decompose(self, amounts: dict[int, float]) -> Decomposition:
-        return self._decompose(_shares(amounts))
+    def __init__(self, references: References) -> None:
+        is_compound = (references.compositions.sizes > 1) & np.isfinite(references.energies)
+        if not is_compound.all():
+            references = references.take(np.flatnonzero(is_compound))
+        self.references = references
+        elements = Compositions(np.arange(ELEMENTS + 1), np.arange(ELEMENTS), np.ones(ELEMENTS))
+        self._all = References.join([References(elements, np.zeros(ELEMENTS)), references])
+        self._phases = _indexed(self._all)
+        self._formulas: dict[int, str] = {}
 
-    def _subsystems(self, elements: list[int]) -> list[frozenset[int]]:
-        if len(elements) > 12:
-            return [system for system in self._systems if system.issubset(elements)]
-        subsets = [frozenset[int]()]
-        for element in elements:
-            subsets += [subset | {element} for subset in subsets]
-        return [subset for subset in subsets if subset in self._systems]
+    def energies(self, compositions: Compositions) -> np.ndarray:
+        """(C,) the hull's formation energy in eV/atom."""
+        return self.compete(compositions).hull.energy
 
-    def _solve(self, shares: tuple[tuple[int, float], ...]) -> Decomposition:
-        elements, wanted = (list(column) for column in zip(*shares, strict=True))
-        systems = self._subsystems(elements)
-        phases = [({number: 1.0}, 0.0) for number in elements]
-        phases += [phase for system in systems for phase in self._systems[system] if phase[1] < 0]
-        matrix = np.array([[phase.get(n, 0.0) for phase, _ in phases] for n in elements])
-        energies = np.array([energy for _, energy in phases])
-        mix = milp(
-            energies,
-            constraints=LinearConstraint(matrix, wanted, wanted),
-            options={"presolve": False},
-        ).x
-        used = sorted(np.flatnonzero(mix > 1e-6), key=lambda at: -mix[at])
-        text = " + ".join(f"{mix[at]:.3g} {_formula(phases[at][0])}" for at in used)
+    def known(self, compositions: Compositions) -> np.ndarray:
+        """(C,) whether the references have that composition. Elements are always known."""
+        return self.compete(compositions).same != NO_PHASE
 
-        name, warning = "-".join(sorted(SYMBOLS[number] for number in elements)), None
-        if len(elements) > 1 and not systems:
-            warning = f"no known compound in {name}: the hull is that of the elements alone"
-        elif len(elements) > 1 and (lone := set(elements).difference(*systems)):
-            warning = (
-                f"no known compound of {', '.join(SYMBOLS[n] for n in sorted(lone))} in {name}"
-            )
-        return Decomposition(float(energies @ mix), text, warning)
+    def within(self, numbers: Iterable[int]) -> References:
+        """The compounds that have no elements but these."""
+        system = sorted(set(numbers))
+        pairs = [heavy * ELEMENTS + light for heavy in system for light in system if light < heavy]
+        bounds = self._phases.pair_offsets
+        groups = [self._phases.by_pair[bounds[pair] : bounds[pair + 1]] for pair in pairs]
+        near = self._all.take(np.concatenate([np.empty(0, np.int64), *groups]))
+        foreign = near.compositions.sums(~np.isin(near.compositions.numbers, system))
+        return near.take(np.flatnonzero(foreign == 0))
 
-    def add_to(self, prediction: Prediction) -> None:
-        found, values = self.decompose(prediction.crystal.composition()), prediction.values
-        for end in ("", "_low", "_high"):
-            if FORMATION + end in values:
-                values["energy_above_hull" + end] = float(values[FORMATION + end]) - found.energy
-        values["decomposition"] = found.phases
-        if found.warning:
-            prediction.warnings.append(found.warning)
+    def compete(self, compositions: Compositions) -> Competition:
+        """Solve for every composition, in one compiled call."""
+        sizes = compositions.sizes
+        most = sizes.max(initial=1)
+        scratch = simplex.Scratch(
+            columns=np.empty(len(self._all), np.int64),
+            row_of=np.full(ELEMENTS, -1),
+            inverse=np.empty((most, most)),
+            potentials=np.empty(most),
+            direction=np.empty(most),
+        )
+        offsets = np.ascontiguousarray(compositions.offsets, np.int64)
+        numbers = np.ascontiguousarray(compositions.numbers, np.int64)
+        phases = np.empty(len(numbers), np.int64)
+        weights = np.empty(len(numbers))
+        same = np.empty(len(compositions), np.int64)
+        in_compound = np.zeros(len(numbers), bool)
+        fractions = compositions.fractions
+        simplex.solve(
+            self._phases, offsets, numbers, fractions, scratch, phases, weights, same, in_compound
+        )
 
-    def scale_warning(self, predictor: Predictor) -> str | None:
-        """Predict some of the references: a steady difference means another energy scale."""
-        count = min(len(self._labelled), _SAMPLE)
-        sample = np.sort(np.random.default_rng(0).choice(self._labelled, count, replace=False))
-        with Store(self._path) as store:
-            labels = store.label(FORMATION)[sample]
-            crystals = [crystal for run in store.runs(sample) for crystal in store.crystals(run)]
-        results = predictor(encode_all(crystals, predictor.model.graph))
-        groups: dict[str, list[float]] = {}
-        for result, label in zip(results, labels, strict=True):
-            if isinstance(result, Prediction):
-                names = (f"those with {SYMBOLS[n]}" for n in result.crystal.composition())
-                for group in ("its crystals", *names):
-                    groups.setdefault(group, []).append(label - float(result.values[FORMATION]))
-        for group, differences in groups.items():
-            everything = group == "its crystals"
-            shift, noise = np.median(differences), 0.15 / np.sqrt(len(differences))
-            size = max(abs(shift), np.median(np.abs(differences)) / 2)
-            if (everything or len(differences) >= 10) and size > _SHIFT + noise:
-                return (
-                    f"{self._path} and the model seem to be on different energy scales: {group} "
-                    f"differ from the predictions by {shift:+.2f} eV/atom (median). Hull energies "
-                    "may be off by as much. Fine-tune on this store with `cgcnn train --from`"
-                )
-        return None
+        energies = self._all.energies
+        errors = self._all.errors
+        is_element = sizes == 1
+        same[is_element] = numbers[offsets[:-1][is_element]]
+        mixture = Level(
+            np.where(is_element, np.inf, compositions.sums(weights * energies[phases])),
+            np.sqrt(compositions.sums((weights * errors[phases]) ** 2)),
+        )
+        polymorph = Level(np.where(same == NO_PHASE, np.inf, energies[same]), errors[same])
+        return Competition(compositions, phases, weights, mixture, same, polymorph, in_compound)
+
+    def decompositions(self, competition: Competition) -> list[str]:
+        """The phases on the hull at each composition, such as `0.714 Al2O3 + 0.286 MgO`."""
+        compositions = competition.compositions
+        order = np.lexsort((-competition.weights.round(9), compositions.owners))
+        weights = competition.weights[order].tolist()
+        phases = competition.phases[order].tolist()
+        firsts = compositions.offsets[:-1]
+        ends = firsts + compositions.sums(competition.weights > _TRACE)
+        vertices = np.where(competition.is_vertex, competition.same, NO_PHASE)
+
+        texts = []
+        for first, end, vertex in zip(
+            firsts.tolist(), ends.tolist(), vertices.tolist(), strict=True
+        ):
+            if vertex == NO_PHASE:
+                parts = [f"{weights[j]:.3g} {self._formula(phases[j])}" for j in range(first, end)]
+                texts.append(" + ".join(parts))
+            else:
+                texts.append(f"1 {self._formula(vertex)}")
+        return texts
+
+    def _formula(self, phase: int) -> str:
+        if phase not in self._formulas:
+            self._formulas[phase] = write_formula(self._all.compositions[phase])
+        return self._formulas[phase]
 
 
-def _shares(amounts: dict[int, float]) -> tuple[tuple[int, float], ...]:
-    total = sum(amounts.values())
-    return tuple((number, amounts[number] / total) for number in sorted(amounts))
-
-
-@lru_cache(maxsize=4096)
-def _whole_numbers(shares: tuple[float, ...]) -> list[float]:
-    scaled = np.outer(np.arange(1, 1001), shares)
-    return scaled[(np.abs(scaled - np.rint(scaled)) < 1e-6).all(axis=1).argmax()].tolist()
-
-
-def _formula(shares: dict[int, float]) -> str:
-    return write_formula(dict(zip(shares, _whole_numbers(tuple(shares.values())), strict=True)))
+def _indexed(phases: References) -> simplex.Phases:
+    compositions = phases.compositions
+    ends = compositions.offsets[ELEMENTS + 1 :]
+    pairs = compositions.numbers[ends - 1] * ELEMENTS + compositions.numbers[ends - 2]
+    return simplex.Phases(
+        compositions.offsets,
+        compositions.numbers,
+        compositions.fractions,
+        phases.energies,
+        by_pair=ELEMENTS + np.argsort(pairs.astype(np.int16), kind="stable"),  # a radix sort
+        pair_offsets=offsets_of(np.bincount(pairs, minlength=ELEMENTS**2)),
+    )

@@ -10,7 +10,7 @@ from workspace import FORMATION, arguments, store, write_frames
 
 from ase_cgcnn import build, screen
 from ase_cgcnn.io.reading import read_all
-from ase_cgcnn.stability.hull import Hull
+from ase_cgcnn.screening.store_hull import Hull
 
 NEAR = 0.05  # eV/atom
 

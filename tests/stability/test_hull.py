@@ -7,7 +7,7 @@ from pymatgen.analysis.phase_diagram import PDEntry, PhaseDiagram
 from pymatgen.core import Composition, Element
 
 from ase_cgcnn import CGCNNError, build, predict, screen
-from ase_cgcnn.stability.hull import Hull
+from ase_cgcnn.screening.store_hull import Hull
 from ase_cgcnn.store.reader import Store
 
 

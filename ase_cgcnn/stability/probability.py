@@ -1,0 +1,92 @@
+"""The probability that DFT puts a crystal on or below the known hull."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_cgcnn.stability.hull import Competition, Level
+
+# Errors follow Student's t with four degrees of freedom: large ones are far commoner than a normal
+# distribution allows. This is half the width of its 90% interval.
+_HALF_WIDTH = 2.132
+_LEAST_ERROR = 1e-3  # eV/atom; two DFT runs on one crystal differ by as much
+# Before its energy is seen, a crystal of a known composition is as likely to be the known phase as
+# another polymorph, and those are spread over about this range.
+_POLYMORPH_RANGE = 0.15  # eV/atom
+# Two predictions of one model for one phase share their error. This part of it does not cancel.
+_UNSHARED_ERROR = 0.3
+
+
+@dataclass(frozen=True)
+class Curve:
+    """From a height above the hull to a probability. The defaults take the interval at its word."""
+
+    scale: float = 1.0  # multiplies the interval's half width
+    floor: float = 0.0  # eV/atom, added to it in quadrature
+    bias: float = 0.0  # in half widths; most candidates are unstable, so a tie leans that way
+
+    def __call__(self, height: np.ndarray, error: np.ndarray) -> np.ndarray:
+        width = np.hypot(self.scale * error, max(self.floor, _LEAST_ERROR))
+        return _cumulative(-_HALF_WIDTH * (height / width + self.bias))
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What was fitted on validation candidates for one model."""
+
+    exact: Curve = Curve()  # where the hull is of DFT values
+    predicted: Curve = Curve()  # where it is of the model's own predictions
+    shares_errors: bool = False  # whether predicted references come from this same model
+
+
+def stable_probability(
+    formation: Level, competition: Competition, calibration: Calibration
+) -> np.ndarray:
+    """(C,) for crystals with these predicted formation energies.
+
+    A crystal is either a new phase, which must get below the hull, or the known phase of its
+    composition, which is stable if that phase is. Without the second case, MgO against a hull that
+    holds MgO would be the toss of a coin.
+    """
+    hull = competition.hull
+    height = formation.energy - hull.energy
+    error = np.hypot(formation.error, hull.error)
+    probability = np.where(
+        hull.error > 0, calibration.predicted(height, error), calibration.exact(height, error)
+    )
+
+    is_element = competition.compositions.sizes == 1
+    probability[is_element] = 0.0  # nothing lies below an element's ground state
+
+    rows = np.flatnonzero(np.isfinite(competition.polymorph.energy))
+    if len(rows):
+        known = competition.polymorph.take(rows)
+        is_known = _is_known_phase(formation.take(rows), known, calibration.shares_errors)
+        is_stable = _known_phase_is_stable(known, competition.mixture.take(rows))
+        probability[rows] += is_known * (is_stable - probability[rows])
+    return probability
+
+
+def _is_known_phase(formation: Level, known: Level, shares_errors: bool) -> np.ndarray:
+    """By Bayes' rule, from how near the prediction is to the known phase's energy."""
+    error = np.hypot(formation.error, known.error)
+    if shares_errors:
+        error = np.where(known.error > 0, _UNSHARED_ERROR * formation.error, error)
+    scale = np.maximum(error, _LEAST_ERROR) / _HALF_WIDTH
+    likelihood = _density((formation.energy - known.energy) / scale) / scale
+    return likelihood / (likelihood + 1 / _POLYMORPH_RANGE)
+
+
+def _known_phase_is_stable(known: Level, mixture: Level) -> np.ndarray:
+    height = np.maximum(known.energy - mixture.energy, -1e3)  # finite for an element too
+    error = np.hypot(known.error, mixture.error)
+    return np.where(error > 0, Curve()(height, error), height <= 0)
+
+
+def _density(t: np.ndarray) -> np.ndarray:
+    return 12 / (t * t + 4) ** 2.5
+
+
+def _cumulative(t: np.ndarray) -> np.ndarray:
+    sine = t / np.sqrt(t * t + 4)
+    return (1 + sine) ** 2 * (2 - sine) / 4
