@@ -10,9 +10,11 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 from ase.outputs import Properties, all_outputs
 
+from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.crystal.crystal import Failure
+from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.errors import CGCNNError, CGCNNWarning
-from ase_cgcnn.models.predict import Predictor, encode_object
+from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.predictions import SITE_ENERGIES, ase_results
 from ase_cgcnn.models.registry import ModelName, resolve
 from ase_cgcnn.runtime.schema import unknown
@@ -79,7 +81,12 @@ class CGCNNCalculator(Calculator):
         atoms = self.atoms if atoms is None else atoms
         self.reset()
         self._predictor = self._predictor or Predictor(self._model, self.parameters["device"])
-        (result,) = self._predictor([encode_object(atoms, self._model.graph, "these atoms")])
+        try:
+            crystal = from_object(atoms)
+        except CGCNNError as error:
+            raise CGCNNError(f"these atoms: {error}") from None
+        crystal.id = crystal.id or "these atoms"
+        result = self._predictor.predict(Crystals.of([crystal]))[0]
         if isinstance(result, Failure):
             raise CGCNNError(result.error)
         self.atoms = atoms.copy()

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ase_cgcnn.crystal.crystal import Failure
+from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.graph.encode import Encoded, encode_all
-from ase_cgcnn.graph.graphs import Graphs
+from ase_cgcnn.graph.encode import encode_crystals
 from ase_cgcnn.models.checkpoint import Checkpoint, fingerprints
 from ase_cgcnn.models.metrics import score
 from ase_cgcnn.models.postprocess import Estimate
@@ -130,17 +129,16 @@ def _predict(
     """The estimates, which crystals they are of, their fingerprints, and errors for the rest."""
     runs = list(store.runs(indices))
     parts, used, prints, failures = [], list[int](), [], list[str]()
-    with mapped(
-        partial(encode_all, settings=predictor.model.graph), map(store.crystals, runs)
-    ) as results:
-        for run, encoded in zip(runs, results, strict=True):
-            checked = list(map(predictor.check, encoded))
-            failures += [item.error for item in checked if isinstance(item, Failure)]
-            used += [at for at, item in zip(run, checked, strict=True) if isinstance(item, Encoded)]
-            if items := [item for item in checked if isinstance(item, Encoded)]:
-                parts.append(predictor.estimates(items)[0])
-                whole = Graphs.join([item.graphs.as_one_graph() for item in items])
-                prints.append(fingerprints([item.crystal.id for item in items], whole))
+    chunks = (Crystals.of(store.crystals(run)) for run in runs)
+    with mapped(partial(encode_crystals, settings=predictor.model.graph), chunks) as results:
+        for run, encoded in zip(runs, map(predictor.check, results), strict=True):
+            rows, estimates = predictor.estimates(encoded)
+            failures += [error for _, error in sorted(encoded.crystals.errors.items())]
+            used += run[rows].tolist()
+            if len(rows):
+                parts.append(estimates)
+                ids = [encoded.crystals.ids[row] for row in rows]
+                prints.append(fingerprints(ids, encoded.joint_graphs()))
             if progress:
                 progress(len(used), len(indices))
     if not used:

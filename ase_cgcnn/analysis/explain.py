@@ -17,7 +17,7 @@ from ase_cgcnn.crystal.elements import NUMBERS, SYMBOLS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import encode_chunk
 from ase_cgcnn.graph.graphs import starts
-from ase_cgcnn.graph.neighbours import PeriodicPoints, TooClose
+from ase_cgcnn.graph.neighbours import neighbours_in
 from ase_cgcnn.io.files import Inputs, as_list, check_not_an_input
 from ase_cgcnn.io.formats.extxyz_writer import frame_text
 from ase_cgcnn.io.reading import chunks
@@ -116,8 +116,8 @@ def _site_rows(crystal: Crystal, parts: np.ndarray) -> list[dict[str, Any]]:
     names = list(map(site_name, crystal.occupancies or ())) or [SYMBOLS[n] for n in crystal.numbers]
     shells = [""] * len(names)
     try:
-        found = PeriodicPoints(crystal.cell, crystal.positions).nearest(16, 0.01)
-    except TooClose:  # split positions
+        found = neighbours_in(crystal, 16, 0.01)
+    except CGCNNError:  # split positions
         pass
     else:
         for site, (first, degree) in enumerate(
@@ -125,7 +125,7 @@ def _site_rows(crystal: Crystal, parts: np.ndarray) -> list[dict[str, Any]]:
         ):
             distance, other = (
                 found.distance[first : first + degree],
-                found.index[first : first + degree],
+                found.neighbour[first : first + degree],
             )
             near = distance <= _FIRST_SHELL * distance[0]
             low, high = f"{distance[0]:.2f}", f"{distance[near][-1]:.2f}"

@@ -1,4 +1,4 @@
-"""What distances alone miss: the arrangement of an atom's neighbours around it."""
+"""Angular features: what distances alone miss, the arrangement of neighbours around an atom."""
 
 import math
 from typing import Any
@@ -7,69 +7,91 @@ import numpy as np
 from numpy.polynomial.legendre import leg2poly
 
 from ase_cgcnn.graph.neighbours import Neighbours
-from ase_cgcnn.runtime.compiled import compiled
-from ase_cgcnn.runtime.limits import MAX_EDGES_PER_ATOM
+from ase_cgcnn.runtime.compiled import kernel
 
-_ORDERS = 6
-ANGULAR_SIZE = 2 * (_ORDERS + 1)
+# Every constant here is part of what a checkpoint means.
+_ORDERS = 7  # of Legendre polynomials, 0 to 6: enough to tell cubic from hexagonal packing
+_WEIGHTINGS = 2  # towards the first shell, and more evenly
+ANGULAR_SIZE = _WEIGHTINGS * _ORDERS
+_FIRST_SHELL_SHARPNESS = 16  # a neighbour a quarter farther than the nearest counts 1/e
+_SMOOTHING = 2e-3  # added under the root, whose slope is infinite where symmetry makes q zero
+_CLOSE_PACKED = 12  # neighbours; the unit of the coordination number
+_TYPICAL_VALUE = 0.25  # of a feature, over known crystals
+_INVERSE_SPREAD = 6
+
 # Column l holds the coefficients of the Legendre polynomial of order l.
 _LEGENDRE = np.column_stack(
-    [np.pad(leg2poly([0] * order + [1]), (0, _ORDERS - order)) for order in range(_ORDERS + 1)]
+    [np.pad(leg2poly([0] * order + [1]), (0, _ORDERS - 1 - order)) for order in range(_ORDERS)]
 )
 
 
-def centred(shape: Any) -> Any:
-    """An array or tensor of shapes, moved to about zero mean and unit spread."""
-    return 6 * shape - 1.5
+def centred(angular: Any) -> Any:
+    """An array or tensor of angular features, moved to about zero mean and unit spread."""
+    return _INVERSE_SPREAD * angular - _INVERSE_SPREAD * _TYPICAL_VALUE
 
 
-def shapes(neighbours: Neighbours, weight: np.ndarray) -> np.ndarray:
-    """(n, ANGULAR_SIZE): a coordination number and the Steinhardt parameters q1 to q6.
+def angular_features(neighbours: Neighbours, weight: np.ndarray) -> np.ndarray:
+    """(N, ANGULAR_SIZE): a coordination number and the Steinhardt parameters q1 to q6.
 
-    They come twice: with neighbours weighted towards the first shell, and more evenly.
+    They come once for each weighting. `weight` is (E,), and every atom must have an edge.
     """
-    sums = np.empty((2 * len(neighbours.degree), _ORDERS + 1))
-    scratch = np.empty((5, MAX_EDGES_PER_ATOM))
-    _sum_powers(neighbours.degree, neighbours.distance, neighbours.vector, weight, scratch, sums)
-    # q_l² is a mean of Legendre polynomials over pairs of neighbours. The constant keeps the root
-    # smooth where symmetry makes q zero.
-    shape = np.sqrt(sums.dot(_LEGENDRE) / sums[:, :1] + 2e-3)
-    shape[:, 0] = np.sqrt(sums[:, 0]) / 12
-    return shape.reshape(-1, ANGULAR_SIZE)
+    degree = neighbours.degree
+    sums = np.empty((len(degree), _WEIGHTINGS, _ORDERS))
+    scratch = np.empty((degree.max(), 3 + _WEIGHTINGS))
+    _sum_cosine_powers(degree, neighbours.distance, neighbours.vector, weight, scratch, sums)
+    squared_coordination = sums[:, :, :1]
+    # q_l² is the mean of the Legendre polynomial of order l over pairs of neighbours.
+    legendre_sums = np.einsum("awp,pl->awl", sums, _LEGENDRE)
+    features = np.sqrt(legendre_sums / squared_coordination + _SMOOTHING)
+    features[:, :, :1] = np.sqrt(squared_coordination) / _CLOSE_PACKED
+    return features.reshape(-1, ANGULAR_SIZE)
 
 
-@compiled
-def _sum_powers(
+@kernel
+def _sum_cosine_powers(
     degree: np.ndarray,
     distance: np.ndarray,
     vector: np.ndarray,
     weight: np.ndarray,
-    scratch: np.ndarray,
+    bonds: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """For each atom and weighting, the sums of cos⁰ to cos⁶ over pairs of neighbours."""
+    """For each atom and weighting, the weighted sums of cos⁰ to cos⁶ over pairs of its bonds.
+
+    `bonds` is scratch for one atom: each bond's direction, and then its weight in each weighting.
+    """
     first = 0
     for atom in range(degree.shape[0]):
         for j in range(degree[atom]):
             edge = first + j
             for axis in range(3):
-                scratch[axis, j] = vector[edge, axis] / distance[edge]
+                bonds[j, axis] = vector[edge, axis] / distance[edge]
             ratio = distance[edge] / distance[first]
-            scratch[3, j] = weight[edge] * math.exp(-16 * (ratio - 1) * (ratio - 1))
-            scratch[4, j] = weight[edge] / (ratio * ratio)
-        for half in range(2):
+            excess = ratio - 1
+            bonds[j, 3] = weight[edge] * math.exp(-_FIRST_SHELL_SHARPNESS * excess * excess)
+            bonds[j, 4] = weight[edge] / (ratio * ratio)
+        for weighting in range(_WEIGHTINGS):
             # Names, not an array, so that the sums stay in registers.
-            alone = s0 = s1 = s2 = s3 = s4 = s5 = s6 = 0.0
+            with_itself = sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = sum6 = 0.0
             for j in range(degree[atom]):
-                x, y, z, own = scratch[0, j], scratch[1, j], scratch[2, j], scratch[3 + half, j]
-                alone += own * own
+                own_weight = bonds[j, 3 + weighting]
+                with_itself += own_weight * own_weight
                 for k in range(j):
-                    cosine = x * scratch[0, k] + y * scratch[1, k] + z * scratch[2, k]
-                    square, even = cosine * cosine, own * scratch[3 + half, k]
-                    odd, fourth = even * cosine, square * square
-                    s0, s1, s2, s3 = s0 + even, s1 + odd, s2 + even * square, s3 + odd * square
-                    s4, s5, s6 = s4 + even * fourth, s5 + odd * fourth, s6 + even * square * fourth
-            pairs = (s0, s1, s2, s3, s4, s5, s6)
-            for power in range(_ORDERS + 1):
-                sums[2 * atom + half, power] = alone + 2 * pairs[power]
+                    cosine = 0.0
+                    for axis in range(3):
+                        cosine += bonds[j, axis] * bonds[k, axis]
+                    square = cosine * cosine
+                    fourth = square * square
+                    even = own_weight * bonds[k, 3 + weighting]
+                    odd = even * cosine
+                    sum0 += even
+                    sum1 += odd
+                    sum2 += even * square
+                    sum3 += odd * square
+                    sum4 += even * fourth
+                    sum5 += odd * fourth
+                    sum6 += even * square * fourth
+            pairs = (sum0, sum1, sum2, sum3, sum4, sum5, sum6)
+            for power in range(_ORDERS):
+                sums[atom, weighting, power] = with_itself + 2 * pairs[power]
         first += degree[atom]

@@ -1,71 +1,155 @@
-"""An ordered crystal's graph."""
+"""The graphs of a chunk of ordered crystals. Each step is one pass over the whole chunk."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal
-from ase_cgcnn.graph.angular import ANGULAR_SIZE, shapes
-from ase_cgcnn.graph.graphs import Graphs
-from ase_cgcnn.graph.merge import Edges, merge
-from ase_cgcnn.graph.neighbours import Neighbours, PeriodicPoints
+from ase_cgcnn.crystal.crystals import Crystals, starts
+from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.graph.angular import ANGULAR_SIZE, angular_features
+from ase_cgcnn.graph.graphs import Graphs, cut_into_runs
+from ase_cgcnn.graph.lattice import reduce_cells, thickest_vacuum
+from ase_cgcnn.graph.merge import Edges, merge, unmerged
+from ase_cgcnn.graph.neighbours import Neighbours, find_neighbours
 from ase_cgcnn.graph.settings import GraphSettings
 
 FADE = 0.25  # Å beyond the last full neighbour over which a weight falls to zero
 TIE = 1e-9  # Å; above the noise of rotating a cell, below the digits of any file
-ORIGINAL_RADIUS = 8.0
-ORIGINAL_PADDING = ORIGINAL_RADIUS + 1
+ORIGINAL_RADIUS = 8.0  # Å within which the authors' program looks for neighbours
+ORIGINAL_PADDING = ORIGINAL_RADIUS + 1  # Å; the length that it gives a missing edge
+VORONOI_RADIUS = 6.0  # Å within which the paper looks for Voronoi faces
+# The edges of this many sites, before merging, stay in the processor's cache from step to step.
+_SITES_A_PASS = 1_000
 
 
-def construct(
-    crystal: Crystal, settings: GraphSettings, *, merged: bool = True
-) -> tuple[Graphs, np.ndarray]:
-    """The graph, and for each atom of the crystal the atom of the graph that stands for it."""
-    points = PeriodicPoints(crystal.cell, crystal.positions)
-    atoms = len(crystal.numbers)
-    shape = np.zeros((atoms, ANGULAR_SIZE))
+class BuiltGraphs(NamedTuple):
+    graphs: Graphs  # one for each row that has no error, in order
+    graph_atom: np.ndarray  # for each site of those rows, the atom of `graphs` that stands for it
+    errors: dict[int, str]  # by row: why it has no graph
+
+
+def build_graphs(
+    crystals: Crystals, settings: GraphSettings, *, merged: bool = True
+) -> BuiltGraphs:
+    """Every site counts as full. Rows that had failed before are passed over, with no new error.
+
+    With `merged`, a graph keeps one of each class of equal atoms.
+    """
+    parts = []
+    graph_atoms = []
+    errors = {}
+    atoms = 0
+    rows = crystals.site_count.nonzero()[0]
+    for run in cut_into_runs(crystals.site_count[rows], _SITES_A_PASS):
+        part = _build_run(crystals, rows[run], settings, merged)
+        parts.append(part.graphs)
+        graph_atoms.append(part.graph_atom + atoms)
+        errors.update(part.errors)
+        atoms += len(part.graphs.numbers)
+    return BuiltGraphs(Graphs.join(parts), np.concatenate([_NO_ATOMS, *graph_atoms]), errors)
+
+
+def graph_of(crystal: Crystal, settings: GraphSettings, *, merged: bool = True) -> Graphs:
+    """The graph of one ordered crystal. Raises `CGCNNError` if it has none."""
+    built = build_graphs(Crystals.of([crystal]), settings, merged=merged)
+    if built.errors:
+        raise CGCNNError(built.errors[0])
+    return built.graphs
+
+
+_NO_ATOMS = np.empty(0, dtype=np.int64)
+
+
+def _build_run(
+    crystals: Crystals, rows: np.ndarray, settings: GraphSettings, merged: bool
+) -> BuiltGraphs:
+    """`rows` have sites, and no other row between them has."""
+    sites = slice(crystals.sites_of(rows[0]).start, crystals.sites_of(rows[-1]).stop)
+    site_count = crystals.site_count[rows]
+    numbers = crystals.numbers[sites]
+    cells = reduce_cells(crystals.cells[rows], site_count, crystals.positions[sites])
+    volume = cells.volume / site_count
+    vacuum = thickest_vacuum(cells)
+    if settings.kind == "voronoi":
+        neighbours, causes = find_neighbours(cells, 1, VORONOI_RADIUS)
+    else:
+        margin = FADE if settings.kind == "smooth" else TIE
+        neighbours, causes = find_neighbours(cells, settings.neighbours, margin)
+
+    errors = {int(rows[cell]): cause for cell, cause in causes.items()}
+    if len(errors) == len(rows):
+        return BuiltGraphs(Graphs.join([]), _NO_ATOMS, errors)
+    if errors:
+        usable = np.ones(len(rows), dtype=bool)
+        usable[list(causes)] = False
+        usable_sites = usable.repeat(site_count)
+        new_index = usable_sites.cumsum(dtype=np.int32) - 1
+        neighbours = neighbours._replace(
+            degree=neighbours.degree[usable_sites], neighbour=new_index[neighbours.neighbour]
+        )
+        numbers = numbers[usable_sites]
+        site_count = site_count[usable]
+        volume = volume[usable]
+        vacuum = vacuum[usable]
+
+    edges = _weighted_edges(neighbours, numbers, site_count, settings)
     if settings.kind == "smooth":
-        found = points.nearest(settings.neighbours, FADE)
-        beyond = np.maximum(found.beyond / FADE, 0)
-        weight = 1 - beyond * beyond * (3 - 2 * beyond)
-        shape = shapes(found, weight)
-        edges = Edges(found.degree, found.index, found.distance, weight)
+        angular = angular_features(neighbours, edges.weight)
+    else:
+        angular = np.zeros((len(numbers), ANGULAR_SIZE))
+    if merged:
+        classes = merge(site_count, numbers, angular, edges)
+    else:
+        classes = unmerged(site_count, angular, edges)
+
+    class_numbers = np.empty(len(classes.multiplicity), dtype=np.uint8)
+    class_numbers[classes.of_atom] = numbers
+    first_class = starts(classes.count)
+    edge_count = np.add.reduceat(classes.edges.degree, first_class, dtype=np.int64)
+    graphs = Graphs(
+        atom_count=classes.count,
+        edge_count=edge_count,
+        volume=volume.astype(np.float32),
+        vacuum=vacuum.astype(np.float32),
+        numbers=class_numbers,
+        multiplicity=classes.multiplicity,
+        degree=classes.edges.degree,
+        angular=classes.angular.astype(np.float32),
+        neighbour=classes.edges.neighbour - first_class.astype(np.int32).repeat(edge_count),
+        distance=classes.edges.distance.astype(np.float32),
+        weight=classes.edges.weight.astype(np.float32),
+    )
+    return BuiltGraphs(graphs, classes.of_atom, errors)
+
+
+def _weighted_edges(
+    neighbours: Neighbours, numbers: np.ndarray, site_count: np.ndarray, settings: GraphSettings
+) -> Edges:
+    if settings.kind == "smooth":
+        faded = np.maximum(neighbours.beyond / FADE, 0)
+        weight = 1 - faded * faded * (3 - 2 * faded)  # level at both ends
     elif settings.kind == "voronoi":
         from ase_cgcnn.graph.voronoi import bonded_faces
 
-        found = bonded_faces(points, crystal.numbers)
-        edges = Edges(found.degree, found.index, found.distance, np.ones(len(found.index)))
+        neighbours = bonded_faces(neighbours.where(neighbours.distance <= VORONOI_RADIUS), numbers)
+        weight = np.ones(len(neighbours.distance))
     else:
-        edges = _exactly(points.nearest(settings.neighbours, TIE), settings.neighbours)
-        if settings.kind == "original":
-            # The authors' program fills empty places with the cell's first atom, at 9 Å.
-            missing = edges.distance > ORIGINAL_RADIUS
-            edges.index[missing], edges.distance[missing] = 0, ORIGINAL_PADDING
-
-    if merged:
-        standing_for, copies, shape, edges = merge(crystal.numbers, shape, edges)
-    else:
-        standing_for, copies = np.arange(atoms), np.ones(atoms, dtype=np.int32)
-    numbers = np.empty(len(copies), dtype=np.uint8)
-    numbers[standing_for] = crystal.numbers
-    graph = Graphs(
-        atom_count=np.array([len(copies)], dtype=np.int64),
-        edge_count=np.array([len(edges.index)], dtype=np.int64),
-        volume=np.array([points.volume], dtype=np.float32),
-        vacuum=np.array([points.vacuum()], dtype=np.float32),
-        numbers=numbers,
-        multiplicity=copies,
-        degree=edges.degree,
-        angular=shape.astype(np.float32),
-        neighbour=edges.index,
-        distance=edges.distance.astype(np.float32),
-        weight=edges.weight.astype(np.float32),
-    )
-    return graph, standing_for
+        weight = _weights_with_shared_ties(neighbours, settings.neighbours)
+    edges = Edges(neighbours.degree, neighbours.neighbour, neighbours.distance, weight)
+    if settings.kind == "original":
+        # The authors' program fills empty places with the cell's first atom.
+        missing = edges.distance > ORIGINAL_RADIUS
+        first_atom = starts(site_count).repeat(site_count)[neighbours.centre()]
+        edges.neighbour[missing] = first_atom[missing]
+        edges.distance[missing] = ORIGINAL_PADDING
+    return edges
 
 
-def _exactly(found: Neighbours, count: int) -> Edges:
+def _weights_with_shared_ties(neighbours: Neighbours, count: int) -> np.ndarray:
     """Weights that sum to `count` for each atom. Sharing ties keeps the atom order out of it."""
-    tied = found.beyond > -TIE
-    centre = found.centre()
-    ties = np.bincount(centre, tied)
-    share = (count - (found.degree - ties)) / ties
-    return Edges(found.degree, found.index, found.distance, np.where(tied, share[centre], 1.0))
+    is_tied = neighbours.beyond > -TIE
+    centre = neighbours.centre()
+    ties = np.bincount(centre, is_tied)
+    places_left = count - (neighbours.degree - ties)
+    return np.where(is_tied, (places_left / ties)[centre], 1.0)

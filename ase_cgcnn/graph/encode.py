@@ -1,59 +1,198 @@
-"""Any crystal, ordered or not, made ready for a network."""
+"""Any crystals, ordered or not, made ready for a network."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal, Failure
-from ase_cgcnn.crystal.disorder import order
+from ase_cgcnn.crystal.crystals import Crystals, starts
+from ase_cgcnn.crystal.disorder import Orderings, order
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.graph.construct import ORIGINAL_PADDING, construct
-from ase_cgcnn.graph.graphs import Graphs, starts
+from ase_cgcnn.graph.construct import ORIGINAL_PADDING, ORIGINAL_RADIUS, build_graphs
+from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.reading import Chunk, read_chunk
 
 
-@dataclass(slots=True)
-class Encoded:
-    crystal: Crystal
-    graphs: Graphs  # one, or one for each ordering of a disordered crystal
-    graph_atom: np.ndarray  # for each real atom of those cells, its atom in `graphs`
-    site: np.ndarray | None  # and its site in `crystal`, where that is not its own index
-    warnings: list[str]
+class OrderedAtoms(NamedTuple):
+    """The M atoms of all the orderings of one disordered crystal."""
+
+    site: np.ndarray  # (M,) the site of the crystal that each is on
+    graph_atom: np.ndarray  # (M,) its atom in the graphs, counted from the crystal's first
 
 
-def encode(crystal: Crystal, settings: GraphSettings) -> Encoded:
-    if crystal.occupancies is None:
-        encoded = Encoded(crystal, *construct(crystal, settings), None, list(crystal.warnings))
+@dataclass
+class EncodedCrystals:
+    """C crystals with N sites, and their graphs. A row has an error or else some graphs."""
+
+    crystals: Crystals  # with the errors and warnings that making the graphs gave
+    graphs: Graphs  # row by row: one, or one for each ordering of a disordered crystal
+    graph_count: np.ndarray  # (C,) int64
+    graph_atom: np.ndarray  # (N,) each site's atom, counted from its row's first; ordered rows only
+    ordered_atoms: dict[int, OrderedAtoms]  # for the disordered rows
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Those that have graphs."""
+        return self.graph_count.nonzero()[0]
+
+    def joint_graphs(self) -> Graphs:
+        """One graph for each of `rows`, which holds all the orderings of a disordered crystal."""
+        return self.graphs.grouped(self.graph_count[self.rows])
+
+    def refusing(self, causes: Mapping[int, str]) -> "EncodedCrystals":
+        """With an error for each of these rows, in place of its graphs."""
+        if not causes:
+            return self
+        is_kept = np.ones(len(self.crystals), dtype=bool)
+        is_kept[list(causes)] = False
+        return replace(
+            self,
+            crystals=_with_errors(self.crystals, causes),
+            graphs=self.graphs.take(is_kept.repeat(self.graph_count).nonzero()[0]),
+            graph_count=np.where(is_kept, self.graph_count, 0),
+        )
+
+    def site_means(self, of_atoms: np.ndarray) -> np.ndarray:
+        """(N, F) from (A, F) values on the atoms of `graphs`.
+
+        A disordered site gets the mean of the atoms that were put on it. A site with none, or of
+        a row with an error, gets NaN.
+        """
+        crystals = self.crystals
+        atom_starts = np.append(0, self.graphs.atom_count.cumsum())
+        first_atom = atom_starts[starts(self.graph_count)]
+        atom = first_atom.repeat(crystals.site_count) + self.graph_atom
+        if not crystals.errors and not self.ordered_atoms:
+            return of_atoms[atom]
+
+        means = np.full((len(atom), of_atoms.shape[1]), np.nan)
+        is_ordered = (self.graph_count == 1).repeat(crystals.site_count)
+        means[is_ordered] = of_atoms[atom[is_ordered]]
+        for row in self.ordered_atoms.keys() - crystals.errors.keys():
+            atoms = self.ordered_atoms[row]
+            sums = np.zeros((crystals.site_count[row], of_atoms.shape[1]))
+            np.add.at(sums, atoms.site, of_atoms[first_atom[row] + atoms.graph_atom])
+            counts = np.bincount(atoms.site, minlength=len(sums))
+            means[crystals.sites_of(row)] = sums / np.where(counts, counts, np.nan)[:, None]
+        return means
+
+
+def encode_crystals(crystals: Crystals, settings: GraphSettings) -> EncodedCrystals:
+    """A crystal that can have no graph gets an error, and the rest go on."""
+    if crystals.occupancies:
+        encoded = _encode_with_disorder(crystals, settings)
     else:
-        orderings = order(crystal)
-        parts = [construct(ordered, settings) for ordered in orderings.crystals]
-        graphs = Graphs.join([graph for graph, _ in parts])
-        atoms = [a + first for (_, a), first in zip(parts, starts(graphs.atom_count), strict=True)]
-        sites, warnings = np.concatenate(orderings.sites), [*crystal.warnings, orderings.note]
-        encoded = Encoded(crystal, graphs, np.concatenate(atoms), sites, warnings)
-    if settings.kind == "original" and encoded.graphs.distance.max() >= ORIGINAL_PADDING:
-        encoded.warnings.append("too few neighbours within 8 Å: the result depends on atom order")
+        encoded = _encode_ordered(crystals, settings)
+    if settings.kind == "original":
+        graphs = encoded.joint_graphs()
+        row_of_edge = encoded.rows.repeat(graphs.edge_count)
+        padded = np.unique(row_of_edge[graphs.distance >= ORIGINAL_PADDING]).tolist()
+        text = f"too few neighbours within {ORIGINAL_RADIUS:g} Å: the result depends on atom order"
+        encoded.crystals = _with_warnings(encoded.crystals, dict.fromkeys(padded, text))
     return encoded
 
 
+def _encode_ordered(crystals: Crystals, settings: GraphSettings) -> EncodedCrystals:
+    built = build_graphs(crystals, settings)
+    has_graph = crystals.site_count > 0
+    if built.errors:
+        has_graph[list(built.errors)] = False
+    first_atom = starts(built.graphs.atom_count).repeat(crystals.site_count[has_graph])
+    graph_atom = np.zeros(len(crystals.numbers), dtype=np.int64)
+    graph_atom[has_graph.repeat(crystals.site_count)] = built.graph_atom - first_atom
+    crystals = _with_errors(crystals, built.errors)
+    return EncodedCrystals(crystals, built.graphs, has_graph.astype(np.int64), graph_atom, {})
+
+
+def _encode_with_disorder(crystals: Crystals, settings: GraphSettings) -> EncodedCrystals:
+    """Each disordered crystal is replaced by its orderings, and all of those cells are encoded."""
+    cells: list[Crystal] = []
+    cell_count = np.zeros(len(crystals), dtype=np.int64)
+    orderings: dict[int, Orderings] = {}
+    causes: dict[int, str] = {}
+    for row, crystal in enumerate(crystals):
+        if isinstance(crystal, Failure):
+            continue
+        try:
+            if crystal.occupancies:
+                orderings[row] = order(crystal)
+        except CGCNNError as error:
+            causes[row] = str(error)
+            continue
+        own_cells = orderings[row].crystals if row in orderings else [crystal]
+        cells += own_cells
+        cell_count[row] = len(own_cells)
+
+    ordered = Crystals.of(cells)
+    built = build_graphs(ordered, settings)
+    row_of_cell = np.arange(len(crystals)).repeat(cell_count)
+    if built.errors:
+        for cell, cause in built.errors.items():
+            causes.setdefault(int(row_of_cell[cell]), cause)
+        cell_count[list(causes)] = 0
+        ordered = ordered.take(cell_count[row_of_cell].nonzero()[0])
+        built = build_graphs(ordered, settings)
+
+    graph_atom = np.zeros(len(crystals.numbers), dtype=np.int64)
+    ordered_atoms = {}
+    first_cell = starts(cell_count)
+    first_atom = starts(built.graphs.atom_count)
+    for row in cell_count.nonzero()[0].tolist():
+        first = first_cell[row]
+        last = first + cell_count[row] - 1
+        sites = slice(ordered.sites_of(first).start, ordered.sites_of(last).stop)
+        atoms = built.graph_atom[sites] - first_atom[first]
+        if row in orderings:
+            ordered_atoms[row] = OrderedAtoms(np.concatenate(orderings[row].sites), atoms)
+        else:
+            graph_atom[crystals.sites_of(row)] = atoms
+    notes = {row: orderings[row].note for row in ordered_atoms}
+    crystals = _with_warnings(_with_errors(crystals, causes), notes)
+    return EncodedCrystals(crystals, built.graphs, cell_count, graph_atom, ordered_atoms)
+
+
+def _with_errors(crystals: Crystals, causes: Mapping[int, str]) -> Crystals:
+    if not causes:
+        return crystals
+    errors = {row: crystals.error_at(row, cause) for row, cause in causes.items()}
+    return replace(crystals, errors=errors | crystals.errors)
+
+
+def _with_warnings(crystals: Crystals, texts: Mapping[int, str]) -> Crystals:
+    warnings = {row: [*crystals.warnings.get(row, ()), text] for row, text in texts.items()}
+    return replace(crystals, warnings=crystals.warnings | warnings)
+
+
+# One crystal at a time, for the callers that have not yet moved to chunks.
+@dataclass(slots=True)
+class Encoded:
+    crystal: Crystal
+    graphs: Graphs
+    warnings: list[str]
+
+
 def try_encode(item: Crystal | Failure, settings: GraphSettings) -> Encoded | Failure:
-    if isinstance(item, Failure):
-        return item
-    try:
-        return encode(item, settings)
-    except CGCNNError as error:
-        return Failure.of(item.id, item.source, error)
+    return encode_all([item], settings)[0]
 
 
 def encode_all(
     items: Sequence[Crystal | Failure], settings: GraphSettings
 ) -> list[Encoded | Failure]:
-    return [try_encode(item, settings) for item in items]
+    encoded = encode_crystals(Crystals.of(items), settings)
+    first = starts(encoded.graph_count)
+    results: list[Encoded | Failure] = []
+    for row, (item, checked) in enumerate(zip(items, encoded.crystals, strict=True)):
+        if isinstance(item, Crystal) and isinstance(checked, Crystal):
+            graphs = encoded.graphs.take(first[row] + np.arange(encoded.graph_count[row]))
+            results.append(Encoded(item, graphs, checked.warnings))
+        elif isinstance(checked, Failure):
+            results.append(checked)
+    return results
 
 
 def encode_chunk(chunk: Chunk, settings: GraphSettings) -> tuple[list[Encoded | Failure], int]:
-    """A worker's task. Also gives the number of files that were skipped."""
     read = read_chunk(chunk)
     return encode_all(read.results, settings), read.skipped

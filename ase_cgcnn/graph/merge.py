@@ -1,159 +1,219 @@
-"""Keeping one of each set of atoms that no convolution can tell apart."""
+"""Keeping one atom of each class of atoms that no convolution can tell apart.
 
-from dataclasses import dataclass
+Two atoms of a crystal are in one class when they have the same element and angular features, and
+the same multiset of (distance, neighbour's class). The classes are found by colour refinement, as
+in the Weisfeiler-Leman test: start from what an atom is, and split by what its neighbours are.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ase_cgcnn.runtime.compiled import compiled
+from ase_cgcnn.crystal.crystals import starts
+from ase_cgcnn.crystal.elements import ELEMENTS
+from ase_cgcnn.graph.angular import ANGULAR_SIZE
+from ase_cgcnn.runtime.compiled import kernel
 
-# Distances (Å) or shapes this close count as equal. Merged values are means, so the error that
-# this causes is of second order.
+# Distances (Å) or angular features this close count as equal. Merged values are means, so the
+# error that this causes is of second order.
 TOLERANCE = 2e-4
 # Refinement moves one bond a round. A cell that needs more rounds has little to merge.
 _MOST_ROUNDS = 40
+# Folds an atom's angular features into one number. Any direction with no pattern in it will do.
+_PROJECTION = np.cos(np.arange(1.0, ANGULAR_SIZE + 1) ** 2) / 2
+# Large odd numbers with well-mixed bits, for a multiply-and-shift hash.
+_HASH_OWN = 0x2545F4914F6CDD1D
+_HASH_1 = 0x5851F42D4C957F2D
+_HASH_2 = 0x3C79AC492BA7B653
+_HASH_3 = 0x1C69B3F74AC4AE35
 
 
-@dataclass(slots=True)
-class Edges:
-    degree: np.ndarray  # (n,) int32
-    index: np.ndarray  # (e,) int32
-    distance: np.ndarray  # (e,) float64
-    weight: np.ndarray  # (e,) float64
+class Edges(NamedTuple):
+    """The E weighted edges of N atoms, listed atom by atom."""
+
+    degree: np.ndarray  # (N,) int32
+    neighbour: np.ndarray  # (E,) int32, among all N atoms
+    distance: np.ndarray  # (E,) float64, Å
+    weight: np.ndarray  # (E,) float64
+
+
+class Classes(NamedTuple):
+    """The K classes of the N atoms of C crystals, numbered in the order of their first atoms."""
+
+    count: np.ndarray  # (C,) int64, classes in each crystal
+    of_atom: np.ndarray  # (N,) int64
+    multiplicity: np.ndarray  # (K,) int32, atoms in each class
+    angular: np.ndarray  # (K, ANGULAR_SIZE) float64, the mean over those atoms
+    edges: Edges  # between classes
+
+
+class _Shells(NamedTuple):
+    """What `_collapse` keeps of the edges that it has made."""
+
+    first_of_class: np.ndarray  # (K,) int64
+    shell: np.ndarray  # (E,) int64
+    members: np.ndarray  # (E,) int64, the atoms' edges that went into each
+
+
+def unmerged(site_count: np.ndarray, angular: np.ndarray, edges: Edges) -> Classes:
+    """Every atom in a class of its own."""
+    atoms = len(angular)
+    return Classes(site_count, np.arange(atoms), np.ones(atoms, dtype=np.int32), angular, edges)
 
 
 def merge(
-    numbers: np.ndarray, shape: np.ndarray, edges: Edges
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Edges]:
-    """Each atom's class, numbered by first appearance, and the classes' sizes, shapes and edges.
+    site_count: np.ndarray, numbers: np.ndarray, angular: np.ndarray, edges: Edges
+) -> Classes:
+    """The classes of crystals that have `site_count` atoms each."""
+    edge_count = np.add.reduceat(edges.degree, starts(site_count), dtype=np.int64)
+    shell = _groups(edges.distance, edge_count)
+    colour = _groups(np.einsum("af,f->a", angular, _PROJECTION), site_count) * ELEMENTS + numbers
+    class_count = np.empty_like(site_count)
+    hashes = np.empty_like(colour)
+    table = np.empty(2 * site_count.max(), dtype=np.int64)
+    _refine(site_count, edges.degree, edges.neighbour, shell, colour, hashes, table, class_count)
 
-    Two atoms share a class when they have the same element and shape, and the same multiset of
-    (distance, neighbour's class).
-    """
-    atoms, size = len(numbers), len(edges.index)
-    shell = _groups(edges.distance)
-    colour = _groups(shape.dot(_MIX[: shape.shape[1]])) * 128 + numbers
-    table = np.empty(1 << (2 * atoms).bit_length(), dtype=np.int64)
-    classes = _refine(edges.degree, edges.index, shell, colour, np.empty(atoms, np.int64), table)
-
-    out = Edges(
-        np.zeros(classes, np.int32), np.empty(size, np.int32), np.zeros(size), np.zeros(size)
+    multiplicity = np.bincount(colour).astype(np.int32)
+    classes = len(multiplicity)
+    room = len(shell)
+    sums = Edges(
+        degree=np.zeros(classes, dtype=np.int32),
+        neighbour=np.empty(room, dtype=np.int32),
+        distance=np.zeros(room),
+        weight=np.zeros(room),
     )
-    scratch = np.zeros((2, size + 1), dtype=np.int64)
-    begin = np.empty(classes, dtype=np.int64)
-    copies = np.bincount(colour).astype(np.int32)
-    mean_shape = np.zeros((classes, shape.shape[1]))
-    kept = _collapse(
-        *(edges.degree, edges.index, edges.distance, edges.weight, shape, shell, colour, copies),
-        *(begin, scratch, out.degree, out.index, out.distance, out.weight, mean_shape),
+    shells = _Shells(
+        first_of_class=np.empty(classes, dtype=np.int64),
+        shell=np.empty(room, dtype=np.int64),
+        members=np.zeros(room, dtype=np.int64),
     )
-    distance = out.distance[:kept] / scratch[1, :kept]
-    out = Edges(out.degree, out.index[:kept].copy(), distance, out.weight[:kept])
-    return colour, copies, mean_shape, out
+    angular_sums = np.zeros((classes, ANGULAR_SIZE))
+    size = _collapse(edges, angular, shell, colour, sums, angular_sums, shells)
+    merged = Edges(
+        degree=sums.degree,
+        neighbour=sums.neighbour[:size],
+        distance=sums.distance[:size] / shells.members[:size],
+        weight=sums.weight[:size] / multiplicity.repeat(sums.degree),
+    )
+    return Classes(class_count, colour, multiplicity, angular_sums / multiplicity[:, None], merged)
 
 
-# Any fixed direction will do to fold a shape into one number.
-_MIX = np.cos(np.arange(1.0, 65.0) ** 2) / 2
-
-
-def _groups(values: np.ndarray) -> np.ndarray:
+def _groups(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """A number for each value, shared by those of its crystal that are equal within `TOLERANCE`."""
+    crystal = np.arange(len(counts)).repeat(counts)
+    # Moving each crystal's values clear of the others' lets one sort serve them all.
+    clearance = 2 * np.abs(values).max(initial=0) + 1
     group = np.empty(len(values), dtype=np.int64)
-    _number_groups(values, values.argsort(), group)
+    _number_groups(values, crystal, (values + clearance * crystal).argsort(), group)
     return group
 
 
-@compiled
-def _number_groups(values: np.ndarray, order: np.ndarray, group: np.ndarray) -> None:
+@kernel
+def _number_groups(
+    values: np.ndarray, crystal: np.ndarray, order: np.ndarray, group: np.ndarray
+) -> None:
     # Measured from a group's first value: in a large rattled cell, small steps never end.
-    number, opened = 0, -np.inf
+    number = 0
+    first = 0
     for place in range(order.shape[0]):
-        item = order[place]
-        if values[item] - opened > TOLERANCE:
+        i = order[place]
+        if place == 0 or crystal[i] != crystal[first] or values[i] - values[first] > TOLERANCE:
             number += 1
-            opened = values[item]
-        group[item] = number
+            first = i
+        group[i] = number
 
 
-@compiled
+@kernel
 def _refine(
+    site_count: np.ndarray,
     degree: np.ndarray,
-    index: np.ndarray,
+    neighbour: np.ndarray,
     shell: np.ndarray,
     colour: np.ndarray,
-    digest: np.ndarray,
+    hashes: np.ndarray,
     table: np.ndarray,
-) -> int:
-    """Colour refinement, in place, with multisets compared by a 64-bit sum of hashes."""
-    atoms, mask = degree.shape[0], table.shape[0] - 1
-    classes = 0
-    for _ in range(_MOST_ROUNDS):
-        edge = 0
-        for atom in range(atoms):
-            total = colour[atom] * 0x2545F4914F6CDD1D
-            for _neighbour in range(degree[atom]):
-                mixed = ((shell[edge] << 32) + colour[index[edge]]) * 0x5851F42D4C957F2D
-                mixed = (mixed ^ (mixed >> 29)) * 0x3C79AC492BA7B653
-                mixed = (mixed ^ (mixed >> 32)) * 0x1C69B3F74AC4AE35
-                total += mixed ^ (mixed >> 27)
-                edge += 1
-            digest[atom] = total
-        for slot in range(mask + 1):
-            table[slot] = -1
-        before, classes = classes, 0
-        for atom in range(atoms):
-            slot = (digest[atom] >> 24) & mask
-            while table[slot] >= 0 and digest[table[slot]] != digest[atom]:
-                slot = (slot + 1) & mask
-            if table[slot] < 0:
-                table[slot], colour[atom] = atom, classes
-                classes += 1
-            else:
-                colour[atom] = colour[table[slot]]
-        if classes == before or classes == atoms:  # noqa: SIM109 (a tuple compiles slowly)
-            return classes
-    for atom in range(atoms):
-        colour[atom] = atom
-    return atoms
+    class_count: np.ndarray,
+) -> None:
+    """Turn each atom's first `colour` into its class. Multisets are compared by a sum of hashes.
+
+    `table` is an open hash table, from a hash to the first atom that had it.
+    """
+    end = 0
+    edge = 0
+    first_class = 0
+    for crystal in range(site_count.shape[0]):
+        atoms = site_count[crystal]
+        first = end
+        end += atoms
+        first_edge = edge
+        slots = 2 * atoms
+        classes = 0
+        for round_number in range(1, _MOST_ROUNDS + 2):
+            edge = first_edge
+            for atom in range(first, end):
+                total = colour[atom] * _HASH_OWN
+                for _ in range(degree[atom]):
+                    bits = ((shell[edge] << 32) + colour[neighbour[edge]]) * _HASH_1
+                    bits = (bits ^ (bits >> 29)) * _HASH_2
+                    bits = (bits ^ (bits >> 32)) * _HASH_3
+                    total += bits ^ (bits >> 27)
+                    edge += 1
+                # Past the last round, each atom becomes a class of its own.
+                hashes[atom] = total if round_number <= _MOST_ROUNDS else atom << 24
+            for slot in range(slots):
+                table[slot] = -1
+            classes_before = classes
+            classes = 0
+            for atom in range(first, end):
+                slot = (hashes[atom] >> 24) % slots
+                while table[slot] >= 0 and hashes[table[slot]] != hashes[atom]:
+                    slot = (slot + 1) % slots
+                if table[slot] < 0:
+                    table[slot] = atom
+                    colour[atom] = first_class + classes
+                    classes += 1
+                else:
+                    colour[atom] = colour[table[slot]]
+            if classes == classes_before or classes == atoms:  # noqa: SIM109 (slow to compile)
+                break
+        class_count[crystal] = classes
+        first_class += classes
 
 
-@compiled
+@kernel
 def _collapse(
-    degree: np.ndarray,
-    index: np.ndarray,
-    distance: np.ndarray,
-    weight: np.ndarray,
-    shape: np.ndarray,
+    edges: Edges,
+    angular: np.ndarray,
     shell: np.ndarray,
-    colour: np.ndarray,
-    copies: np.ndarray,
-    begin: np.ndarray,
-    scratch: np.ndarray,
-    out_degree: np.ndarray,
-    out_index: np.ndarray,
-    out_distance: np.ndarray,
-    out_weight: np.ndarray,
-    out_shape: np.ndarray,
+    class_of: np.ndarray,
+    sums: Edges,
+    angular_sums: np.ndarray,
+    made: _Shells,
 ) -> int:
-    """Sum the edges that agree in both classes and the shell. `scratch` gets shells and counts."""
-    edge = kept = classes = 0
-    for atom in range(degree.shape[0]):
-        own = colour[atom]
+    """Sum the edges that agree in both classes and in their shell. Returns how many are left."""
+    edge = 0
+    size = 0
+    classes = 0
+    for atom in range(class_of.shape[0]):
+        own = class_of[atom]
         if own == classes:
-            begin[own] = kept
+            made.first_of_class[own] = size
             classes += 1
-        share = 1 / copies[own]
-        for column in range(shape.shape[1]):
-            out_shape[own, column] += share * shape[atom, column]
-        for _ in range(degree[atom]):
-            other = colour[index[edge]]
-            slot, end = begin[own], begin[own] + out_degree[own]
-            while slot < end and (scratch[0, slot] != shell[edge] or out_index[slot] != other):
+        for feature in range(angular.shape[1]):
+            angular_sums[own, feature] += angular[atom, feature]
+        for _ in range(edges.degree[atom]):
+            other = class_of[edges.neighbour[edge]]
+            slot = made.first_of_class[own]
+            end = slot + sums.degree[own]
+            while slot < end and (made.shell[slot] != shell[edge] or sums.neighbour[slot] != other):
                 slot += 1
             if slot == end:  # only the first atom of a class gets here
-                scratch[0, slot], out_index[slot] = shell[edge], other
-                out_degree[own] += 1
-                kept += 1
-            scratch[1, slot] += 1
-            out_distance[slot] += distance[edge]
-            out_weight[slot] += share * weight[edge]
+                made.shell[slot] = shell[edge]
+                sums.neighbour[slot] = other
+                sums.degree[own] += 1
+                size += 1
+            made.members[slot] += 1
+            sums.distance[slot] += edges.distance[edge]
+            sums.weight[slot] += edges.weight[edge]
             edge += 1
-    return kept
+    return size

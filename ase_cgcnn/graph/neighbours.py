@@ -1,198 +1,319 @@
 """The periodic search for each atom's nearest neighbours."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.graph.lattice import reduce_cell, thickest_vacuum
-from ase_cgcnn.runtime.compiled import compiled
+from ase_cgcnn.graph.lattice import ReducedCells, reduce_cells
+from ase_cgcnn.runtime.compiled import kernel, subroutine
 from ase_cgcnn.runtime.limits import MAX_EDGES, MAX_EDGES_PER_ATOM, MIN_DISTANCE
 
-_NO_ROOM, _CROWDED, _TOO_CLOSE = -1, -2, -3
+# What became of a crystal in the search.
+_FINE = 0
+_ATOMS_TOO_CLOSE = 1
+_IMAGES_TOO_CLOSE = 2
+_TOO_MANY_EDGES = 3
+_OUT_OF_ROOM = 4
+
+# These set the speed of the search, and never its result.
+_BIN_WIDTH = 1.3  # times the edge of a cube that holds one atom
+_NARROWEST_BIN = 2.0  # Å
+_RADIUS_SLACK = 0.3  # Å added to a radius that should just be enough
+_RADIUS_GROWTH = 1.3  # for a sphere that held too few
+_FAR_FROM_ALL = 1.5  # times the first radius: such an atom says nothing of the next
+_HAIR = 0.01  # Å; a radius this far beyond a distance holds it whatever the rounding
+_INSIDE = 1e-10  # keeps a fraction that rounds up to 1 in the last bin
 
 
-@dataclass(slots=True)
-class Neighbours:
-    """Directed edges, atom by atom and nearest first."""
+class Neighbours(NamedTuple):
+    """The E directed edges of N atoms, atom by atom and nearest first."""
 
-    degree: np.ndarray  # (n,) int32
-    index: np.ndarray  # (e,) int32
-    distance: np.ndarray  # (e,) float64, Å
-    beyond: np.ndarray  # (e,) float64, Å farther than the last of the nearest that were asked for
-    vector: np.ndarray  # (e, 3) float64, from the atom to its neighbour
+    degree: np.ndarray  # (N,) int32
+    neighbour: np.ndarray  # (E,) int32, among all N atoms
+    distance: np.ndarray  # (E,) float64, Å
+    beyond: np.ndarray  # (E,) float64, Å farther than the last of the nearest that were asked for
+    vector: np.ndarray  # (E, 3) float64, Å from the atom to its neighbour
 
     def centre(self) -> np.ndarray:
-        """The atom that each edge belongs to."""
+        """(E,) the atom that each edge belongs to."""
         return np.repeat(np.arange(len(self.degree)), self.degree)
 
     def where(self, keep: np.ndarray) -> "Neighbours":
+        """Only the edges for which `keep` is true."""
         degree = np.bincount(self.centre()[keep], minlength=len(self.degree)).astype(np.int32)
-        edges = (self.index, self.distance, self.beyond, self.vector)
-        return Neighbours(degree, *(values[keep] for values in edges))
-
-
-class TooClose(CGCNNError):
-    def __init__(self, what: str, distance: float) -> None:
-        super().__init__(
-            f"{what} are {distance:.2f} Å apart, closer than {MIN_DISTANCE} Å. Remove atoms that "
-            "are listed twice, give shared sites their occupancies, and check the unit of length."
+        return Neighbours(
+            degree, self.neighbour[keep], self.distance[keep], self.beyond[keep], self.vector[keep]
         )
 
 
-class PeriodicPoints:
-    """Atoms wrapped into the reduced cell of their lattice."""
+class _Grid(NamedTuple):
+    """Cell lists: each cell is cut into bins, and the atoms of a bin form a linked list."""
 
-    def __init__(self, cell: np.ndarray, positions: np.ndarray) -> None:
-        self.cell = np.array(cell, dtype=np.float64, order="C")
-        self.inverse = np.empty((3, 3))
-        shortest, volume = reduce_cell(self.cell, self.inverse)
-        if shortest < MIN_DISTANCE:
-            raise TooClose("each atom and its periodic image", shortest)
-        self.fractions = positions.dot(self.inverse)
-        self.fractions -= np.floor(self.fractions)
-        self.volume = volume / len(positions)
+    vectors: np.ndarray  # (C, 3, 3)
+    fractions: np.ndarray  # (N, 3)
+    bins: np.ndarray  # (C, 3) int64, along each lattice vector
+    bins_per_length: np.ndarray  # (C, 3) 1/Å, across the faces
+    first_in_bin: np.ndarray  # (most bins,) int64 for the cell in hand; -1 for an empty bin
+    next_in_bin: np.ndarray  # (N,) int64; -1 ends the list
 
-    def vacuum(self) -> float:
-        scratch = np.empty((len(self.fractions) + 1, 2))
-        return thickest_vacuum(self.inverse, self.fractions, scratch)
 
-    def nearest(self, count: int, margin: float) -> Neighbours:
-        """Each atom's `count` nearest neighbours, and all within `margin` of the last of them."""
-        atoms = len(self.fractions)
-        heights = tuple(1 / math.hypot(*normal) for normal in self.inverse.T.tolist())
-        bin_size = max(1.3 * self.volume ** (1 / 3), 2.0)
-        bins = tuple(int(height / bin_size) or 1 for height in heights)
-        head = np.empty(math.prod(bins), dtype=np.int64)
-        chain = np.empty(atoms, dtype=np.int64)
-        degree = np.empty(atoms, dtype=np.int32)
-        found = np.empty((5, MAX_EDGES_PER_ATOM + 1))  # squared distance, atom, and vector
-        rank = np.empty(MAX_EDGES_PER_ATOM + 1, dtype=np.int64)
-        guess = (count * self.volume * 3 / (4 * math.pi)) ** (1 / 3) + margin + 0.3
-        room = min(atoms * 2 * count + 64, MAX_EDGES)
-        while atoms * count <= MAX_EDGES:
-            index, distance = np.empty(room, dtype=np.int32), np.empty(room)
-            beyond, vector = np.empty(room), np.empty((room, 3))
-            head.fill(-1)
-            edges = _search(
-                *(self.cell, self.fractions, heights, bins, head, chain, found, rank),
-                *(count, margin, guess, degree, index, distance, beyond, vector),
-            )
-            if edges >= 0:
-                return Neighbours(
-                    degree, index[:edges], distance[:edges], beyond[:edges], vector[:edges]
-                )
-            if edges == _TOO_CLOSE:
-                raise TooClose(f"atoms {index[0] + 1} and {index[1] + 1}", distance[0])
-            if edges == _CROWDED or room == MAX_EDGES:
-                break
-            room = min(3 * room, MAX_EDGES)
-        raise CGCNNError(
+class _Sphere(NamedTuple):
+    """The atoms within some radius of one atom. The last place is a spare, and never counts."""
+
+    square: np.ndarray  # (places,) Å², the squared distance
+    atom: np.ndarray  # (places,) int64
+    vector: np.ndarray  # (places, 3) Å
+    nearest_first: np.ndarray  # (places,) int64, the order of the places
+
+
+class _Outcome(NamedTuple):
+    status: np.ndarray  # (C,) int64
+    pair: np.ndarray  # (C, 2) int64, atoms that are too close, counted within their crystal
+    distance: np.ndarray  # (C,) Å between those
+
+
+def find_neighbours(
+    cells: ReducedCells, count: int, margin: float
+) -> tuple[Neighbours, dict[int, str]]:
+    """Each atom's `count` nearest neighbours, and all within `margin` Å of the last of them.
+
+    Also gives the cause for each crystal that has no graph. Its atoms have no edges.
+    """
+    volume_per_atom = cells.volume / cells.site_count
+    grid = _grid(cells, volume_per_atom)
+    first_radius = np.cbrt(volume_per_atom * (count / (4 / 3 * math.pi))) + (margin + _RADIUS_SLACK)
+    places = MAX_EDGES_PER_ATOM + 1
+    sphere = _Sphere(
+        square=np.empty(places),
+        atom=np.empty(places, dtype=np.int64),
+        vector=np.empty((places, 3)),
+        nearest_first=np.empty(places, dtype=np.int64),
+    )
+    atoms = len(cells.fractions)
+    room = min(2 * count * atoms + places, MAX_EDGES)
+    while True:
+        outcome = _outcome_before_search(cells, count)
+        edges = Neighbours(
+            degree=np.zeros(atoms, dtype=np.int32),
+            neighbour=np.empty(room, dtype=np.int32),
+            distance=np.empty(room),
+            beyond=np.empty(room),
+            vector=np.empty((room, 3)),
+        )
+        size = _search(
+            cells.site_count, grid, sphere, count, float(margin), first_radius, edges, outcome
+        )
+        failed = outcome.status.nonzero()[0].tolist()
+        if not failed or room == MAX_EDGES or _OUT_OF_ROOM not in outcome.status:
+            break
+        room = min(3 * room, MAX_EDGES)
+
+    if failed:
+        edges.degree[outcome.status.repeat(cells.site_count) != _FINE] = 0
+    neighbours = Neighbours(
+        degree=edges.degree,
+        neighbour=edges.neighbour[:size],
+        distance=edges.distance[:size],
+        beyond=edges.beyond[:size],
+        vector=edges.vector[:size],
+    )
+    return neighbours, {cell: _cause(outcome, cell) for cell in failed}
+
+
+def neighbours_in(crystal: Crystal, count: int, margin: float) -> Neighbours:
+    """`find_neighbours` for one crystal. Raises `CGCNNError` if it has no graph."""
+    cells = reduce_cells(crystal.cell[None], np.array([len(crystal.numbers)]), crystal.positions)
+    neighbours, causes = find_neighbours(cells, count, margin)
+    if causes:
+        raise CGCNNError(causes[0])
+    return neighbours
+
+
+def _grid(cells: ReducedCells, volume_per_atom: np.ndarray) -> _Grid:
+    heights = 1 / np.sqrt((cells.reciprocal * cells.reciprocal).sum(axis=2))
+    bin_width = np.maximum(_BIN_WIDTH * np.cbrt(volume_per_atom), _NARROWEST_BIN)
+    bins = np.maximum(heights / bin_width[:, None], 1).astype(np.int64, order="C")
+    return _Grid(
+        vectors=cells.vectors,
+        fractions=cells.fractions,
+        bins=bins,
+        bins_per_length=np.ascontiguousarray(bins / heights),
+        first_in_bin=np.empty(bins.prod(axis=1).max(), dtype=np.int64),
+        next_in_bin=np.empty(len(cells.fractions), dtype=np.int64),
+    )
+
+
+def _outcome_before_search(cells: ReducedCells, count: int) -> _Outcome:
+    """Rules out the crystals on which the search would take very long to fail."""
+    shortest = np.sqrt((cells.vectors * cells.vectors).sum(axis=2).min(axis=1))
+    status = np.zeros(len(shortest), dtype=np.int64)
+    status[cells.site_count > MAX_EDGES // count] = _TOO_MANY_EDGES
+    status[shortest < MIN_DISTANCE] = _IMAGES_TOO_CLOSE
+    return _Outcome(status, np.empty((len(status), 2), dtype=np.int64), shortest)
+
+
+def _cause(outcome: _Outcome, cell: int) -> str:
+    if outcome.status[cell] in (_TOO_MANY_EDGES, _OUT_OF_ROOM):
+        return (
             f"the graph would pass the limit of {MAX_EDGES:,} edges, or {MAX_EDGES_PER_ATOM:,} for "
             "one atom. Use a smaller cell or fewer neighbours, and check that lengths are in Å."
         )
+    if outcome.status[cell] == _IMAGES_TOO_CLOSE:
+        pair = "each atom and its periodic image"
+    else:
+        pair = f"atoms {outcome.pair[cell, 0] + 1} and {outcome.pair[cell, 1] + 1}"
+    return (
+        f"{pair} are {outcome.distance[cell]:.2f} Å apart, closer than {MIN_DISTANCE} Å. Remove "
+        "atoms that are listed twice, give shared sites their occupancies, and check the unit of "
+        "length."
+    )
 
 
-@compiled
+@kernel
 def _search(
-    cell: np.ndarray,
-    fractions: np.ndarray,
-    heights: tuple[float, ...],
-    bins: tuple[int, ...],
-    head: np.ndarray,
-    chain: np.ndarray,
-    found: np.ndarray,
-    rank: np.ndarray,
+    site_count: np.ndarray,
+    grid: _Grid,
+    sphere: _Sphere,
     count: int,
     margin: float,
-    guess: float,
-    degree: np.ndarray,
-    index: np.ndarray,
-    distance: np.ndarray,
-    beyond: np.ndarray,
-    vector: np.ndarray,
+    first_radius: np.ndarray,
+    edges: Neighbours,
+    outcome: _Outcome,
 ) -> int:
-    """Cell lists, with each atom's radius changed until it holds enough, and not too many.
+    """Fills in `edges` and `outcome`, and returns the number of edges.
 
-    Every array comes from the caller, because allocating here doubles the time to compile.
-    Returns the number of edges, or a negative code. A pair that is too close is left in `index`.
+    Each atom's radius is changed until its sphere holds enough neighbours, and not too many.
     """
-    atoms = fractions.shape[0]
-    n0, n1, n2 = bins[0], bins[1], bins[2]
-    for atom in range(atoms):
+    capacity = sphere.square.shape[0] - 1
+    size = 0
+    end = 0
+    for cell in range(site_count.shape[0]):
+        first = end
+        end += site_count[cell]
+        first_edge = size
+        status = outcome.status[cell]
+        _fill_bins(grid, cell, first, end)
+        radius = first_radius[cell]
+        atom = first
+        while atom < end and status == _FINE:
+            held = _fill_sphere(grid, cell, atom, radius, sphere)
+            if held > 0 and sphere.square[sphere.nearest_first[0]] < MIN_DISTANCE * MIN_DISTANCE:
+                status = _ATOMS_TOO_CLOSE
+                outcome.pair[cell, 0] = atom - first
+                outcome.pair[cell, 1] = sphere.atom[sphere.nearest_first[0]] - first
+                outcome.distance[cell] = math.sqrt(sphere.square[sphere.nearest_first[0]])
+                continue
+            if held < count:
+                radius *= _RADIUS_GROWTH
+                continue
+            last = math.sqrt(sphere.square[sphere.nearest_first[count - 1]])
+            cutoff = last + margin
+            if held == capacity or cutoff >= radius:
+                if held == capacity and cutoff + 2 * _HAIR > radius:
+                    status = _TOO_MANY_EDGES
+                radius = cutoff + _HAIR
+                continue
+
+            for rank in range(held):
+                place = sphere.nearest_first[rank]
+                distance = math.sqrt(sphere.square[place])
+                if distance > cutoff:
+                    break
+                if size == edges.neighbour.shape[0]:
+                    status = _OUT_OF_ROOM
+                    break
+                edges.degree[atom] += 1
+                edges.neighbour[size] = sphere.atom[place]
+                edges.distance[size] = distance
+                edges.beyond[size] = distance - last
+                for axis in range(3):
+                    edges.vector[size, axis] = sphere.vector[place, axis]
+                size += 1
+            # The next atom is probably like this one.
+            radius = first_radius[cell]
+            if cutoff < _FAR_FROM_ALL * radius:
+                radius = cutoff + _RADIUS_SLACK
+            atom += 1
+        outcome.status[cell] = status
+        if status != _FINE:
+            size = first_edge
+    return size
+
+
+@subroutine
+def _fill_bins(grid: _Grid, cell: int, first: int, end: int) -> None:
+    for home in range(grid.bins[cell, 0] * grid.bins[cell, 1] * grid.bins[cell, 2]):
+        grid.first_in_bin[home] = -1
+    for atom in range(first, end):
         home = 0
         for axis in range(3):
-            home = home * bins[axis] + int(fractions[atom, axis] * (bins[axis] - 1e-10))
-        chain[atom] = head[home]
-        head[home] = atom
+            bins = grid.bins[cell, axis]
+            home = home * bins + int(grid.fractions[atom, axis] * (bins - _INSIDE))
+        grid.next_in_bin[atom] = grid.first_in_bin[home]
+        grid.first_in_bin[home] = atom
 
-    edges = 0
-    radius = guess
-    for atom in range(atoms):
-        f0, f1, f2 = fractions[atom, 0], fractions[atom, 1], fractions[atom, 2]
-        while True:
-            rows = 0
-            r0, r1, r2 = radius / heights[0], radius / heights[1], radius / heights[2]
-            low2, high2 = math.floor((f2 - r2) * n2), math.floor((f2 + r2) * n2)
-            first_s2 = low2 // n2
-            for b0 in range(math.floor((f0 - r0) * n0), math.floor((f0 + r0) * n0) + 1):
-                s0 = b0 // n0
-                for b1 in range(math.floor((f1 - r1) * n1), math.floor((f1 + r1) * n1) + 1):
-                    s1, s2 = b1 // n1, first_s2
-                    column = ((b0 - s0 * n0) * n1 + b1 - s1 * n1) * n2
-                    for b2 in range(low2, high2 + 1):
-                        s2 += b2 - s2 * n2 == n2
-                        link = head[column + b2 - s2 * n2]
-                        while link >= 0:
-                            other, link = link, chain[link]
-                            u = fractions[other, 0] - f0 + s0
-                            v = fractions[other, 1] - f1 + s1
-                            w = fractions[other, 2] - f2 + s2
-                            x = u * cell[0, 0] + v * cell[1, 0] + w * cell[2, 0]
-                            y = u * cell[0, 1] + v * cell[1, 1] + w * cell[2, 1]
-                            z = u * cell[0, 2] + v * cell[1, 2] + w * cell[2, 2]
-                            square = x * x + y * y + z * z
-                            # Always written, and kept by counting it: a branch would mispredict.
-                            found[0, rows], found[1, rows] = square, other
-                            found[2, rows], found[3, rows], found[4, rows] = x, y, z
-                            wanted = (square <= radius * radius) & ((square > 0) | (other != atom))
-                            rows += wanted & (rows < MAX_EDGES_PER_ATOM)
-            for row in range(rows):
-                place = 0
-                for rival in range(rows):
-                    ties = (found[0, rival] == found[0, row]) & (rival < row)
-                    place += (found[0, rival] < found[0, row]) | ties
-                rank[place] = row
-            if rows and found[0, rank[0]] < MIN_DISTANCE * MIN_DISTANCE:
-                index[0], index[1] = atom, int(found[1, rank[0]])
-                distance[0] = math.sqrt(found[0, rank[0]])
-                return _TOO_CLOSE
-            if rows < count:
-                radius *= 1.3
-                continue
-            last = math.sqrt(found[0, rank[count - 1]])
-            reach = last + margin
-            if rows < MAX_EDGES_PER_ATOM:
-                if reach < radius:
-                    break
-            elif reach + 0.02 > radius:
-                return _CROWDED
-            radius = reach + 0.01
 
-        kept = rows
-        while math.sqrt(found[0, rank[kept - 1]]) > reach:
-            kept -= 1
-        if edges + kept > index.shape[0]:
-            return _NO_ROOM
-        degree[atom] = kept
-        for place in range(kept):
-            row = rank[place]
-            distance[edges], index[edges] = math.sqrt(found[0, row]), int(found[1, row])
-            beyond[edges] = distance[edges] - last
-            for axis in range(3):
-                vector[edges, axis] = found[2 + axis, row]
-            edges += 1
-        # The next atom is probably like this one, unless this one was far from all others.
-        radius = reach + 0.4 if reach < 1.5 * guess else guess
-    return edges
+@subroutine
+def _fill_sphere(grid: _Grid, cell: int, atom: int, radius: float, sphere: _Sphere) -> int:
+    """Gather and rank the images within `radius` of `atom`, as many as fit. Returns how many.
+
+    Along lattice vector a, bin `i` of the infinite crystal lies in the image `i // bins_a`.
+    """
+    vectors = grid.vectors
+    fractions = grid.fractions
+    capacity = sphere.square.shape[0] - 1
+    bins_a = grid.bins[cell, 0]
+    bins_b = grid.bins[cell, 1]
+    bins_c = grid.bins[cell, 2]
+    own_a = fractions[atom, 0]
+    own_b = fractions[atom, 1]
+    own_c = fractions[atom, 2]
+    span_a = radius * grid.bins_per_length[cell, 0]
+    span_b = radius * grid.bins_per_length[cell, 1]
+    span_c = radius * grid.bins_per_length[cell, 2]
+    low_c = math.floor(own_c * bins_c - span_c)
+    high_c = math.floor(own_c * bins_c + span_c)
+    first_image_c = low_c // bins_c
+
+    held = 0
+    for i in range(math.floor(own_a * bins_a - span_a), math.floor(own_a * bins_a + span_a) + 1):
+        image_a = i // bins_a
+        for j in range(
+            math.floor(own_b * bins_b - span_b), math.floor(own_b * bins_b + span_b) + 1
+        ):
+            image_b = j // bins_b
+            column = ((i - image_a * bins_a) * bins_b + j - image_b * bins_b) * bins_c
+            image_c = first_image_c
+            for k in range(low_c, high_c + 1):
+                if k - image_c * bins_c == bins_c:  # cheaper than a division
+                    image_c += 1
+                other = grid.first_in_bin[column + k - image_c * bins_c]
+                while other >= 0:
+                    a = fractions[other, 0] - own_a + image_a
+                    b = fractions[other, 1] - own_b + image_b
+                    c = fractions[other, 2] - own_c + image_c
+                    square = 0.0
+                    for axis in range(3):
+                        x = a * vectors[cell, 0, axis] + b * vectors[cell, 1, axis]
+                        x += c * vectors[cell, 2, axis]
+                        sphere.vector[held, axis] = x
+                        square += x * x
+                    sphere.square[held] = square
+                    sphere.atom[held] = other
+                    # Always written, and kept by counting it: a branch would mispredict.
+                    is_another = (square > 0) | (other != atom)
+                    held += int((square <= radius * radius) & is_another & (held < capacity))
+                    other = grid.next_in_bin[other]
+
+    # Ranking by counting has no branches, so for a few dozen atoms it beats a sort.
+    for place in range(held):
+        square = sphere.square[place]
+        rank = 0
+        for rival in range(held):
+            is_earlier_tie = (sphere.square[rival] == square) & (rival < place)
+            rank += int((sphere.square[rival] < square) | is_earlier_tie)
+        sphere.nearest_first[rank] = place
+    return held

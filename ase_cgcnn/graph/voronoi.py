@@ -3,28 +3,26 @@
 import numpy as np
 from scipy.spatial import ConvexHull
 
+from ase_cgcnn.crystal.crystals import starts
 from ase_cgcnn.crystal.elements import RADII
-from ase_cgcnn.graph.graphs import starts
-from ase_cgcnn.graph.neighbours import Neighbours, PeriodicPoints
+from ase_cgcnn.graph.neighbours import Neighbours
 
-_SEARCH_RADIUS = 6.0  # Å
-_BOND_SLACK = 0.25  # Å
+_BOND_SLACK = 0.25  # Å beyond the sum of the covalent radii, as in the paper
 # A face narrower than this (Å) is an edge or a corner that rounding has opened up.
 _NARROWEST_FACE = 0.02
 # Far points that close the cell of an atom at a surface.
 _WALLS = 1e3 * np.vstack([np.eye(3), -np.eye(3)])
 
 
-def bonded_faces(points: PeriodicPoints, numbers: np.ndarray) -> Neighbours:
-    found = points.nearest(1, _SEARCH_RADIUS)
-    found = found.where(found.distance <= _SEARCH_RADIUS)
-    bond = RADII[numbers[found.centre()]] + RADII[numbers[found.index]] + _BOND_SLACK
-    keep = found.distance < bond
-    for first, degree in zip(starts(found.degree), found.degree, strict=True):
+def bonded_faces(near: Neighbours, numbers: np.ndarray) -> Neighbours:
+    """Those of the `near` neighbours that are bonded."""
+    longest_bond = RADII[numbers[near.centre()]] + RADII[numbers[near.neighbour]] + _BOND_SLACK
+    keep = near.distance < longest_bond
+    for first, degree in zip(starts(near.degree), near.degree, strict=True):
         edges = slice(first, first + degree)
         if keep[edges].any():
-            keep[edges] &= _has_face(found.vector[edges], keep[edges])
-    return found.where(keep)
+            keep[edges] &= _has_face(near.vector[edges], keep[edges])
+    return near.where(keep)
 
 
 def _has_face(vectors: np.ndarray, asked: np.ndarray) -> np.ndarray:

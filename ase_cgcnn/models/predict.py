@@ -1,175 +1,262 @@
-"""Encoded crystals to predictions, for the calculator and for every command alike."""
+"""Crystals to predictions: the one path of `predict`, the calculator and every command."""
 
-from collections.abc import Iterable, Sequence
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.crystal.crystal import Failure
-from ase_cgcnn.crystal.elements import NUMBERS, SYMBOLS
-from ase_cgcnn.crystal.formula import write_formula
+from ase_cgcnn.crystal.crystals import Crystals, starts
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.graph.encode import Encoded, try_encode
-from ase_cgcnn.graph.graphs import Graphs, starts
-from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.models.backend import load_runner
-from ase_cgcnn.models.domain import measure, rare_elements
+from ase_cgcnn.graph.encode import Encoded, EncodedCrystals, encode_crystals
+from ase_cgcnn.io.inputs import Inputs, InputStream
+from ase_cgcnn.io.reading import read_chunk
+from ase_cgcnn.models.backend import Runner, load_runner
+from ase_cgcnn.models.domain import measure
 from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
-from ase_cgcnn.models.predictions import SITE_ENERGIES, Prediction, row_of
+from ase_cgcnn.models.predictions import SITE_ENERGIES, Prediction, Predictions, write_formulas
 from ase_cgcnn.models.registry import Model, ModelName, resolve
+from ase_cgcnn.models.seen_elements import SeenElements
+from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.schema import unknown
 
-_GROUP = 256
 
-
+@checked_arguments
 def predict(
-    crystals: Iterable[Any],
+    crystals: Inputs,
     model: ModelName = "all",
     *,
     device: str = "auto",
     on_error: Literal["raise", "report"] = "raise",
 ) -> list[dict[str, Any]]:
-    """A dict for each ASE `Atoms` or pymatgen `Structure`, in order.
+    """Predict the properties of some crystals. For very many, `screen` uses every core.
 
-    The keys are the columns of `screen`, with `warnings` as a list, and `site_energies` where the
-    model has them. A crystal that cannot be used raises `CGCNNError`; with `on_error="report"` its
-    dict has the message under `error`, and the rest go on.
+    Args:
+        crystals: An ASE `Atoms`, a pymatgen `Structure`, the path of a file or folder, a pattern,
+            or any iterable of these.
+        model: A model's name, or the path of a checkpoint.
+        device: "auto", "cpu", or a torch device such as "cuda:1".
+        on_error: What an input that cannot be used does. "raise" stops with an error. With
+            "report", its dict has the message under `error`, and the rest go on.
+
+    Returns:
+        A dict for each crystal, in order. The keys are the columns of `screen`, in the same
+        units: eV/atom for energies, eV for gaps, GPa for moduli and Å³ for volumes. `warnings` is
+        a list, and `source` is there only for crystals from files. Where the model has them,
+        `site_energies` is an array in eV with an entry for each site. A property is None if no
+        training crystal with that label had one of the crystal's elements.
+
+    Raises:
+        CGCNNError: If an input cannot be used and `on_error` is "raise".
+
+    Example:
+        >>> from ase.build import bulk
+        >>> (salt,) = predict(bulk("NaCl", "rocksalt", a=5.69))
+        >>> salt["formula"], salt["is_metal"]
+        ('NaCl', False)
     """
     if on_error not in ("raise", "report"):
         raise unknown("on_error", on_error, ("raise", "report"))
-    if isinstance(crystals, str) or hasattr(crystals, "arrays") or hasattr(crystals, "lattice"):
-        crystals = [crystals]
     predictor = Predictor(resolve(model), device)
-    site_targets, rows = predictor.model.site_targets, []
-    numbered = enumerate(crystals)
-    while group := list(islice(numbered, _GROUP)):
-        items = [encode_object(c, predictor.model.graph, f"crystal {at}") for at, c in group]
-        for result in predictor(items):
-            if isinstance(result, Failure) and on_error == "raise":
-                raise CGCNNError(result.error)
-            row = row_of(result, predictor.model.columns)
-            del row["source"]
-            if site_targets:
-                row[SITE_ENERGIES] = (
-                    None if isinstance(result, Failure) else result.sites[site_targets[0]]
-                )
+    rows = []
+    for chunk in read_crystals(crystals):
+        predictions = predictor.predict(chunk)
+        if on_error == "raise":
+            raise_first(predictions.errors)
+        for i, row in enumerate(predictions.rows()):
+            if not row["source"]:
+                del row["source"]
+            for name in predictor.site_targets[:1]:
+                values = predictions.sites[name][chunk.sites_of(i)]
+                row[SITE_ENERGIES] = None if row[name] is None else values.copy()
             rows.append(row)
     return rows
 
 
-def encode_object(structure: Any, settings: GraphSettings, name: str) -> Encoded | Failure:
-    """`name` is its id if it has none of its own."""
-    try:
-        crystal = from_object(structure)
-    except CGCNNError as error:
-        return Failure.of(name, "", error)
-    crystal.id = crystal.id or name
-    return try_encode(crystal, settings)
+def read_crystals(inputs: Inputs) -> Iterator[Crystals]:
+    """The inputs, a chunk at a time, in this process. Paths must hold some structure."""
+    stream = InputStream(inputs)
+    count = 0
+    for chunk in stream.chunks():
+        crystals = read_chunk(chunk).crystals
+        count += len(crystals)
+        yield crystals
+    if stream.paths and not count:
+        raise CGCNNError(f"{stream.paths[0]}: holds no structure file. Check the path.")
+
+
+def raise_first(errors: dict[int, str]) -> None:
+    if errors:
+        raise CGCNNError(errors[min(errors)])
+
+
+@dataclass
+class _Network:
+    """One of a model's checkpoints, and what is wanted from it."""
+
+    run: Runner
+    estimator: Estimator
+    targets: list[str]
+    site_outputs: dict[str, int]  # for each of those with site values, which output they are
+
+
+@dataclass
+class _Estimates:
+    """For the R rows that have graphs, with A atoms in those."""
+
+    of_rows: dict[str, Estimate]  # by target
+    of_atoms: dict[str, np.ndarray]  # (A,) by site target, in the target's unit
 
 
 class Predictor:
+    """A model, loaded and ready for any number of chunks of crystals.
+
+    Attributes:
+        model: What is predicted, and by which checkpoints.
+        columns: The names of the columns of its `Predictions`.
+        site_targets: The targets that have a value for each site, the energy first.
+        uses_torch: Whether a network runs in torch, which does not survive a fork.
+    """
+
     def __init__(self, model: Model, device: str = "auto") -> None:
         self.model = model
-        self._site_targets = model.site_targets
+        self.columns = model.columns
+        self.site_targets = model.site_targets
         self._networks = []
         for path, spec in model.specs.items():
-            wanted = [name for name, home in model.homes.items() if home == path]
-            site_columns = {n: spec.slices()[n].start for n in wanted if n in self._site_targets}
-            self._networks.append(
-                (load_runner(path, device), Estimator(spec), wanted, site_columns)
-            )
-        self.uses_torch = any(runner.uses_torch for runner, *_ in self._networks)
-        self._columns = Columns(model.targets.values())
-        known = set.intersection(*(set(spec.elements) for spec in model.specs.values()))
-        self._known = {NUMBERS[symbol] for symbol in known}
-        self._rare: dict[int, tuple[int, str]] = {}
-        for name, target in model.targets.items():
-            for number, count in rare_elements(target.elements, known).items():
-                self._rare[number] = min((count, name), self._rare.get(number, (count, name)))
+            targets = [name for name, home in model.homes.items() if home == path]
+            outputs = spec.slices()
+            by_site = {name: outputs[name].start for name in targets if name in self.site_targets}
+            network = _Network(load_runner(path, device), Estimator(spec), targets, by_site)
+            self._networks.append(network)
+        self.uses_torch = any(network.run.uses_torch for network in self._networks)
+        self._to_columns = Columns(model.targets.values())
+        self._seen = SeenElements(model)
         # That of the first checkpoint, which in the named models saw the most crystals.
         self._domain = next(iter(model.specs.values())).domain
 
     def __call__(self, items: Sequence[Encoded | Failure]) -> list[Prediction | Failure]:
-        checked = [self.check(item) for item in items]
-        usable = [item for item in checked if isinstance(item, Encoded)]
-        predictions = iter(self._predict(usable) if usable else ())
-        return [next(predictions) if isinstance(item, Encoded) else item for item in checked]
+        crystals = [item.crystal if isinstance(item, Encoded) else item for item in items]
+        return list(self.predict(Crystals.of(crystals)))
 
-    def check(self, item: Encoded | Failure) -> Encoded | Failure:
-        if isinstance(item, Failure):
-            return item
-        crystal = item.crystal
-        numbers = crystal.composition() if crystal.occupancies else item.graphs.numbers.tolist()
-        if self._known.issuperset(numbers):
-            return item
-        unseen = ", ".join(SYMBOLS[number] for number in sorted(set(numbers) - self._known))
-        return Failure.of(
-            crystal.id,
-            crystal.source,
-            f"has {unseen}, which the model {self.model.name} never saw in training. "
-            "Fine-tune it on such crystals with `cgcnn train --from`.",
+    def predict(self, crystals: Crystals) -> Predictions:
+        """A crystal that cannot be predicted gets an error, and the rest go on."""
+        return self.predict_encoded(encode_crystals(crystals, self.model.graph))
+
+    def predict_encoded(self, encoded: EncodedCrystals) -> Predictions:
+        """`predict`, for crystals whose graphs were made elsewhere."""
+        compositions = encoded.crystals.compositions()
+        encoded = encoded.refusing(self._seen.refusals(compositions))
+        estimates = self._estimate(encoded)
+        if not_finite := self._not_finite(encoded, estimates):
+            encoded = encoded.refusing(not_finite)
+            estimates = self._estimate(encoded)
+
+        crystals = encoded.crystals
+        columns = self._columns(encoded, estimates)
+        for name, rows in self._seen.unlabelled_rows(compositions).items():
+            for column in self.model.targets[name].columns:
+                columns[column][rows] = None  # which a column of numbers takes as NaN
+        warnings = {row: list(texts) for row, texts in crystals.warnings.items()}
+        for row, text in (*self._seen.warnings(compositions), *self._domain_warnings(encoded)):
+            warnings.setdefault(row, []).append(text)
+        formulas: list[str | None] = list(write_formulas(compositions))
+        for row in crystals.errors:
+            warnings.pop(row, None)
+            formulas[row] = None
+        return Predictions(
+            crystals=crystals,
+            compositions=compositions,
+            formulas=formulas,
+            columns=columns,
+            sites=_site_parts(encoded, estimates.of_atoms, columns),
+            warnings=warnings,
+            errors=crystals.errors,
         )
 
-    def estimates(
-        self, items: list[Encoded]
-    ) -> tuple[dict[str, Estimate], dict[str, np.ndarray], Graphs]:
-        """Each target's estimate, and its value on each atom of the joined graphs."""
-        graphs = Graphs.join([item.graphs for item in items])
-        first = _first_graphs(items) if len(graphs) > len(items) else None
-        found: dict[str, Estimate] = {}
-        atoms = {}
-        for runner, estimator, wanted, site_columns in self._networks:
-            raw = runner(graphs)
-            every = estimator(raw.values, raw.log_errors, first)
-            found |= {name: every[name] for name in wanted}
-            for name, column in site_columns.items():
+    def check(self, encoded: EncodedCrystals) -> EncodedCrystals:
+        """With an error for each crystal that has an element which the model never saw."""
+        return encoded.refusing(self._seen.refusals(encoded.crystals.compositions()))
+
+    def estimates(self, encoded: EncodedCrystals) -> tuple[np.ndarray, dict[str, Estimate]]:
+        """The rows that pass `check`, and each target's estimate for them, on its learned scale."""
+        encoded = self.check(encoded)
+        return encoded.rows, self._estimate(encoded).of_rows
+
+    def _estimate(self, encoded: EncodedCrystals) -> _Estimates:
+        estimates = _Estimates({}, {})
+        rows = encoded.rows
+        if not len(rows):
+            estimates.of_atoms = dict.fromkeys(self.site_targets, np.empty(0))
+            return estimates
+        has_orderings = len(encoded.graphs) > len(rows)
+        first_graph = starts(encoded.graph_count)[rows] if has_orderings else None
+        for network in self._networks:
+            outputs = network.run(encoded.graphs)
+            every = network.estimator(outputs.values, outputs.log_errors, first_graph)
+            for name in network.targets:
+                estimates.of_rows[name] = every[name]
+            for name, output in network.site_outputs.items():
                 target = self.model.targets[name]
-                atoms[name] = target.mean + target.scale * raw.sites[:, column]
-        return found, atoms, graphs
+                estimates.of_atoms[name] = target.mean + target.scale * outputs.sites[:, output]
+        return estimates
 
-    def _predict(self, items: list[Encoded]) -> list[Prediction | Failure]:
-        found, atoms, graphs = self.estimates(items)
-        columns = self._columns(found)
-        finite = (
-            np.isfinite(np.column_stack([r.value for r in found.values()])).all(axis=1).tolist()
-        )
-        first = _first_graphs(items)
-        first_atom = starts(graphs.atom_count)[first].tolist()
-        measures = measure(graphs)[first].tolist()
+    def _not_finite(self, encoded: EncodedCrystals, estimates: _Estimates) -> dict[int, str]:
+        values = [estimate.value for estimate in estimates.of_rows.values()]
+        if not values or np.isfinite(np.concatenate(values, axis=None)).all():
+            return {}
+        rows = encoded.rows[~np.isfinite(np.column_stack(values)).all(axis=1)]
+        cause = f"the model {self.model.name} gave no finite number. Check both."
+        return dict.fromkeys(rows.tolist(), cause)
 
-        results: list[Prediction | Failure] = []
-        for at, item in enumerate(items):
-            crystal, composition = item.crystal, item.crystal.composition()
-            if not finite[at]:
-                cause = f"the model {self.model.name} gave no finite number. Check both."
-                results.append(Failure.of(crystal.id, crystal.source, cause))
-                continue
-            values = {name: column[at] for name, column in columns.items()}
-            own = item.graph_atom + first_atom[at]
-            sites = {n: _by_site(item, atoms[n][own], values[n]) for n in self._site_targets}
-            warnings = item.warnings + [self._rarely(n) for n in composition if n in self._rare]
-            if self._domain:
-                warnings += self._domain.warnings(*measures[at])
-            results.append(Prediction(crystal, write_formula(composition), values, sites, warnings))
-        return results
+    def _columns(self, encoded: EncodedCrystals, estimates: _Estimates) -> dict[str, np.ndarray]:
+        """(C,) each, with no value in the rows that have no graph."""
+        of_rows = self._to_columns(estimates.of_rows) if estimates.of_rows else {}
+        rows = encoded.rows
+        size = len(encoded.crystals)
+        columns = {}
+        for target in self.model.targets.values():
+            for name in target.columns:
+                kind = object if target.classes and name == target.name else np.float64
+                if len(rows) == size > 0:
+                    columns[name] = np.asarray(of_rows[name], dtype=kind)
+                else:
+                    columns[name] = np.full(size, None, dtype=kind)
+                    columns[name][rows] = of_rows.get(name)
+        return columns
 
-    def _rarely(self, number: int) -> str:
-        count, name = self._rare[number]
-        return f"{SYMBOLS[number]} is rare in training: {count} crystals with a {name}"
+    def _domain_warnings(self, encoded: EncodedCrystals) -> Iterator[tuple[int, str]]:
+        """A disordered crystal is judged by its first ordering."""
+        rows = encoded.rows
+        if self._domain and len(rows):
+            measures = measure(encoded.graphs)[starts(encoded.graph_count)[rows]]
+            for row, own in zip(rows.tolist(), measures.tolist(), strict=True):
+                for text in self._domain.warnings(*own):
+                    yield row, text
 
 
-def _first_graphs(items: list[Encoded]) -> np.ndarray:
-    return starts(np.array([len(item.graphs) for item in items]))
+def _site_parts(
+    encoded: EncodedCrystals, of_atoms: dict[str, np.ndarray], columns: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Each site's part of each site target, so that a crystal's parts sum to its whole.
 
+    All its sites are shifted alike to take up rounding, and a supercell's inexact composition.
+    """
+    if not of_atoms:
+        return {}
+    crystals = encoded.crystals
+    row_of_site = np.arange(len(crystals)).repeat(crystals.site_count)
+    occupancy = np.ones(len(row_of_site))
+    for row, sites in crystals.occupancies.items():
+        occupancy[crystals.sites_of(row)] = [sum(site.values()) for site in sites]
+    atoms_in_cell = np.bincount(row_of_site, occupancy)[row_of_site]
+    site_means = encoded.site_means(np.array(list(of_atoms.values())).T)
 
-def _by_site(item: Encoded, atoms: np.ndarray, value: float) -> np.ndarray:
-    """Each site's part. The shift takes up rounding, and a supercell's inexact composition."""
-    if item.site is None:
-        return atoms + (value - atoms.sum() / len(atoms))
-    filling = item.crystal.total_occupancy()
-    times = np.bincount(item.site, minlength=len(filling))
-    sums = np.bincount(item.site, atoms, minlength=len(filling))
-    means = np.where(times > 0, sums / np.maximum(times, 1), value)
-    return filling * (means + value - filling @ means / filling.sum())
+    parts = {}
+    for name, means in zip(of_atoms, site_means.T, strict=True):
+        whole = columns[name][row_of_site]
+        means = np.where(np.isnan(means), whole, means)  # a site that no ordering filled
+        shift = whole - np.bincount(row_of_site, occupancy * means)[row_of_site] / atoms_in_cell
+        parts[name] = occupancy * (means + shift)
+    return parts

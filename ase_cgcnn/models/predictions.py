@@ -1,11 +1,15 @@
-"""A prediction, and a prediction or a failure as a row."""
+"""What a model gives for a chunk of crystals, by column, and the same as rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal, Failure, Label
+from ase_cgcnn.crystal.crystals import Crystals, members, taken
+from ase_cgcnn.crystal.elements import FORMULA_RANK, SYMBOLS
+from ase_cgcnn.crystal.formula import write_formula
 
 Row = dict[str, Any]
 SITE_ENERGIES = "site_energies"
@@ -13,16 +17,96 @@ SITE_ENERGIES = "site_energies"
 
 @dataclass(slots=True)
 class Prediction:
+    """One row of `Predictions`."""
+
     crystal: Crystal
     formula: str
-    values: dict[str, Label]  # by column
-    # For each additive property, (sites,): they sum to the property times the atoms in the cell.
-    sites: dict[str, np.ndarray]
+    values: dict[str, Any]  # by column; None where there is no value
+    sites: dict[str, np.ndarray]  # (sites,) for each site target that has a value
     warnings: list[str]
 
 
+@dataclass
+class Predictions:
+    """The results for C inputs with N sites, in order. A row with an error has no values."""
+
+    crystals: Crystals
+    compositions: np.ndarray  # (C, ELEMENTS) atoms in the cell, by atomic number
+    formulas: list[str | None]
+    # (C,) each: float64 with NaN for no value, or else objects (bool or str) with None.
+    columns: dict[str, np.ndarray]
+    # (N,) for each site target. A crystal's sum to its value times the atoms in its cell.
+    sites: dict[str, np.ndarray]
+    warnings: dict[int, list[str]]  # by row, those of reading it too
+    errors: dict[int, str]  # by row
+
+    def __len__(self) -> int:
+        return len(self.crystals)
+
+    def __getitem__(self, row: int) -> Prediction | Failure:
+        crystal = self.crystals[row]
+        if isinstance(crystal, Failure) or row in self.errors:
+            return Failure(crystal.id, crystal.source, self.errors[row])
+        values = {name: _value(column.item(row)) for name, column in self.columns.items()}
+        own = self.crystals.sites_of(row)
+        return Prediction(
+            crystal=crystal,
+            formula=self.formulas[row] or "",
+            values=values,
+            sites={name: of[own] for name, of in self.sites.items() if values[name] is not None},
+            warnings=list(self.warnings.get(row, ())),
+        )
+
+    def __iter__(self) -> Iterator[Prediction | Failure]:
+        return map(self.__getitem__, range(len(self)))
+
+    def take(self, rows: np.ndarray) -> "Predictions":
+        """The rows at these indices, in this order."""
+        chosen = rows.tolist()
+        sites = members(self.crystals.site_count, rows)
+        return Predictions(
+            crystals=self.crystals.take(rows),
+            compositions=self.compositions[rows],
+            formulas=[self.formulas[row] for row in chosen],
+            columns={name: column[rows] for name, column in self.columns.items()},
+            sites={name: values[sites] for name, values in self.sites.items()},
+            warnings=taken(self.warnings, chosen),
+            errors=taken(self.errors, chosen),
+        )
+
+    def table(self) -> dict[str, list[Any]]:
+        """Each of `all_columns` as a list of plain values, with None where there is none."""
+        rows = range(len(self))
+        return {
+            "id": self.crystals.ids,
+            "source": self.crystals.sources,
+            "formula": self.formulas,
+            **{name: _values(column) for name, column in self.columns.items()},
+            "warnings": [list(self.warnings.get(row, ())) for row in rows],
+            "error": [self.errors.get(row) for row in rows],
+        }
+
+    def rows(self) -> list[Row]:
+        table = self.table()
+        return [dict(zip(table, cells, strict=True)) for cells in zip(*table.values(), strict=True)]
+
+
 def all_columns(columns: list[str]) -> list[str]:
+    """A model's columns among those that every row has."""
     return ["id", "source", "formula", *columns, "warnings", "error"]
+
+
+def _value(cell: Label | None) -> Label | None:
+    is_nan = cell != cell
+    return None if is_nan else cell
+
+
+def _values(column: np.ndarray) -> list[Any]:
+    values = column.tolist()
+    if column.dtype.kind == "f":
+        for row in np.isnan(column).nonzero()[0].tolist():
+            values[row] = None
+    return values
 
 
 def row_of(result: Prediction | Failure, columns: list[str]) -> Row:
@@ -38,8 +122,31 @@ def row_of(result: Prediction | Failure, columns: list[str]) -> Row:
 
 def ase_results(prediction: Prediction, energy: str | None) -> dict[str, Any]:
     """The cell's energy and its parts under ASE's names, from the per-atom property `energy`."""
-    if energy is None:
+    if energy is None or prediction.values[energy] is None:
         return {}
     total = float(prediction.values[energy]) * float(prediction.crystal.total_occupancy().sum())
     parts = {"energies": prediction.sites[energy]} if energy in prediction.sites else {}
     return {"energy": total, "free_energy": total, **parts}
+
+
+_FORMULA_ORDER = np.array(sorted(FORMULA_RANK, key=FORMULA_RANK.__getitem__))
+
+
+def write_formulas(compositions: np.ndarray) -> list[str]:
+    """`write_formula` for each row of (C, ELEMENTS) atoms by atomic number, many times quicker."""
+    in_order = compositions.take(_FORMULA_ORDER, axis=1)
+    rows, places = in_order.nonzero()
+    amounts = in_order[rows, places]
+    counts = amounts.astype(np.int64)
+    divisors = np.zeros(len(compositions), dtype=np.int64)
+    np.gcd.at(divisors, rows, counts)
+    reduced = counts // np.maximum(divisors, 1)[rows]
+
+    formulas = [""] * len(compositions)
+    terms = zip(rows.tolist(), _FORMULA_ORDER[places].tolist(), reduced.tolist(), strict=True)
+    for row, number, count in terms:
+        formulas[row] += SYMBOLS[number] if count == 1 else f"{SYMBOLS[number]}{count}"
+    for row in set(rows[counts != amounts].tolist()):
+        own = compositions[row].tolist()
+        formulas[row] = write_formula({n: amount for n, amount in enumerate(own) if amount})
+    return formulas

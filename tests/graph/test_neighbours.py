@@ -10,26 +10,26 @@ from scipy.special import sph_harm_y
 
 from ase_cgcnn import CGCNNError
 from ase_cgcnn.crystal.convert import from_object
-from ase_cgcnn.graph.angular import shapes
-from ase_cgcnn.graph.construct import construct
-from ase_cgcnn.graph.neighbours import PeriodicPoints
+from ase_cgcnn.graph import construct
+from ase_cgcnn.graph.angular import angular_features
+from ase_cgcnn.graph.neighbours import neighbours_in
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.runtime.limits import MAX_EDGES_PER_ATOM
 
 
 def graph_of(atoms, kind="smooth", **options):
-    return construct(from_object(atoms), GraphSettings(kind), **options)[0]
+    return construct.graph_of(from_object(atoms), GraphSettings(kind), **options)
 
 
 def assert_agrees_with_ase(atoms):
-    found = PeriodicPoints(atoms.cell.array, atoms.positions).nearest(12, 0.25)
+    found = neighbours_in(from_object(atoms), 12, 0.25)
     i, j, d = neighbor_list("ijd", atoms, found.distance.max() + 0.5)
     for atom in range(len(atoms)):
         within = (i == atom) & (d <= np.sort(d[i == atom])[11] + 0.25)
         ours = found.centre() == atom
         theirs = np.lexsort((d[within], j[within]))
-        order = np.lexsort((found.distance[ours], found.index[ours]))
-        assert found.index[ours][order].tolist() == j[within][theirs].tolist()
+        order = np.lexsort((found.distance[ours], found.neighbour[ours]))
+        assert found.neighbour[ours][order].tolist() == j[within][theirs].tolist()
         np.testing.assert_allclose(found.distance[ours][order], d[within][theirs], atol=1e-9)
     np.testing.assert_allclose(np.linalg.norm(found.vector, axis=1), found.distance)
 
@@ -50,7 +50,8 @@ def test_a_dense_cluster_in_a_huge_cell_has_the_neighbours_that_brute_force_find
     """The first radius, guessed from the mean density, holds more atoms than there is room for."""
     cluster = salt().repeat(9)
     cluster.rattle(0.2, seed=1)
-    found = PeriodicPoints(np.eye(3) * 500, cluster.positions).nearest(12, 0.25)
+    cluster.set_cell(np.eye(3) * 500)
+    found = neighbours_in(from_object(cluster), 12, 0.25)
     rows = np.sort(cluster.get_all_distances(), axis=1)[:, 1:]
     assert len(cluster) > MAX_EDGES_PER_ATOM
     np.testing.assert_allclose(found.distance, rows[rows <= rows[:, 11:12] + 0.25])
@@ -91,9 +92,9 @@ def test_cubic_and_hexagonal_layers_stay_apart():
     assert graph_of(atoms).multiplicity.tolist() == [2, 2]
 
 
-def test_shape_is_steinhardts():
+def test_angular_features_are_steinhardts():
     atoms = awkward(3)
-    found = PeriodicPoints(atoms.cell.array, atoms.positions).nearest(12, 0.25)
+    found = neighbours_in(from_object(atoms), 12, 0.25)
     own = found.centre() == 0
     (x, y, z), d = found.vector[own].T, found.distance[own]
     weights = (d[0] / d) ** 2
@@ -104,9 +105,9 @@ def test_shape_is_steinhardts():
         square = (
             4 * np.pi / (2 * order + 1) * (np.abs(harmonics @ weights / weights.sum()) ** 2).sum()
         )
-        assert shapes(found, np.ones(len(found.index)))[0, 7 + order] == pytest.approx(
-            (square + 2e-3) ** 0.5
-        )
+        assert angular_features(found, np.ones(len(found.neighbour)))[
+            0, 7 + order
+        ] == pytest.approx((square + 2e-3) ** 0.5)
 
 
 def test_voronoi_bonds_agree_with_pymatgen():

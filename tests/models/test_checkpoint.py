@@ -8,7 +8,7 @@ from safetensors.numpy import load_file, save_file
 
 from ase_cgcnn import CGCNNCalculator, CGCNNError, info, predict, train
 from ase_cgcnn.crystal.convert import to_atoms
-from ase_cgcnn.graph.encode import encode
+from ase_cgcnn.graph.construct import graph_of
 from ase_cgcnn.graph.graphs import FIELDS
 from ase_cgcnn.store.reader import Store
 
@@ -25,7 +25,7 @@ def test_files_of_every_released_format_still_open_whole(version, small, tmp_pat
         for name in FIELDS:
             np.testing.assert_allclose(
                 getattr(graph, name),
-                getattr(encode(crystals[0], store.settings).graphs, name),
+                getattr(graph_of(crystals[0], store.settings), name),
                 atol=1e-6,
             )
     assert info(path)["labels"] == recorded["labels"]

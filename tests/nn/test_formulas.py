@@ -14,7 +14,7 @@ from scipy.special import expit, softmax
 
 import ase_cgcnn
 from ase_cgcnn.crystal.convert import from_object
-from ase_cgcnn.graph.construct import construct
+from ase_cgcnn.graph.construct import graph_of
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.atom_features import element_table
@@ -26,7 +26,7 @@ G = {"silu": lambda x: x * expit(x), "softplus": lambda x: np.logaddexp(0, x)}
 
 
 def run(network, atoms, graph):
-    return network(Batch.of(construct(from_object(atoms), graph)[0], torch.device("cpu")))
+    return network(Batch.of(graph_of(from_object(atoms), graph), torch.device("cpu")))
 
 
 def gaussians(distance):

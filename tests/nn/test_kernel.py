@@ -5,7 +5,7 @@ from crystals import awkward, rutile
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from ase_cgcnn.crystal.convert import from_object
-from ase_cgcnn.graph.construct import construct
+from ase_cgcnn.graph.construct import graph_of
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.networks import weights_of
@@ -20,9 +20,7 @@ CPU = torch.device("cpu")
 
 def graphs(merged=True):
     crystals = [rutile().repeat((1, 2, 1)), awkward(1), awkward(2).repeat((2, 1, 1))]
-    return Graphs.join(
-        [construct(from_object(c), GraphSettings(), merged=merged)[0] for c in crystals]
-    )
+    return Graphs.join([graph_of(from_object(c), GraphSettings(), merged=merged) for c in crystals])
 
 
 def network(**settings):

@@ -9,7 +9,7 @@ from crystals import labelled, rutile, salt
 
 from ase_cgcnn import CGCNNError, build, info
 from ase_cgcnn.crystal.convert import from_object
-from ase_cgcnn.graph.construct import construct
+from ase_cgcnn.graph.construct import graph_of
 from ase_cgcnn.graph.graphs import FIELDS, Graphs
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.store import writer
@@ -24,9 +24,7 @@ def test_structures_graphs_and_labels_come_back(toy_file, toy_store):
         np.testing.assert_array_equal(
             store.label("bulk_modulus"), [a.info.get("bulk_modulus", np.nan) for a in frames]
         )
-        expected = Graphs.join(
-            [construct(from_object(frames[at]), GraphSettings())[0] for at in run]
-        )
+        expected = Graphs.join([graph_of(from_object(frames[at]), GraphSettings()) for at in run])
         for name in FIELDS:
             np.testing.assert_array_equal(getattr(store.graphs(run), name), getattr(expected, name))
         for at, crystal in zip(run, store.crystals(run), strict=True):

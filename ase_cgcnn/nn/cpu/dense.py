@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ase_cgcnn.nn.cpu.lanes import LANES, exp_of_minus, load, repeated, store, total
-from ase_cgcnn.runtime.compiled import compiled
+from ase_cgcnn.runtime.compiled import vector_kernel
 
 _TILE = 64  # rows that share one trip of the weights from memory
 
@@ -42,7 +42,7 @@ def aligned(array: np.ndarray) -> np.ndarray:
     return copy
 
 
-@compiled
+@vector_kernel
 def _multiply(
     x: np.ndarray, panels: np.ndarray, bias: np.ndarray, silu: bool, out: np.ndarray
 ) -> None:
@@ -79,7 +79,7 @@ def standardise(x: np.ndarray) -> np.ndarray:
     return out
 
 
-@compiled
+@vector_kernel
 def _standardise(x: np.ndarray, out: np.ndarray) -> None:
     width = x.shape[1]
     for row in range(x.shape[0]):
@@ -103,7 +103,7 @@ def mean_and_max(x: np.ndarray, copies: np.ndarray, atom_count: np.ndarray) -> n
     return out.astype(np.float32)
 
 
-@compiled
+@vector_kernel
 def _pool(x: np.ndarray, copies: np.ndarray, atom_count: np.ndarray, out: np.ndarray) -> None:
     atom = 0
     for crystal in range(atom_count.shape[0]):

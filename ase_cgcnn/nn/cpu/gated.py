@@ -16,7 +16,7 @@ import numpy as np
 from numba import prange
 
 from ase_cgcnn.nn.cpu.lanes import LANES, add_to, exp_of_minus, load, repeated
-from ase_cgcnn.runtime.compiled import compiled, inlined, threaded
+from ase_cgcnn.runtime.compiled import inlined, threaded, vector_kernel
 
 # Degree, neighbour, fractional row of the table, and weight.
 KernelEdges = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -41,7 +41,7 @@ def _gather(
     return gate, core, low * load(table, t + width) + high * load(table, u + width)
 
 
-@compiled
+@vector_kernel
 def gated_sum(
     first_block: int,
     end_block: int,
@@ -69,7 +69,7 @@ def gated_sum(
             edge += 1
 
 
-@compiled
+@vector_kernel
 def gated_sum_gradients(
     first_block: int,
     end_block: int,
