@@ -6,7 +6,7 @@ import typer
 
 from ase_cgcnn_cli import options
 from ase_cgcnn_cli.console import conclude, progress, show
-from ase_cgcnn_cli.tables import Table
+from ase_cgcnn_cli.tables import Table, figure
 
 
 def command(
@@ -30,6 +30,8 @@ def command(
             metavar="INDEX", min=0, help="Average this atom of each crystal apart; may be repeated."
         ),
     ] = None,
+    final: options.Final = False,
+    list_skipped: options.ListSkipped = False,
     device: options.Device = "auto",
 ) -> None:
     """Show each site's contribution in one crystal, or each element's in many."""
@@ -42,18 +44,23 @@ def command(
             model=model,
             target=target,
             sites=site or (),
+            final=final,
             device=device,
             progress=report,
         )
     show(result.title)
-    show(record_table(result.rows))
-    conclude(result, "explained", list_warnings=True)
+    show(_table(result.distinct_sites or result.rows))
+    conclude(result, "explained", list_warnings=True, list_skipped=list_skipped)
 
 
-def record_table(records: Sequence[Mapping[str, Any]]) -> Table:
-    rows = [
-        [f"{v:.3f}" if isinstance(v, float) else str(v) for v in record.values()]
-        for record in records
-    ]
-    last_text = max(at for at, value in enumerate(records[0].values()) if isinstance(value, str))
-    return Table(list(records[0]), rows, last_text + 1)
+def _table(rows: Sequence[Mapping[str, Any]]) -> Table:
+    header = [name.replace("_", " ") for name in rows[0]]
+    cells = [[_cell(name, value) for name, value in row.items()] for row in rows]
+    last_text = max(i for i, value in enumerate(rows[0].values()) if isinstance(value, str))
+    return Table(header, cells, text_columns=last_text + 1)
+
+
+def _cell(column: str, value: str | float | None) -> str:
+    if isinstance(value, str | int):
+        return str(value)
+    return figure(value, "+z.3f" if column == "above_usual" else "z.3f")

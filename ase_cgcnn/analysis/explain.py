@@ -2,192 +2,221 @@
 
 import csv
 import itertools
-import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from ase_cgcnn.crystal.crystal import Crystal, Failure, site_name
-from ase_cgcnn.crystal.elements import NUMBERS, SYMBOLS
+from ase_cgcnn.analysis.sites import ExplainedCrystal, mean_rows
+from ase_cgcnn.crystal.crystal import Failure
+from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.graph.encode import encode_chunk
-from ase_cgcnn.graph.graphs import starts
-from ase_cgcnn.graph.neighbours import neighbours_in
-from ase_cgcnn.io.files import Inputs, as_list, check_not_an_input
+from ase_cgcnn.graph.encode import EncodedCrystals, encode_crystals
+from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.io.files import Paths, as_list
 from ase_cgcnn.io.formats.extxyz_writer import frame_text
-from ase_cgcnn.io.reading import chunks
+from ase_cgcnn.io.inputs import Inputs, InputStream
+from ase_cgcnn.io.reading import Chunk, read_chunk
 from ase_cgcnn.models.predict import Predictor
-from ase_cgcnn.models.predictions import SITE_ENERGIES, Prediction
-from ase_cgcnn.models.registry import ModelName, resolve
+from ase_cgcnn.models.predictions import SITE_ENERGIES, Prediction, Row
+from ase_cgcnn.models.registry import Model, ModelName, resolve
+from ase_cgcnn.models.spec import Target
 from ase_cgcnn.plots.crystal import crystal_figure
 from ase_cgcnn.plots.figures import PICTURES, save
 from ase_cgcnn.plots.periodic_table import tables_figure
 from ase_cgcnn.properties import scored_as
+from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.outputs import check_output, csv_cell, open_text, replacing, write_text
 from ase_cgcnn.runtime.parallel import Progress, mapped
 from ase_cgcnn.runtime.schema import unknown
 from ase_cgcnn.runtime.tally import Tally
 
-_FORMATS = (".csv", ".extxyz", ".xyz", *PICTURES)
-_FIRST_SHELL = 1.2  # times the nearest distance
+_STRUCTURES = (".extxyz", ".xyz")
+_FORMATS = (".csv", *_STRUCTURES, *PICTURES)
 
 
 @dataclass
 class Explanation(Tally):
+    """What `explain` found, and what became of its inputs. Values are in the target's unit.
+
+    Attributes:
+        target: The property that was explained.
+        title: One line that says what the rows are of.
+        rows: For one crystal, a dict for each site: `site` (its index), `element`, `neighbours`,
+            `contribution`, `above_usual` (how far that is above what is usual for the element)
+            and `same_as` (the first site that is equal to it). For a set, a dict for each
+            element: `site` (if asked for), `element`, `sites` (how many), `mean` and `spread`.
+        distinct_sites: For one crystal, the first row of each group of equal sites, with the
+            group's `count` in place of `same_as`. For a set it is empty.
+    """
+
     target: str = ""
     title: str = ""
-    # For one crystal: site, element, neighbours, contribution. For a set: site (if asked for),
-    # element, sites, mean, spread.
-    rows: list[dict[str, Any]] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
+    distinct_sites: list[Row] = field(default_factory=list)
 
 
+@checked_arguments
 def explain(
     inputs: Inputs,
-    output: Inputs = (),
+    output: Paths = (),
     *,
     model: ModelName = "formation",
     target: str | None = None,
     sites: Sequence[int] = (),
+    site: int | Sequence[int] = (),
+    final: bool = False,
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Explanation:
-    """Each site's contribution for one crystal; for several, the mean by element.
+    """Give each site's contribution in one crystal, or each element's mean in several.
 
-    With `sites`, indices from 0 into each crystal's atoms, the means are by site and element.
-    Outputs may be CSV, a picture, or for one crystal an extxyz.
+    Args:
+        inputs: Structure files, folders or patterns, ASE `Atoms` or pymatgen `Structure`s.
+        output: One or more files to write: a table (`.csv`), a picture (`.png`, `.svg`, `.pdf`)
+            or, for one crystal, the structure with its site values (`.extxyz`).
+        model: A named model, or the path of a checkpoint, that has site contributions.
+        target: The property to explain. By default it is the model's energy.
+        sites: Indices, from 0, of atoms of each crystal. The means are then by site and element.
+        site: The same as `sites`, under the name of the flag `--site`.
+        final: Take only the final structure of each calculation or trajectory.
+        device: Where the network runs: `auto`, `cpu`, `cuda`, `cuda:1`, `mps`, ...
+        progress: Called with the number of crystals done so far, and `None` for their total.
+
+    Returns:
+        The table's rows, in the target's unit (eV for an energy), and counts of the inputs.
+
+    Raises:
+        CGCNNError: If the model has no site contributions, or no crystal can be used.
+
+    Example:
+        >>> from ase.build import bulk
+        >>> salt = bulk("NaCl", "rocksalt", a=5.69, cubic=True)
+        >>> [(row["count"], row["element"]) for row in explain(salt).distinct_sites]
+        [(4, 'Na'), (4, 'Cl')]
     """
-    sources, paths, resolved = as_list(inputs), list(map(Path, as_list(output))), resolve(model)
-    if not resolved.site_targets:
-        raise CGCNNError(
-            f"the model {resolved.name} has no site contributions. Use formation, energy or "
-            'perovskite, or train one with pooling = "site".'
-        )
-    name = target or resolved.site_targets[0]
-    if name not in resolved.site_targets:
-        raise unknown("target with site contributions", name, resolved.site_targets)
+    stream = InputStream(inputs, final)
+    resolved = resolve(model)
+    explained = _site_target(resolved, target)
+    chosen_sites = {*sites, *([site] if isinstance(site, int) else site)}
+    paths = list(map(Path, as_list(output)))
     for path in paths:
         if path.suffix.lower() not in _FORMATS:
             raise unknown(f"format of {path}:", path.suffix, _FORMATS)
         check_output(path, resolved.specs)
-        check_not_an_input(path, sources)
+        stream.check_not_an_input(path)
 
-    result, only = Explanation(target=name), None
-    with mapped(partial(encode_chunk, settings=resolved.graph), chunks(sources)) as encoded:
+    result = Explanation(target=explained.name)
+    with mapped(partial(_encode, settings=resolved.graph), stream.chunks()) as encoded:
         predictions = _predictions(encoded, Predictor(resolved, device), result, progress)
-        first = list(itertools.islice(predictions, 2))
-        result.require_any(sources)
-        if len(first) == 1 and not sites:
-            only = first[0]
-            result.title = (
-                f"{only.formula} ({only.crystal.id}): {scored_as(name)} = {only.values[name]:.4g}"
-            )
-            result.rows = _site_rows(only.crystal, only.sites[name])
-        elif xyz := [path for path in paths if path.suffix.lower().endswith("xyz")]:
-            raise CGCNNError(f"{xyz[0]}: is for one crystal. For a set, `cgcnn screen` writes it.")
+        first_two = list(itertools.islice(predictions, 2))
+        result.require_any(stream.paths)
+        if len(first_two) == 1 and not chosen_sites:
+            _explain_one(first_two[0], explained, paths, result)
         else:
-            result.rows = _mean_rows(itertools.chain(first, predictions), name, sites)
-            result.title = f"mean site {scored_as(name)} in {result.done:,} crystals"
-    for path in paths:
-        _write(path, result, only)
+            _explain_set(itertools.chain(first_two, predictions), chosen_sites, paths, result)
     return result
 
 
+def _site_target(model: Model, name: str | None) -> Target:
+    if not model.site_targets:
+        raise CGCNNError(
+            f"the model {model.name} has no site contributions. Use formation, energy or "
+            'perovskite, or train one with pooling = "site".'
+        )
+    if name and name not in model.site_targets:
+        raise unknown("target with site contributions", name, model.site_targets)
+    return model.targets[name or model.site_targets[0]]
+
+
+def _encode(chunk: Chunk, settings: GraphSettings) -> tuple[EncodedCrystals, Tally]:
+    read = read_chunk(chunk)
+    return encode_crystals(read.crystals, settings), read.tally
+
+
 def _predictions(
-    encoded: Iterator[Any], predictor: Predictor, tally: Tally, progress: Progress | None
+    chunks: Iterable[tuple[EncodedCrystals, Tally]],
+    predictor: Predictor,
+    result: Explanation,
+    progress: Progress | None,
 ) -> Iterator[Prediction]:
-    for items, skipped in encoded:
-        tally.skipped += skipped
-        for result in predictor(items):
-            if isinstance(result, Failure):
-                tally.fail(result.error)
+    """Those that have the target's site values. All are counted in `result`."""
+    for encoded, reading in chunks:
+        result.add(reading)
+        for prediction in predictor.predict_encoded(encoded):
+            if isinstance(prediction, Failure):
+                result.fail(prediction.error)
+            elif result.target not in prediction.sites:
+                cause = f"has no {result.target} to explain: {'; '.join(prediction.warnings)}"
+                crystal = prediction.crystal
+                result.fail(Failure.of(crystal.id, crystal.source, cause).error)
             else:
-                tally.succeed(result.crystal.id, result.warnings)
-                yield result
+                result.succeed(prediction.crystal.id, prediction.warnings)
+                yield prediction
         if progress:
-            progress(tally.done + tally.failed, None)
+            progress(result.done + result.failed, None)
 
 
-def _site_rows(crystal: Crystal, parts: np.ndarray) -> list[dict[str, Any]]:
-    names = list(map(site_name, crystal.occupancies or ())) or [SYMBOLS[n] for n in crystal.numbers]
-    shells = [""] * len(names)
-    try:
-        found = neighbours_in(crystal, 16, 0.01)
-    except CGCNNError:  # split positions
-        pass
-    else:
-        for site, (first, degree) in enumerate(
-            zip(starts(found.degree), found.degree, strict=True)
-        ):
-            distance, other = (
-                found.distance[first : first + degree],
-                found.neighbour[first : first + degree],
-            )
-            near = distance <= _FIRST_SHELL * distance[0]
-            low, high = f"{distance[0]:.2f}", f"{distance[near][-1]:.2f}"
-            held = ", ".join(
-                f"{count} {name}" for name, count in Counter(names[j] for j in other[near]).items()
-            )
-            shells[site] = f"{held} at {low if low == high else f'{low}-{high}'} Å"
-    rows = zip(range(len(names)), names, shells, parts.tolist(), strict=True)
-    return [
-        dict(zip(("site", "element", "neighbours", "contribution"), row, strict=True))
-        for row in rows
-    ]
-
-
-def _mean_rows(
-    predictions: Iterator[Prediction], name: str, sites: Sequence[int]
-) -> list[dict[str, Any]]:
-    sums: dict[
-        tuple[int, int], list[float]
-    ] = {}  # (site or -1, element) -> count, sum, sum of squares
-    for prediction in predictions:
-        crystal = prediction.crystal
-        values, numbers = (
-            (prediction.sites[name] / crystal.total_occupancy()).tolist(),
-            crystal.numbers.tolist(),
+def _explain_one(
+    prediction: Prediction, target: Target, paths: list[Path], result: Explanation
+) -> None:
+    crystal = prediction.crystal
+    sites = ExplainedCrystal(prediction, target)
+    name = f"{prediction.formula} ({crystal.id})"
+    result.title = f"{name}: {scored_as(target.name)} = {prediction.values[target.name]:.4g}"
+    result.rows = sites.rows()
+    result.distinct_sites = sites.distinct_rows()
+    usual = "what is usual for its element"
+    if not target.usual_sites:
+        usual = "its element's mean in this crystal"
+        result.note(
+            "the checkpoint does not say what is usual for each element, so each site is compared "
+            f"with {usual}. A model that is trained or fine-tuned now does say"
         )
-        for site in (
-            [s for s in set(sites) if 0 <= s < len(values)] if sites else range(len(values))
-        ):
-            # A shared site's value belongs to no one element.
-            if crystal.occupancies is None or len(crystal.occupancies[site]) == 1:
-                moments = sums.setdefault((site if sites else -1, numbers[site]), [0, 0.0, 0.0])
-                for power in range(3):
-                    moments[power] += values[site] ** power
-    if not sums:
-        raise CGCNNError("no crystal has such a site with one element on it. Sites count from 0.")
-    return [
-        ({"site": site} if sites else {})
-        | {"element": SYMBOLS[number], "sites": round(count), "mean": total / count}
-        | {"spread": math.sqrt(max(squares / count - (total / count) ** 2, 0))}
-        for (site, number), (count, total, squares) in sorted(sums.items())
-    ]
 
-
-def _write(path: Path, result: Explanation, only: Prediction | None) -> None:
-    suffix, label = path.suffix.lower(), f"site {scored_as(result.target)}"
-    if suffix == ".csv":
-        with replacing(path) as draft, open_text(draft) as file:
-            csv.writer(file).writerows(
-                [list(result.rows[0]), *(map(csv_cell, r.values()) for r in result.rows)]
+    for path in paths:
+        if path.suffix.lower() in PICTURES:
+            figure = crystal_figure(
+                crystal,
+                sites.bonds,
+                [f"{sites.names[first]}\n{first}" for first in sites.same_as],
+                sites.deviations,
+                limit=sites.colour_limit,
+                title=name,
+                label=f"site {scored_as(target.name)}\nabove {usual}",
             )
-    elif only is None:
-        tables: dict[str, dict[int, float]] = {}
-        for row in result.rows:
-            title = f"mean {label}" + (f"\non site {row['site']}" if "site" in row else "")
-            tables.setdefault(title, {})[NUMBERS[row["element"]]] = row["mean"]
-        save(tables_figure(tables), path)
-    elif suffix in PICTURES:
-        values = only.sites[result.target] / only.crystal.total_occupancy()
-        save(
-            crystal_figure(only.crystal, values, f"{only.formula} ({only.crystal.id})", label), path
-        )
-    else:
-        info = {"id": only.crystal.id, **only.values}
-        write_text(path, frame_text(only.crystal, info, {SITE_ENERGIES: only.sites[result.target]}))
+            save(figure, path)
+        elif path.suffix.lower() in _STRUCTURES:
+            values = {key: value for key, value in prediction.values.items() if value is not None}
+            arrays = {SITE_ENERGIES: sites.contributions}
+            write_text(path, frame_text(crystal, {"id": crystal.id, **values}, arrays))
+        else:
+            _write_csv(path, result.rows)
+
+
+def _explain_set(
+    predictions: Iterable[Prediction], sites: set[int], paths: list[Path], result: Explanation
+) -> None:
+    for path in paths:
+        if path.suffix.lower() in _STRUCTURES:
+            raise CGCNNError(f"{path}: is for one crystal. For a set, `cgcnn screen` writes it.")
+    result.rows = mean_rows(predictions, result.target, sites)
+    subject = f"mean site {scored_as(result.target)}"
+    result.title = f"{subject} in {result.done:,} crystals"
+
+    tables: dict[str, dict[int, float]] = {}
+    for row in result.rows:
+        title = f"{subject}\non site {row['site']}" if sites else subject
+        tables.setdefault(title, {})[NUMBERS[row["element"]]] = row["mean"]
+    for path in paths:
+        if path.suffix.lower() in PICTURES:
+            save(tables_figure(tables), path)
+        else:
+            _write_csv(path, result.rows)
+
+
+def _write_csv(path: Path, rows: list[Row]) -> None:
+    with replacing(path) as draft, open_text(draft) as file:
+        writer = csv.writer(file)
+        writer.writerow(rows[0])
+        writer.writerows(map(csv_cell, row.values()) for row in rows)

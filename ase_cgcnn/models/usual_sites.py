@@ -4,11 +4,12 @@ A site's value follows its crystal's: every atom of MgO is far lower than the sa
 alloy. So the usual value is a straight line in the crystal's own value, one for each element.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import ELEMENTS, SYMBOLS
 
 # A crystal's value is the mean of its sites', so the average slope is 1. The fit is drawn towards
@@ -18,6 +19,8 @@ _PRIOR_CRYSTALS = 0.5
 _SPREADS_IN_SCALE = 2.0
 # The least typical spread, in the target's scale, so that rounding is never drawn in full colour.
 _LEAST_SPREAD = 0.1
+# Sites count as equal if their values are this close, in the target's scale: about 2 meV.
+EQUAL_WITHIN = 0.002
 
 
 @dataclass
@@ -56,6 +59,18 @@ class UsualSiteFit:
         products = weights[:, None, None] * terms[:, :, None] * terms[:, None, :]
         np.add.at(self._sums, numbers, products)
 
+    def add_crystal(self, crystal: Crystal, site_values: np.ndarray, value: float) -> None:
+        """A shared site counts for each of its elements, by its occupancy."""
+        if crystal.occupancies is None:
+            numbers = crystal.numbers
+            occupancies = np.ones(len(numbers))
+        else:
+            site_values = site_values.repeat([len(site) for site in crystal.occupancies])
+            numbers = np.array([number for site in crystal.occupancies for number in site])
+            occupancies = np.array([part for site in crystal.occupancies for part in site.values()])
+        weights = occupancies / occupancies.sum()
+        self.add(numbers, site_values, np.full(len(numbers), value), weights)
+
     def by_element(self) -> dict[str, UsualSite]:
         usual = {}
         for number in np.flatnonzero(self._sums[:, 0, 0]):
@@ -71,6 +86,22 @@ class UsualSiteFit:
                 spread=float(np.sqrt(max(residual @ scatter @ residual / weight, 0.0))),
             )
         return usual
+
+
+def usual_values(usual: Mapping[str, UsualSite], crystal: Crystal, value: float) -> np.ndarray:
+    """(sites,) what is usual for each in a crystal of this `value`; NaN where that is not known."""
+    by_number = np.full(ELEMENTS, np.nan)
+    for number in crystal.composition():
+        if SYMBOLS[number] in usual:
+            by_number[number] = usual[SYMBOLS[number]].given(value)
+    if crystal.occupancies is None:
+        return by_number[crystal.numbers]
+    return np.array(
+        [
+            np.average(by_number[list(site)], weights=[*site.values()])
+            for site in crystal.occupancies
+        ]
+    )
 
 
 def colour_limit(usual: Iterable[UsualSite], scale: float) -> float:

@@ -1,6 +1,7 @@
 """What every figure shares. Nothing here touches pyplot, so no window ever opens."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -10,8 +11,15 @@ from ase_cgcnn.runtime.outputs import check_output, replacing
 from ase_cgcnn.runtime.schema import unknown
 
 PICTURES = (".png", ".svg", ".pdf")
-BLUE, ORANGE, GREY = "#316eb8", "#d9822b", "#9aa5b3"
-DIVERGING = "RdBu_r"  # blue is low, as in the report
+
+# The report's colours.
+BLUE = "#316eb8"
+ORANGE = "#d9822b"
+GREY = "#9aa5b3"
+INK = "#1c2430"
+DIVERGING = "RdBu_r"  # blue is low
+
+_DOTS_PER_INCH = 130
 
 
 def literal(text: str) -> str:
@@ -19,13 +27,20 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def ink_on(background: Sequence[float]) -> str:
+    """The colour of text that can be read on this one."""
+    is_dark = sum(background[:3]) / 3 < 0.5
+    return "white" if is_dark else INK
+
+
 def panels(
     count: int, across: int = 3, size: tuple[float, float] = (4.0, 3.4)
 ) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` plots in rows of `across`, each `size` inches wide and high."""
     columns = min(count, across)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes
@@ -39,4 +54,4 @@ def check_picture(path: Path) -> None:
 
 def save(figure: Figure, path: Path) -> None:
     with replacing(path) as draft:
-        figure.savefig(draft, dpi=130, format=path.suffix[1:].lower())
+        figure.savefig(draft, dpi=_DOTS_PER_INCH, format=path.suffix[1:].lower())

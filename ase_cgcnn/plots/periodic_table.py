@@ -12,42 +12,62 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from ase_cgcnn.crystal.elements import SYMBOLS, table_position
-from ase_cgcnn.plots.figures import DIVERGING, literal, panels
+from ase_cgcnn.crystal.elements import NUMBERS, SYMBOLS, table_position
+from ase_cgcnn.plots.figures import DIVERGING, ink_on, literal, panels
 
-_LAST_DRAWN = 103
+# Lengths are in tiles: x is the group, and y is minus the period.
+_TILE = 0.94
+_MAIN_PERIODS = 7
+_F_BLOCK_GAP = 0.4
+_TITLE_CENTRE = (7.5, -1.2)  # above the d block, as is the colour bar
+_COLOUR_BAR = (3.5, -2.3, 8, 0.3)  # left, bottom, width, height
+
+_LAST_DRAWN = NUMBERS["Lr"]  # a heavier element has a tile only if it has a value
+_EMPTY_FACE = (0.96, 0.96, 0.96)
+_EMPTY_INK = "#b4bcc6"
 
 
 def draw_table(axis: Axes, values: Mapping[int, float], title: str, counts: bool = False) -> None:
-    low, high = min(values.values()), max(values.values())
-    scale = LogNorm(1, max(high, 10)) if counts else Normalize(low, high if high > low else low + 1)
-    colours = ScalarMappable(scale, colormaps["Blues" if counts else DIVERGING])
+    """`values` are by atomic number. `counts` are whole numbers, on a logarithmic scale."""
+    low = min(values.values())
+    high = max(values.values())
+    if counts:
+        colours = ScalarMappable(LogNorm(1, max(high, 10)), colormaps["Blues"])
+    else:
+        scale = Normalize(low, high if high > low else low + 1)
+        colours = ScalarMappable(scale, colormaps[DIVERGING])
+
     for number in sorted({*range(1, _LAST_DRAWN + 1), *values}):
-        row, column = table_position(number)
-        x, y = column, -row - 0.4 * (row > 7)
-        value = values.get(number)
-        face = (0.96, 0.96, 0.96) if value is None else colours.cmap(scale(value))[:3]
-        ink = "#b4bcc6" if value is None else "white" if sum(face) < 1.5 else "#1c2430"
-        axis.add_patch(
-            Rectangle(
-                (x - 0.47, y - 0.47), 0.94, 0.94, facecolor=face, edgecolor="#dce1e7", linewidth=0.5
-            )
-        )
-        axis.text(x, y + 0.13, SYMBOLS[number], ha="center", va="center", fontsize=10, color=ink)
-        if value is not None:
+        if number in values:
+            value = values[number]
+            face = colours.cmap(colours.norm(value))[:3]
             text = f"{value:.0f}" if counts or abs(value) >= 100 else f"{value:.2f}"
-            axis.text(x, y - 0.25, text, ha="center", va="center", fontsize=6.5, color=ink)
+            _draw_tile(axis, number, text, face, ink_on(face))
+        else:
+            _draw_tile(axis, number, "", _EMPTY_FACE, _EMPTY_INK)
     axis.set(xlim=(0.4, 18.6), ylim=(-10, -0.4), aspect="equal")
     axis.set_axis_off()
-    axis.text(7.5, -1.2, literal(title), ha="center", va="center", fontsize=11)
-    axis.figure.colorbar(
-        colours,
-        cax=axis.inset_axes((3.5, -2.3, 8, 0.3), transform=axis.transData),
-        orientation="horizontal",
+    axis.text(*_TITLE_CENTRE, literal(title), ha="center", va="center", fontsize=11)
+    bar = axis.inset_axes(_COLOUR_BAR, transform=axis.transData)
+    axis.figure.colorbar(colours, cax=bar, orientation="horizontal")
+
+
+def _draw_tile(
+    axis: Axes, number: int, text: str, face: tuple[float, float, float], ink: str
+) -> None:
+    period, x = table_position(number)
+    y = -period - _F_BLOCK_GAP if period > _MAIN_PERIODS else -period
+    corner = (x - _TILE / 2, y - _TILE / 2)
+    axis.add_patch(
+        Rectangle(corner, _TILE, _TILE, facecolor=face, edgecolor="#dce1e7", linewidth=0.5)
     )
+    axis.text(x, y + 0.13, SYMBOLS[number], ha="center", va="center", fontsize=10, color=ink)
+    if text:
+        axis.text(x, y - 0.25, text, ha="center", va="center", fontsize=6.5, color=ink)
 
 
 def tables_figure(tables: Mapping[str, Mapping[int, float]]) -> Figure:
+    """One periodic table under another, by title."""
     figure, axes = panels(len(tables), across=1, size=(9, 4.8))
     for axis, (title, values) in zip(axes, tables.items(), strict=True):
         draw_table(axis, values, title)

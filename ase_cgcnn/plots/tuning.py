@@ -8,31 +8,36 @@ from matplotlib.ticker import MaxNLocator
 
 from ase_cgcnn.plots.figures import BLUE, GREY, ORANGE, panels
 
+_WIDE_RANGE = 8  # a ratio of greatest to least that reads better on a logarithmic axis
 
-def settings_figure(points: list[tuple[dict[str, Any], float, bool]]) -> Figure:
-    """Each point is a trial's settings, its lowest error, and whether it ran to its end."""
-    names = list(points[0][0])
+
+def _is_wide(values: np.ndarray) -> bool:
+    return values.min() > 0 and values.max() > _WIDE_RANGE * values.min()
+
+
+def settings_figure(trials: list[tuple[dict[str, Any], float, bool]]) -> Figure:
+    """Each trial is its settings, its lowest error, and whether it ran to its end."""
+    settings, errors, is_complete = map(np.array, zip(*trials, strict=True))
+    is_best = np.arange(len(trials)) == np.where(is_complete, errors, np.inf).argmin()
+    groups = (
+        ("pruned", ~is_complete, GREY),
+        ("complete", is_complete, BLUE),
+        ("best", is_best, ORANGE),
+    )
+    names = list(settings[0])
     figure, axes = panels(len(names), across=4 if len(names) > 6 else 3, size=(3.4, 2.8))
-    errors = np.array([error for _, error, _ in points])
-    complete = np.array([ended for *_, ended in points])
-    best = np.arange(len(points)) == np.where(complete, errors, np.inf).argmin()
     for axis, name in zip(axes, names, strict=True):
-        values = np.array([settings[name] for settings, *_ in points])
-        for label, chosen, colour in (
-            ("pruned", ~complete, GREY),
-            ("complete", complete, BLUE),
-            ("best", best, ORANGE),
-        ):
+        values = np.array([tried[name] for tried in settings])
+        for label, chosen, colour in groups:
             axis.scatter(values[chosen], errors[chosen], s=22, color=colour, label=label)
-        if values.dtype.kind == "f" and values.min() > 0 and values.max() > 8 * values.min():
+        if values.dtype.kind == "f" and _is_wide(values):
             axis.set_xscale("log")
         elif values.dtype.kind == "i":
             axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        if errors.min() > 0 and errors.max() > 8 * errors.min():
+        if _is_wide(errors):
             axis.set_yscale("log")
         axis.set_xlabel(name)
     figure.supylabel("validation error", fontsize="medium")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
-    )
+    handles, labels = axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=len(groups), frameon=False)
     return figure

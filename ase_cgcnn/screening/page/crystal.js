@@ -1,77 +1,115 @@
-const COLOURS = [[49, 110, 184], [236, 236, 228], [205, 72, 48]];
-const CORNERS = [0, 1, 2, 3, 4, 5, 6, 7].map((n) => [n & 1, (n >> 1) & 1, n >> 2]);
+// The picture of a crystal, and the table of its sites.
 
-function colour(share) {
-  const [from, to] = share < 0.5 ? COLOURS : COLOURS.slice(1);
-  const along = share < 0.5 ? 2 * share : 2 * share - 1;
-  return `rgb(${from.map((value, i) => Math.round(value + along * (to[i] - value)))})`;
+const LOW = [49, 110, 184];
+const USUAL = [240, 240, 234];
+const HIGH = [205, 72, 48];
+const CORNERS = [0, 1].flatMap((a) => [0, 1].flatMap((b) => [0, 1].map((c) => [a, b, c])));
+const FIRST_VIEW = { yaw: 0.45, pitch: 0.3 }; // radians; turned so that few atoms hide others
+const ON_FACE = 0.002; // of a lattice vector
+const PICTURE_MARGIN = 0.9; // Å around the cell, for the atoms on its corners
+
+// From -1, full blue, to 1, full red.
+function colour(strength) {
+  const end = strength < 0 ? LOW : HIGH;
+  const along = Math.min(Math.abs(strength), 1);
+  return `rgb(${USUAL.map((channel, i) => Math.round(channel + along * (end[i] - channel)))})`;
 }
 
-// Atoms about the cell's centre, with those on a face repeated on the opposite one.
-function structureOf(row) {
-  if (!row.at(-1)) return null;
-  const [vectors, numbers, fractions, sites] = JSON.parse(row.at(-1));
-  const place = (f) => [0, 1, 2].map((x) => f.reduce((sum, v, i) => sum + (v - 0.5) * vectors[i][x], 0));
-  const range = sites && extent(sites);
-  const atoms = numbers.flatMap((number, site) =>
-    CORNERS.filter((shift) => shift.every((step, i) => !step || fractions[site][i] < 0.002)).map((shift) => ({
-      number,
-      position: place(fractions[site].map((f, i) => f + shift[i])),
-      share: range && range[1] > range[0] ? (sites[site] - range[0]) / (range[1] - range[0]) : 0.5,
-    })),
-  );
-  return { atoms, corners: CORNERS.map(place), range };
+const strengthOf = (site) => (site.deviation === null ? 0 : site.deviation / about.sites.limit);
+
+// About the cell's centre. An atom on a face is repeated on the opposite one.
+function atomsOf({ lattice, sites }) {
+  return sites.flatMap((site) => {
+    const wrapped = site.fractions.map((fraction) => (fraction > 1 - ON_FACE ? fraction - 1 : fraction));
+    const shifts = CORNERS.filter((shift) => AXES.every((i) => !shift[i] || wrapped[i] < ON_FACE));
+    return shifts.map((shift) => ({
+      site,
+      onFace: shifts.length > 1,
+      position: cartesian(AXES.map((i) => wrapped[i] + shift[i] - 0.5), lattice),
+    }));
+  });
 }
 
-function bondsOf(atoms) {
-  if (atoms.length > 400) return [];
-  return atoms.flatMap((one, i) =>
-    atoms.slice(0, i).flatMap((other, j) => {
-      const length = Math.hypot(...one.position.map((x, axis) => x - other.position[axis]));
-      const bonded = length < 1.12 * (about.radii[one.number] + about.radii[other.number]);
-      return bonded && (one.number !== other.number || length < 2.6) && length < 3.1 ? [[i, j]] : [];
+// `project` takes a position to [x, y, depth], with the whole cell in view. `scale` is pixels per Å.
+function camera(pen, corners, { yaw, pitch }) {
+  const rotate = ([x, y, z]) => {
+    const away = Math.cos(yaw) * y + Math.sin(yaw) * x;
+    const right = Math.cos(yaw) * x - Math.sin(yaw) * y;
+    const up = Math.cos(pitch) * z + Math.sin(pitch) * away;
+    return [right, up, Math.cos(pitch) * away - Math.sin(pitch) * z];
+  };
+  const halfSize = (i) => Math.max(...corners.map((corner) => rotate(corner)[i])) + PICTURE_MARGIN;
+  const scale = Math.min(pen.width / halfSize(0), pen.height / halfSize(1)) / 2;
+  const project = (position) => {
+    const [right, up, depth] = rotate(position);
+    return [pen.width / 2 + scale * right, pen.height / 2 - scale * up, depth];
+  };
+  return { scale, project };
+}
+
+// Each atom draws its half of a bond. One that leaves the picture is a stub, except from a face.
+function halfBonds(atoms) {
+  const copies = new Map(groupedBy(atoms, ({ site }) => site).map((group) => [group[0].site, group]));
+  return atoms.flatMap(({ site, position, onFace }) =>
+    (site.bonds ?? []).flatMap(({ other, vector, distance }) => {
+      const along = (fraction) => AXES.map((i) => position[i] + fraction * vector[i]);
+      const end = along(1);
+      const isEnd = (atom) => AXES.every((i) => Math.abs(atom.position[i] - end[i]) < 0.01);
+      if (onFace && !copies.get(other).some(isEnd)) return [];
+      return [[along(Math.min(ballRadius(site) / distance, 0.5)), along(0.5)]];
     }),
   );
 }
 
-function drawCrystal({ context, width, height }, structure, turn = [0.45, 0.3], detailed = false) {
-  if (!structure) return;
-  const [cosY, sinY, cosX, sinX] = turn.flatMap((angle) => [Math.cos(angle), Math.sin(angle)]);
-  const rotate = ([x, y, z]) => {
-    const depth = cosY * y + sinY * x;
-    return [cosY * x - sinY * y, -(cosX * z + sinX * depth), cosX * depth - sinX * z];
-  };
-  const turned = structure.corners.map(rotate);
-  const reach = (axis) => extent(turned.map((corner) => corner[axis]))[1] + 0.9;
-  const scale = Math.min(width / reach(0), height / reach(1)) / 2;
-  const project = ([x, y, z]) => [width / 2 + scale * x, height / 2 + scale * y, z];
-  const corners = turned.map(project);
-  const points = structure.atoms.map((atom) => project(rotate(atom.position)));
-  const lines = (pairs, ends, style, thickness) => {
-    context.beginPath();
-    for (const [one, other] of pairs) {
-      context.moveTo(ends[one][0], ends[one][1]);
-      context.lineTo(ends[other][0], ends[other][1]);
-    }
-    Object.assign(context, { strokeStyle: style, lineWidth: thickness }).stroke();
-  };
-  const edges = corners.flatMap((_, n) => [1, 2, 4].filter((bit) => !(n & bit)).map((bit) => [n, n | bit]));
-  lines(edges, corners, "#9aa5b3", detailed ? 1 : 0.5);
-  if (detailed) lines((structure.bonds ??= bondsOf(structure.atoms)), points, "#c3cbd5", 2);
+const ballRadius = (site) => 0.22 + 0.2 * about.radii[site.number];
 
-  Object.assign(context, { strokeStyle: "#39424f", lineWidth: detailed ? 0.8 : 0.3 });
-  for (const index of [...points.keys()].sort((a, b) => points[b][2] - points[a][2])) {
-    const { number, share } = structure.atoms[index];
-    const [x, y] = points[index];
-    const radius = scale * (0.25 + 0.22 * about.radii[number]) * (detailed ? 1 : 1.3);
-    context.beginPath();
-    context.arc(x, y, radius, 0, 2 * Math.PI);
-    context.fillStyle = colour(share);
-    context.fill();
-    context.stroke();
-    if (detailed && radius > 6) {
-      context.fillStyle = Math.abs(share - 0.5) > 0.35 ? "#fff" : "#1c2430";
-      context.fillText(about.symbols[number], x, y + 0.5);
-    }
-  }
+function drawCrystal(pen, structure, { view = FIRST_VIEW, thumbnail = false } = {}) {
+  if (!structure) return;
+  const corners = CORNERS.map((corner) => cartesian(corner.map((step) => step - 0.5), structure.lattice));
+  const { scale, project } = camera(pen, corners, view);
+  CORNERS.forEach((one, i) =>
+    CORNERS.slice(0, i).forEach((other, j) => {
+      const isEdge = AXES.filter((k) => one[k] !== other[k]).length === 1;
+      if (isEdge) pen.line(project(corners[i]), project(corners[j]), LINE, thumbnail ? 0.5 : 0.8);
+    }),
+  );
+
+  const atoms = atomsOf(structure);
+  const balls = atoms.map(({ site, position }) => {
+    const point = project(position);
+    const radius = scale * ballRadius(site) * (thumbnail ? 1.4 : 1);
+    const draw = () => {
+      pen.dot(point, radius, colour(strengthOf(site)), thumbnail ? 0.4 : 0.8);
+      const ink = Math.abs(strengthOf(site)) > 0.7 ? "#fff" : INK;
+      if (!thumbnail && radius > 6) pen.text(about.symbols[site.number], point, ink);
+    };
+    return { depth: point[2], draw };
+  });
+  const sticks = halfBonds(atoms).map((ends) => {
+    const [from, to] = ends.map(project);
+    return { depth: (from[2] + to[2]) / 2, draw: () => pen.line(from, to, "#a9b3c0", Math.max(0.09 * scale, 1)) };
+  });
+  for (const { draw } of [...balls, ...sticks].sort((one, other) => other.depth - one.depth)) draw();
+}
+
+function listSites(body, structure) {
+  const groups = structure ? equalSites(structure) : [];
+  const lines = groups.map((group) => {
+    const [site] = group;
+    const swatch = element("i");
+    swatch.style.background = colour(strengthOf(site));
+    const name = element("td");
+    name.append(swatch, siteName(site));
+    const signed = site.deviation > 0 ? "+" : "";
+    const line = element("tr");
+    line.append(
+      name,
+      element("td", group.length, "number"),
+      element("td", shellName(site)),
+      element("td", site.value?.toFixed(about.sites.decimals) ?? "", "number"),
+      element("td", signed + (site.deviation?.toFixed(about.sites.decimals) ?? ""), "number"),
+    );
+    return line;
+  });
+  body.replaceChildren(...lines);
 }

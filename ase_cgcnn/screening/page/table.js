@@ -1,68 +1,111 @@
-const ROW_HEIGHT = 48;
-const THUMBNAIL = 44;
-const isEnd = (name) => /_(low|high)$/.test(name) && at.has(name.replace(/_(low|high)$/, ""));
-// What the rows were chosen by comes first.
-const mentioned = `${about.choices.sort} ${about.choices.where}`.split(/\W+/);
-const rank = ({ name }) =>
-  ["id", "formula"].includes(name) ? -1 : mentioned.includes(name) ? mentioned.indexOf(name) : name === "decomposition" ? 1e3 : 2e3;
-const tableColumns = about.columns
-  .filter(({ name }) => !isEnd(name) && !["source", "warnings", "error"].includes(name))
-  .sort((one, other) => rank(one) - rank(other));
+// The list of crystals. Only the rows in view exist in the page.
 
-function drawHeader(onSort) {
-  const picture = element("th");
-  picture.style.width = "58px";
-  $("thead tr").append(picture);
-  let total = 58;
-  for (const { name, kind, unit } of tableColumns) {
-    const header = element("th", "", kind);
-    const button = element("button", spaced(name));
-    const width = name === "decomposition" ? 220 : kind === "text" ? 135 : at.has(name + "_low") ? 116 : 86;
-    button.append(element("small", unit));
-    button.onclick = () => onSort(name);
-    header.dataset.column = name;
-    header.style.width = `${width}px`;
-    header.append(button);
-    $("thead tr").append(header);
-    total += width;
-  }
-  $("table").style.width = `${total}px`;
+const ROW_HEIGHT = 48; // as in the style sheet
+const SPARE_ROWS = 3; // drawn beyond each edge of the view
+const THUMBNAIL = 44;
+const WIDTHS = { picture: 84, decomposition: 220, text: 135, interval: 116, number: 88 };
+const DECIDING = [ABOVE_HULL, "stable_probability", "energy_above_joint_hull", "known", "prototype", "decomposition"];
+
+// What the rows were chosen by comes first, then what decides on stability.
+function orderedColumns() {
+  const all = [...columns.values()];
+  const ends = all.filter(({ hasInterval }) => hasInterval).flatMap(({ name }) => [`${name}_low`, `${name}_high`]);
+  const hidden = ["source", "warnings", "error", "predicted_by", ...ends];
+  const mentioned = `${about.choices.sort} ${about.choices.where}`.split(/\W+/);
+  const first = ["id", "formula", ...mentioned, ...DECIDING];
+  const rank = ({ name }) => (first.includes(name) ? first.indexOf(name) : first.length);
+  return all.filter(({ name }) => !hidden.includes(name)).sort((one, other) => rank(one) - rank(other));
 }
 
-function tableCell(row, { name, kind }) {
-  const value = cell(row, name);
-  const text = kind === "number" ? rounded(value) : kind === "truth" ? (value ? "yes" : "no") : value;
-  const td = element("td", text, kind);
-  const [ends, warnings] = [interval(row, name), cell(row, "warnings").join("; ")];
+const tableColumns = orderedColumns();
+for (const column of tableColumns) {
+  column.isWhole = rows.every((row) => Number.isInteger(cell(row, column.name) ?? 0));
+}
+
+function widthOf({ name, kind, hasInterval }) {
+  if (name === "decomposition") return WIDTHS.decomposition;
+  if (kind === "text") return WIDTHS.text;
+  return hasInterval ? WIDTHS.interval : WIDTHS.number;
+}
+
+function drawHeader(onSort) {
+  const headers = tableColumns.map((column) => {
+    const button = element("button", spaced(column.name));
+    button.append(element("small", column.unit));
+    button.onclick = () => onSort(column.name);
+    const header = element("th", "", column.kind);
+    header.dataset.column = column.name;
+    header.style.width = `${widthOf(column)}px`;
+    header.append(button);
+    return header;
+  });
+  $("#rows thead th").style.width = `${WIDTHS.picture}px`;
+  $("#rows thead tr").append(...headers);
+  $("#rows").style.width = `${tableColumns.reduce((sum, column) => sum + widthOf(column), WIDTHS.picture)}px`;
+}
+
+function cellText(value, { name, kind, isWhole }) {
+  if (value === null) return "";
+  if (typeof value === "boolean") return value ? "yes" : "no";
+  if (kind !== "number" || typeof value !== "number" || isWhole) return String(value);
+  return name.endsWith("_probability") ? value.toFixed(2) : rounded(value);
+}
+
+function tableCell(row, column) {
+  const text = cellText(cell(row, column.name), column);
+  const td = element("td", text, column.kind);
+  if (column.kind === "text") td.title = text;
+  const ends = interval(row, column.name);
   if (ends) td.append(element("small", ends.map(rounded).join(" to ")));
-  if (name === "id" && warnings) td.append(element("small", `⚠ ${warnings}`, "warning"));
-  if (kind === "text") td.title = name === "id" && warnings ? `${value}: ${warnings}` : value;
+  const warnings = warningsOf(row).join("; ");
+  if (column.name === "id" && warnings) {
+    td.append(element("small", `⚠ ${warnings}`, "warning"));
+    td.title = `${text}: ${warnings}`;
+  }
   return td;
 }
 
-// Only the rows in view exist; two empty ones stand for the rest.
-function drawRows(shown, chosen, onChoose) {
+// The address of the report with this row chosen. The number tells equal ids apart.
+const linkTo = (row) => `#row-${rowNumbers.get(row)}`;
+const rowNumbers = new Map(rows.map((row, i) => [row, i + 1]));
+const linkedRow = () => rows[Number(/^#row-(\d+)$/.exec(location.hash)?.[1]) - 1];
+
+function pictureCell(row, isTicked, onTick) {
+  const box = Object.assign(element("input"), { type: "checkbox", checked: isTicked, disabled: !row[0] });
+  box.setAttribute("aria-label", `Tick ${cell(row, "id")}`);
+  box.onclick = (event) => {
+    event.stopPropagation();
+    onTick([row], box.checked);
+  };
+  const canvas = element("canvas");
+  drawCrystal(new Pen(canvas, THUMBNAIL, THUMBNAIL), structureOf(row), { thumbnail: true });
+  const link = Object.assign(element("a"), { href: linkTo(row), title: "Link to this crystal" });
+  link.append(canvas);
+  const td = element("td", "", "picture");
+  td.append(box, link);
+  return td;
+}
+
+function drawRows({ shown, chosen, ticked }, onChoose, onTick) {
   const { scrollTop, clientHeight } = $("#scroller");
-  const first = Math.max(0, Math.min(Math.floor(scrollTop / ROW_HEIGHT), shown.length) - 3);
-  const visible = shown.slice(first, first + Math.ceil(clientHeight / ROW_HEIGHT) + 6);
-  const spacer = (count) => {
-    const tr = element("tr");
-    tr.style.height = `${count * ROW_HEIGHT}px`;
-    return tr;
+  const first = Math.max(0, Math.min(Math.floor(scrollTop / ROW_HEIGHT), shown.length) - SPARE_ROWS);
+  const visible = shown.slice(first, first + Math.ceil(clientHeight / ROW_HEIGHT) + 2 * SPARE_ROWS);
+  const spacer = (rowCount) => {
+    const line = element("tr");
+    line.style.height = `${rowCount * ROW_HEIGHT}px`;
+    return line;
   };
   const lines = visible.map((row) => {
-    const [tr, picture, canvas] = [element("tr", "", row === chosen ? "row chosen" : "row"), element("td"), element("canvas")];
-    drawCrystal(pen(canvas, THUMBNAIL, THUMBNAIL), structureOf(row));
-    picture.append(canvas);
-    tr.append(picture, ...tableColumns.map((column) => tableCell(row, column)));
-    tr.onclick = () => onChoose(row);
-    return tr;
+    const line = element("tr", "", row === chosen ? "row chosen" : "row");
+    line.append(pictureCell(row, ticked.has(row), onTick), ...tableColumns.map((column) => tableCell(row, column)));
+    line.onclick = () => onChoose(row);
+    return line;
   });
-  $("tbody").replaceChildren(spacer(first), ...lines, spacer(shown.length - first - visible.length));
+  $("#rows tbody").replaceChildren(spacer(first), ...lines, spacer(shown.length - first - visible.length));
 }
 
 function scrollToRow(index) {
   const scroller = $("#scroller");
-  const lowest = (index + 1) * ROW_HEIGHT + $("thead").offsetHeight - scroller.clientHeight;
-  scroller.scrollTop = Math.min(Math.max(scroller.scrollTop, lowest), index * ROW_HEIGHT);
+  const least = (index + 1) * ROW_HEIGHT + $("#rows thead").offsetHeight - scroller.clientHeight;
+  scroller.scrollTop = Math.min(Math.max(scroller.scrollTop, least), index * ROW_HEIGHT);
 }
