@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ase_cgcnn.analysis.evaluate import evaluate as evaluate
+    from ase_cgcnn.analysis.explain import Explanation as Explanation
     from ase_cgcnn.analysis.explain import explain as explain
     from ase_cgcnn.analysis.info import info as info
     from ase_cgcnn.calculator import CGCNNCalculator as CGCNNCalculator
@@ -28,6 +29,7 @@ _HOMES = {
     "CGCNNCalculator": "calculator",
     "CGCNNError": "errors",
     "CGCNNWarning": "errors",
+    "Explanation": "analysis.explain",
     "build": "store.build",
     "download": "store.download",
     "evaluate": "analysis.evaluate",

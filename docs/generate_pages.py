@@ -66,7 +66,7 @@ def _notebook() -> str:
 def _api() -> str:
     blocks = [
         "# Python API",
-        "Import each of these from `ase_cgcnn`. [Calculator and Python](python.md) introduces them.",
+        "Import these from `ase_cgcnn`. [Calculator and Python](python.md) introduces them.",
     ]
     public = {name: getattr(ase_cgcnn, name) for name in ase_cgcnn.__all__}
 

@@ -120,3 +120,26 @@ def many_file(once):
         path.write_text(path.read_text() * 50)
 
     return once("many.extxyz", write)
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """The matplotlib figures that have been saved, by the name of their file."""
+    from ase_cgcnn.plots import figures as plotting
+
+    saved = {}
+    replacing = plotting.replacing
+    savefig = plotting.Figure.savefig
+    names = []
+
+    def naming(path):
+        names.append(path.name)
+        return replacing(path)
+
+    def saving(figure, *arguments, **options):
+        savefig(figure, *arguments, **options)
+        saved[names.pop()] = figure
+
+    monkeypatch.setattr(plotting, "replacing", naming)
+    monkeypatch.setattr(plotting.Figure, "savefig", saving)
+    return saved

@@ -9,6 +9,7 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.domain import Domain
 from ase_cgcnn.models.predictions import SITE_ENERGIES, all_columns
+from ase_cgcnn.models.usual_sites import UsualSite
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.runtime.schema import Within
 
@@ -32,6 +33,7 @@ class Target:
     interval_power: float = 1.0
     temperature: Annotated[float, Within(1e-3)] | None = None
     elements: dict[str, int] = field(default_factory=dict)  # labelled training crystals with each
+    usual_sites: dict[str, UsualSite] = field(default_factory=dict)  # by element, if `by_site`
 
     @property
     def outputs(self) -> int:
