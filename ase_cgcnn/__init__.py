@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ase_cgcnn.analysis.embed import embed as embed
     from ase_cgcnn.analysis.evaluate import evaluate as evaluate
     from ase_cgcnn.analysis.explain import Explanation as Explanation
     from ase_cgcnn.analysis.explain import explain as explain
@@ -32,6 +33,7 @@ _HOMES = {
     "Explanation": "analysis.explain",
     "build": "store.build",
     "download": "store.download",
+    "embed": "analysis.embed",
     "evaluate": "analysis.evaluate",
     "explain": "analysis.explain",
     "import_checkpoint": "models.importer",

@@ -13,64 +13,118 @@ from ase.outputs import Properties, all_outputs
 from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.crystal.crystals import Crystals
+from ase_cgcnn.crystal.labels import PREDICTED_BY
 from ase_cgcnn.errors import CGCNNError, CGCNNWarning
 from ase_cgcnn.models.predict import Predictor
-from ase_cgcnn.models.predictions import SITE_ENERGIES, ase_results
+from ase_cgcnn.models.predictions import INPUT_PREFIX, SITE_ENERGIES, Prediction, ase_results
 from ase_cgcnn.models.registry import ModelName, resolve
+from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.schema import unknown
+from ase_cgcnn.stability.references import HullChoice
 
+_PARAMETERS = ("model", "device", "hull")
 _DERIVATIVES = ("forces", "stress", "stresses")
 _OCCUPANCY_ARRAYS = ("spacegroup_kinds", "tags", "occupancy", "occupancies")
+_UNNAMED = "these atoms"
 
 
 class CGCNNCalculator(Calculator):
-    """Predicts the properties of a relaxed crystal.
+    """An ASE calculator for the properties of the crystal that some atoms relax to.
 
-    `model` is a named model or a checkpoint's path. `energy` is the cell's formation energy, or
-    with the model "energy" its total DFT energy; `energies` are its parts, site by site.
+    Its `energy` is the cell's formation energy in eV, or with the model "energy" its total DFT
+    energy, and `energies` are the parts of that, site by site. Every other result has the name and
+    the unit of a column of `screen`. There are no forces and no stress. A doubt about a result is
+    a `CGCNNWarning`.
+
+    Args:
+        model: A model's name, or the path of a checkpoint.
+        device: "auto", "cpu", or a torch device such as "cuda:1".
+        atoms: Atoms whose calculator this becomes.
+        hull: The known compounds that `energy_above_hull`, `stable_probability` and
+            `decomposition` are measured against: "builtin", "none", the path of a store or a
+            table, or a list of these. The default is "builtin" for the model "all", else "none".
+
+    Raises:
+        CGCNNError: If the model, the device or the hull cannot be used.
+
+    Example:
+        >>> from ase.build import bulk
+        >>> atoms = bulk("MgO", "rocksalt", a=4.25)
+        >>> atoms.calc = CGCNNCalculator()
+        >>> round(atoms.get_potential_energy())
+        -6
+        >>> atoms.calc.get_property("is_metal", atoms)
+        False
     """
 
+    @checked_arguments
     def __init__(
-        self, model: ModelName = "all", device: str = "auto", *, atoms: Atoms | None = None
+        self,
+        model: ModelName = "all",
+        device: str = "auto",
+        *,
+        atoms: Atoms | None = None,
+        hull: HullChoice = None,
     ) -> None:
-        super().__init__(atoms=atoms, model=model, device=device)
+        optional = {} if hull is None else {"hull": hull}
+        super().__init__(atoms=atoms, model=model, device=device, **optional)
 
     def set(self, **parameters: Any) -> dict[str, Any]:
-        for name in parameters.keys() - {"model", "device"}:
-            raise unknown("parameter", name, ("model", "device"))
+        """Change the `model`, the `device` or the `hull`, and forget any results."""
+        for name in parameters.keys() - _PARAMETERS:
+            raise unknown("parameter", name, _PARAMETERS)
         wanted = {**self.parameters, **parameters}
         model = resolve(wanted["model"])
-        self._predictor: Predictor | None = Predictor(model, str(wanted["device"]))
+        predictor = Predictor(model, str(wanted["device"]), wanted.get("hull"))
+        for note in predictor.notes:
+            warnings.warn(note, CGCNNWarning, stacklevel=2)
+        self._predictor: Predictor | None = predictor
         self._model = model
-        self._columns = [name for name in model.columns if name not in all_outputs]
+        self._hull_sources = predictor.hull_sources
+        self._columns = [name for name in predictor.columns if name not in all_outputs]
         self.implemented_properties = list(self._columns)
         if model.energy:
             self.implemented_properties += ["energy", "free_energy"]
-            self.implemented_properties += ["energies"] * (model.energy in model.site_targets)
+        if model.energy in model.site_targets:
+            self.implemented_properties.append("energies")
         self.reset()
-        return super().set(model=os.fspath(wanted["model"]), device=str(wanted["device"]))
+
+        # As plain text, since ASE writes parameters as JSON.
+        plain: dict[str, Any] = {"model": os.fspath(wanted["model"])}
+        plain["device"] = str(wanted["device"])
+        if "hull" in wanted:
+            plain["hull"] = wanted["hull"] and (list(predictor.hull_sources) or "none")
+        return super().set(**plain)
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """Unlike ASE's, this looks at occupancies, and not at initial charges and moments."""
         if self.atoms is None:
             return list(all_changes)
-        before, now = _state(self.atoms), _state(atoms)
+        before = _state(self.atoms)
+        now = _state(atoms)
         return [name for name in now if now[name] != before[name]]
 
     def get_property(
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
     ) -> Any:
+        """One result. Raises `PropertyNotImplementedError` if there can be none."""
         if name in _DERIVATIVES:
             raise PropertyNotImplementedError(
-                f"CGCNN gives no {name}: its models saw relaxed crystals only, so the slope of "
-                "their energy means nothing. Relax with an interatomic potential or DFT first."
+                f"CGCNN gives no {name}: its models describe relaxed crystals only, so the slope "
+                "of their energy means nothing. Relax with an interatomic potential or DFT."
             )
         if name not in self.implemented_properties:
             raise PropertyNotImplementedError(
                 f"the model {self._model.name} gives no {name}. "
                 f"It gives: {', '.join(self.implemented_properties)}."
             )
-        return super().get_property(name, atoms, allow_calculation)
+        try:
+            return super().get_property(name, atoms, allow_calculation)
+        except PropertyNotImplementedError:
+            raise PropertyNotImplementedError(
+                f"the model {self._model.name} gives no {name} for {self._prediction.formula}: "
+                f"{'; '.join(self._prediction.warnings)}."
+            ) from None
 
     def calculate(
         self,
@@ -78,36 +132,57 @@ class CGCNNCalculator(Calculator):
         properties: Sequence[str] | None = None,
         system_changes: Sequence[str] = all_changes,
     ) -> None:
+        """Put every property that has a value for these atoms into `results`."""
         atoms = self.atoms if atoms is None else atoms
         self.reset()
-        self._predictor = self._predictor or Predictor(self._model, self.parameters["device"])
-        try:
-            crystal = from_object(atoms)
-        except CGCNNError as error:
-            raise CGCNNError(f"these atoms: {error}") from None
-        crystal.id = crystal.id or "these atoms"
-        result = self._predictor.predict(Crystals.of([crystal]))[0]
-        if isinstance(result, Failure):
-            raise CGCNNError(result.error)
+        prediction = self._predict(atoms)
         self.atoms = atoms.copy()
         if "occupancy" in atoms.info:
             self.atoms.info["occupancy"] = copy.deepcopy(atoms.info["occupancy"])
-        self._prediction = result
-        self.results = {name: result.values[name] for name in self._columns}
-        self.results |= ase_results(result, self._model.energy)
-        for warning in result.warnings:
-            warnings.warn(f"{result.formula}: {warning}", CGCNNWarning, stacklevel=4)
+        self._prediction = prediction
+        values = prediction.values
+        self.results = {name: values[name] for name in self._columns if values[name] is not None}
+        self.results |= ase_results(prediction, self._model.energy)
+        for warning in prediction.warnings:
+            warnings.warn(f"{prediction.formula}: {warning}", CGCNNWarning, stacklevel=4)
+
+    def _predict(self, atoms: Atoms) -> Prediction:
+        if self._predictor is None:
+            self._predictor = Predictor(self._model, self.parameters["device"], self._hull_sources)
+        try:
+            crystal = from_object(atoms)
+        except CGCNNError as error:
+            raise CGCNNError(f"{_UNNAMED}: {error}") from None
+        crystal.id = crystal.id or _UNNAMED
+        result = self._predictor.predict(Crystals.of([crystal]))[0]
+        if isinstance(result, Failure):
+            raise CGCNNError(result.error)
+        return result
 
     def attach(self, atoms: Atoms) -> Atoms:
-        """Put the results into `atoms.info` and `atoms.arrays`, where ASE's writers keep them."""
+        """Put the results into `atoms.info` and `atoms.arrays`, where ASE's writers keep them.
+
+        `info["predicted_by"]` names the model. What was there under the name of a result, such as
+        a `band_gap` from DFT, is kept as `input_band_gap`. Only what this same model attached
+        earlier is replaced.
+
+        Args:
+            atoms: They are changed in place.
+
+        Returns:
+            The same atoms.
+        """
         if not self.results or self.check_state(atoms):
             self.calculate(atoms)
-        atoms.info.update({name: self.results[name] for name in self._columns})
-        atoms.info.pop("warnings", None)
-        if self._prediction.warnings:
-            atoms.info["warnings"] = "; ".join(self._prediction.warnings)
+        signature = self._model.signature
+        is_ours = str(atoms.info.get(PREDICTED_BY)) == signature
+        info = {name: self.results.get(name) for name in self._columns}
+        info["warnings"] = "; ".join(self._prediction.warnings) or None
+        info[PREDICTED_BY] = signature
+        _put(info, atoms.info, keep_earlier=not is_ours)
         for name in self._model.site_targets[:1]:
-            atoms.arrays[SITE_ENERGIES] = self._prediction.sites[name].copy()
+            sites = copy.copy(self._prediction.sites.get(name))
+            _put({SITE_ENERGIES: sites}, atoms.arrays, keep_earlier=not is_ours)
         if atoms.calc is self:
             # A calculator shared by many frames would write its last energy on all of them.
             atoms.calc = copy.copy(self)
@@ -126,13 +201,27 @@ class CGCNNCalculator(Calculator):
         return "cgcnn"
 
 
+def _put(values: dict[str, Any], into: dict[str, Any], keep_earlier: bool) -> None:
+    """A value of None leaves its name empty."""
+    for name, value in values.items():
+        if name in into:
+            earlier = into.pop(name)
+            if keep_earlier:
+                free_name = INPUT_PREFIX + name
+                while free_name in into or free_name in values:
+                    free_name = INPUT_PREFIX + free_name
+                into[free_name] = earlier
+        if value is not None:
+            into[name] = value
+
+
 def _state(atoms: Atoms) -> dict[str, Any]:
-    arrays = {
-        "numbers": atoms.numbers,
-        "positions": atoms.positions,
-        "cell": atoms.cell.array,
-        "pbc": atoms.pbc,
+    """All that a prediction depends on, in a form that is quick to compare."""
+    occupancies = [atoms.arrays[key].tobytes() for key in _OCCUPANCY_ARRAYS if key in atoms.arrays]
+    return {
+        "numbers": atoms.numbers.tobytes(),
+        "positions": atoms.positions.tobytes(),
+        "cell": atoms.cell.array.tobytes(),
+        "pbc": atoms.pbc.tobytes(),
+        "occupancy": (repr(atoms.info.get("occupancy")), occupancies),
     }
-    shares = [atoms.arrays[name].tobytes() for name in _OCCUPANCY_ARRAYS if name in atoms.arrays]
-    state = {name: array.tobytes() for name, array in arrays.items()}
-    return {**state, "occupancy": (repr(atoms.info.get("occupancy")), shares)}

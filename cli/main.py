@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import signal
 from typing import Annotated
 
@@ -9,7 +10,18 @@ import typer
 
 from ase_cgcnn import __version__
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn_cli import build, download, evaluate, explain, import_, info, screen, train, tune
+from ase_cgcnn_cli import (
+    build,
+    download,
+    embed,
+    evaluate,
+    explain,
+    import_,
+    info,
+    screen,
+    train,
+    tune,
+)
 from ase_cgcnn_cli.console import say
 
 app = typer.Typer(
@@ -19,7 +31,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _module in (screen, explain, build, download, train, evaluate, tune, import_, info):
+for _module in (screen, explain, embed, build, download, train, evaluate, tune, import_, info):
     app.command(_module.__name__.rpartition(".")[2].rstrip("_"))(_module.command)
 
 
@@ -39,7 +51,18 @@ def _common_options(
     pass
 
 
+class _Announcer(logging.Handler):
+    """Passes on what the library says of its own accord, such as that it is compiling."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
 def main() -> None:
+    library_log = logging.getLogger("ase_cgcnn")
+    library_log.addHandler(_Announcer())
+    library_log.setLevel(logging.INFO)
+    library_log.propagate = False
     # A batch system's SIGTERM gets the same tidy ending as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Collecting numba's objects on the way out would be over a quarter of a short run.

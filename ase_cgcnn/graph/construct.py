@@ -58,6 +58,11 @@ def graph_of(crystal: Crystal, settings: GraphSettings, *, merged: bool = True) 
     return built.graphs
 
 
+def sample_graph(settings: GraphSettings) -> Graphs:
+    """That of simple cubic polonium: the least work that goes through every compiled step."""
+    return graph_of(Crystal(3.35 * np.eye(3), np.zeros((1, 3)), np.array([84])), settings)
+
+
 _NO_ATOMS = np.empty(0, dtype=np.int64)
 
 

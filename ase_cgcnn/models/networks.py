@@ -1,7 +1,5 @@
 """Torch networks from and to checkpoints."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 
@@ -9,8 +7,8 @@ from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.nn.batch import Batch
-from ase_cgcnn.nn.cpu.network import Outputs
 from ase_cgcnn.nn.network import Network
+from ase_cgcnn.nn.outputs import Outputs
 
 
 def new_network(spec: Spec, element_table: np.ndarray) -> Network:
@@ -31,18 +29,30 @@ def weights_of(network: Network) -> dict[str, np.ndarray]:
     return {name: tensor.numpy(force=True).copy() for name, tensor in network.state_dict().items()}
 
 
-def forward_pass(network: Network, device: torch.device | str) -> Callable[[Graphs], Outputs]:
-    network.to(device).eval()
-    with torch.no_grad():
-        constants = network.constants()
+class TorchForwardPass:
+    """A network set up for prediction, from graphs to arrays."""
 
-    def forward(graphs: Graphs) -> Outputs:
+    uses_torch = True
+
+    def __init__(self, network: Network, device: torch.device | str) -> None:
+        self._network = network.to(device).eval()
+        self._device = device
+        with torch.no_grad():
+            self._constants = network.constants()
+
+    def __call__(self, graphs: Graphs) -> Outputs:
         with torch.inference_mode():
-            return Outputs(
-                *(
-                    tensor.numpy(force=True)
-                    for tensor in network(Batch.of(graphs, device), constants)
-                )
-            )
+            output = self._network(Batch.of(graphs, self._device), self._constants)
+        return Outputs(*(tensor.numpy(force=True) for tensor in output))
 
-    return forward
+    def atom_features(self, graphs: Graphs) -> np.ndarray:
+        """(A, W) after the last convolution."""
+        features = []
+        last = self._network.convolutions[-1]
+        with last.register_forward_hook(lambda _, __, atoms: features.append(atoms)):
+            self(graphs)
+        return features[0].numpy(force=True)
+
+
+def forward_pass(network: Network, device: torch.device | str) -> TorchForwardPass:
+    return TorchForwardPass(network, device)

@@ -1,25 +1,37 @@
 """Crystals to predictions: the one path of `predict`, the calculator and every command."""
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
+from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.crystal.crystals import Crystals, starts
-from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.crystal.elements import NUMBERS
+from ase_cgcnn.errors import CGCNNError, CGCNNWarning
+from ase_cgcnn.graph.construct import sample_graph
 from ase_cgcnn.graph.encode import Encoded, EncodedCrystals, encode_crystals
+from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.reading import read_chunk
-from ase_cgcnn.models.backend import Runner, load_runner
+from ase_cgcnn.models.backend import Runner, file_version, load_runner
 from ase_cgcnn.models.domain import measure
 from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
 from ase_cgcnn.models.predictions import SITE_ENERGIES, Prediction, Predictions, write_formulas
-from ase_cgcnn.models.registry import Model, ModelName, resolve
+from ase_cgcnn.models.registry import Model, ModelName, resolve, shipped
 from ase_cgcnn.models.seen_elements import SeenElements
+from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.arguments import checked_arguments
+from ase_cgcnn.runtime.compiled import compile_ahead
 from ase_cgcnn.runtime.schema import unknown
+from ase_cgcnn.stability.hull import Hull
+from ase_cgcnn.stability.references import BUILTIN, NONE, HullChoice, References, hull_sources
+from ase_cgcnn.stability.stability import ABOVE_HULL, Stability, open_stability, stability_columns
 
 
 @checked_arguments
@@ -27,6 +39,7 @@ def predict(
     crystals: Inputs,
     model: ModelName = "all",
     *,
+    hull: HullChoice = None,
     device: str = "auto",
     on_error: Literal["raise", "report"] = "raise",
 ) -> list[dict[str, Any]]:
@@ -36,6 +49,9 @@ def predict(
         crystals: An ASE `Atoms`, a pymatgen `Structure`, the path of a file or folder, a pattern,
             or any iterable of these.
         model: A model's name, or the path of a checkpoint.
+        hull: The known compounds that `energy_above_hull`, `stable_probability` and
+            `decomposition` are measured against: "builtin", "none", the path of a store or a
+            table, or a list of these. The default is "builtin" for the model "all", else "none".
         device: "auto", "cpu", or a torch device such as "cuda:1".
         on_error: What an input that cannot be used does. "raise" stops with an error. With
             "report", its dict has the message under `error`, and the rest go on.
@@ -58,7 +74,9 @@ def predict(
     """
     if on_error not in ("raise", "report"):
         raise unknown("on_error", on_error, ("raise", "report"))
-    predictor = Predictor(resolve(model), device)
+    predictor = Predictor(resolve(model), device, hull)
+    for note in predictor.notes:
+        warnings.warn(note, CGCNNWarning, stacklevel=3)
     rows = []
     for chunk in read_crystals(crystals):
         predictions = predictor.predict(chunk)
@@ -115,14 +133,20 @@ class Predictor:
     Attributes:
         model: What is predicted, and by which checkpoints.
         columns: The names of the columns of its `Predictions`.
+        hull_sources: Where the references of its hull come from; empty if it has none.
+        stability: That hull, on the model's energy scale, or None.
         site_targets: The targets that have a value for each site, the energy first.
         uses_torch: Whether a network runs in torch, which does not survive a fork.
     """
 
-    def __init__(self, model: Model, device: str = "auto") -> None:
+    def __init__(self, model: Model, device: str = "auto", hull: HullChoice = NONE) -> None:
+        """`hull` is as in `predict`, or the result of `hull_sources`."""
         self.model = model
-        self.columns = model.columns
-        self.site_targets = model.site_targets
+        self.hull_sources = model_hull_sources(model, hull)
+        self.columns = columns_of(model, self.hull_sources)
+        self.site_targets = [
+            name for name in model.site_targets if not (self.hull_sources and name == ABOVE_HULL)
+        ]
         self._networks = []
         for path, spec in model.specs.items():
             targets = [name for name, home in model.homes.items() if home == path]
@@ -130,11 +154,29 @@ class Predictor:
             by_site = {name: outputs[name].start for name in targets if name in self.site_targets}
             network = _Network(load_runner(path, device), Estimator(spec), targets, by_site)
             self._networks.append(network)
+        if not all(network.run.has_run for network in self._networks):
+            compile_ahead(self._try_out)
         self.uses_torch = any(network.run.uses_torch for network in self._networks)
         self._to_columns = Columns(model.targets.values())
         self._seen = SeenElements(model)
         # That of the first checkpoint, which in the named models saw the most crystals.
         self._domain = next(iter(model.specs.values())).domain
+        self.stability: Stability | None = None
+        if self.hull_sources:
+            self.stability = _stability_of(model, device, self.hull_sources)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know about every prediction, such as how the hull was aligned."""
+        return self.stability.notes if self.stability else []
+
+    def _try_out(self) -> None:
+        graphs = sample_graph(self.model.graph)
+        for network in self._networks:
+            network.run.try_out(graphs)
+        if self.hull_sources:
+            salt = Compositions.of_dicts([{NUMBERS["Na"]: 1, NUMBERS["Cl"]: 1}])
+            Hull(References(salt, np.array([-1.0]))).energies(salt)
 
     def __call__(self, items: Sequence[Encoded | Failure]) -> list[Prediction | Failure]:
         crystals = [item.crystal if isinstance(item, Encoded) else item for item in items]
@@ -158,20 +200,27 @@ class Predictor:
         for name, rows in self._seen.unlabelled_rows(compositions).items():
             for column in self.model.targets[name].columns:
                 columns[column][rows] = None  # which a column of numbers takes as NaN
-        warnings = {row: list(texts) for row, texts in crystals.warnings.items()}
+        warned = {row: list(texts) for row, texts in crystals.warnings.items()}
         for row, text in (*self._seen.warnings(compositions), *self._domain_warnings(encoded)):
-            warnings.setdefault(row, []).append(text)
+            warned.setdefault(row, []).append(text)
+        if self.stability:
+            low = columns.get(f"{FORMATION}_low")
+            high = columns.get(f"{FORMATION}_high")
+            assessment = self.stability.assess(compositions, columns[FORMATION], low, high)
+            columns |= assessment.columns
+            for row, text in assessment.warnings.items():
+                warned.setdefault(row, []).append(text)
         formulas: list[str | None] = list(write_formulas(compositions))
         for row in crystals.errors:
-            warnings.pop(row, None)
+            warned.pop(row, None)
             formulas[row] = None
         return Predictions(
             crystals=crystals,
             compositions=compositions,
             formulas=formulas,
-            columns=columns,
+            columns={name: columns[name] for name in self.columns},
             sites=_site_parts(encoded, estimates.of_atoms, columns),
-            warnings=warnings,
+            warnings=warned,
             errors=crystals.errors,
         )
 
@@ -183,6 +232,14 @@ class Predictor:
         """The rows that pass `check`, and each target's estimate for them, on its learned scale."""
         encoded = self.check(encoded)
         return encoded.rows, self._estimate(encoded).of_rows
+
+    @property
+    def embedding_width(self) -> int:
+        return next(iter(self.model.specs.values())).architecture.width
+
+    def atom_features(self, graphs: Graphs) -> np.ndarray:
+        """(A, embedding_width) what the first network holds after its last convolution."""
+        return self._networks[0].run.atom_features(graphs)
 
     def _estimate(self, encoded: EncodedCrystals) -> _Estimates:
         estimates = _Estimates({}, {})
@@ -234,6 +291,46 @@ class Predictor:
             for row, own in zip(rows.tolist(), measures.tolist(), strict=True):
                 for text in self._domain.warnings(*own):
                     yield row, text
+
+
+def model_hull_sources(model: Model, hull: HullChoice) -> tuple[str, ...]:
+    """The references that a user's `hull` means for this model. An empty tuple means none."""
+    if hull == ():
+        return ()
+    sources = hull_sources(hull, default=BUILTIN if model.name == "all" else NONE)
+    if sources and FORMATION not in model.columns:
+        raise CGCNNError(
+            f"--hull needs {FORMATION}, which the model {model.name} does not give. "
+            "Use --model all or --model formation."
+        )
+    return sources
+
+
+def columns_of(model: Model, sources: tuple[str, ...]) -> list[str]:
+    """The model's columns and then the hull's, which replace any of the model's own."""
+    if not sources:
+        return model.columns
+    replaced = stability_columns(has_interval=True)
+    own = [name for name in model.columns if name not in replaced]
+    return own + stability_columns(has_interval=f"{FORMATION}_low" in own)
+
+
+def _stability_of(model: Model, device: str, sources: tuple[str, ...]) -> Stability:
+    checkpoint = model.homes[FORMATION]
+    files = [checkpoint, *(Path(source) for source in sources if source != BUILTIN)]
+    return _open_stability(checkpoint, device, sources, tuple(map(file_version, files)))
+
+
+@lru_cache(maxsize=4)
+def _open_stability(
+    checkpoint: Path, device: str, sources: tuple[str, ...], _versions: Hashable
+) -> Stability:
+    """Aligning a store takes seconds, so each process does it once."""
+
+    def predict_columns(crystals: Crystals) -> dict[str, np.ndarray]:
+        return Predictor(resolve(checkpoint), device).predict(crystals).columns
+
+    return open_stability(sources, predict_columns, shipped=checkpoint == shipped("general"))
 
 
 def _site_parts(

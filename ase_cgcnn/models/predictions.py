@@ -13,6 +13,7 @@ from ase_cgcnn.crystal.formula import write_formula
 
 Row = dict[str, Any]
 SITE_ENERGIES = "site_energies"
+INPUT_PREFIX = "input_"  # goes before a name of the user's that a prediction has too
 
 
 @dataclass(slots=True)

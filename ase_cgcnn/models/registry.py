@@ -6,6 +6,7 @@ from functools import cached_property
 from importlib import resources
 from pathlib import Path
 
+from ase_cgcnn import __version__
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.checkpoint import read_spec
@@ -61,6 +62,11 @@ class Model:
     @property
     def columns(self) -> list[str]:
         return [column for target in self.targets.values() for column in target.columns]
+
+    @property
+    def signature(self) -> str:
+        """What written predictions say that they were made by."""
+        return f"ase-cgcnn {__version__}, model {Path(self.name).name}"
 
     @property
     def energy(self) -> str | None:

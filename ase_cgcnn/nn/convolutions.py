@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -15,8 +16,6 @@ from torch.nn import functional
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_features import BondFeatures, gaussians, interpolate
-from ase_cgcnn.nn.cpu.autograd import gated_sum
-from ase_cgcnn.nn.cpu.gated import KernelEdges
 
 Activation = Callable[[Tensor], Tensor]
 ACTIVATIONS: dict[str, Activation] = {
@@ -35,7 +34,8 @@ class Bonds:
     use_kernel: bool  # whether the CPU kernel may be used
 
     @cached_property
-    def arrays(self) -> KernelEdges:
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """As `KernelEdges`."""
         batch = self.batch
         return (
             batch.degree.numpy(),
@@ -48,6 +48,8 @@ class Bonds:
         """From (A, 4 W) and (rows, 3 W), laid out as the kernel describes."""
         width = table.shape[1] // 3
         if self.use_kernel and activation is functional.silu:
+            from ase_cgcnn.nn.cpu.autograd import gated_sum  # the rest must work without numba
+
             return gated_sum(atoms.view(-1, 4, width), table.view(-1, 3, width), self.arrays)
         terms = interpolate(table, self.place)
         gate, core = (self.both_ends(atoms) + terms[:, : 2 * width]).chunk(2, dim=1)

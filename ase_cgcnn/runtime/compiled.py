@@ -4,9 +4,11 @@ import functools
 import logging
 import multiprocessing
 import sys
+import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -18,6 +20,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _log = logging.getLogger(__name__)
+# During a rehearsal, the functions that have yet to be compiled, with arguments for each.
+_rehearsed: ContextVar[dict[Any, tuple[Any, ...]] | None] = ContextVar("rehearsed", default=None)
 
 
 class CannotCompile(Exception):
@@ -71,23 +75,46 @@ class Compiled:
         self._runs_as_python = runs_as_python
         self._options = options
         self._is_a_part = "no_cpython_wrapper" in options
+        self._has_compiled = False
         self._failure: Exception | None = None
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._failure is None and not self._is_a_part:
+        if self._is_a_part:  # its caller runs as Python
+            return self._function(*arguments)
+        if not self._has_compiled:
+            return self._first_call(arguments)
+        return self.dispatcher(*arguments)
+
+    def _first_call(self, arguments: tuple[Any, ...]) -> Any:
+        self._failure = self._failure or numba_failure()
+        if self._failure is None:
+            rehearsed = _rehearsed.get()
+            if rehearsed is not None and self.dispatcher._cache.is_cold():
+                rehearsed[self] = arguments
+                return self._function(*arguments) if self._runs_as_python else None
             try:
-                return self.dispatcher(*arguments)
+                self.compile_for(arguments)
             except Exception as error:
-                # A function that has been compiled failed for a reason of its own.
-                if "dispatcher" in vars(self) and self.dispatcher.overloads:
-                    raise
                 self._failure = error
-                if self._runs_as_python:
-                    warn_of_no_compiler(error)
+            else:
+                self._has_compiled = True
+                return self.dispatcher(*arguments)
         if not self._runs_as_python:
             raise CannotCompile(self._failure) from self._failure
+        warn_of_no_compiler(self._failure)
         with np.errstate(all="ignore"):  # as in compiled code, where hashes overflow on purpose
             return self._function(*arguments)
+
+    def compile_for(self, arguments: tuple[Any, ...]) -> None:
+        """Compile for the types of these arguments, or load that code from the cache."""
+        self.dispatcher.compile(tuple(map(self.dispatcher.typeof_pyval, arguments)))
+
+    def code_size(self) -> int:
+        """Bytes of bytecode, with that of its parts: a guess at how long it takes to compile."""
+        code = self._function.__code__
+        used = map(self._function.__globals__.get, code.co_names)
+        parts = [part for part in used if isinstance(part, Compiled) and part is not self]
+        return len(code.co_code) + sum(part.code_size() for part in parts)
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("_numba_type_", "py_func", "targetoptions", "signatures"):
@@ -101,38 +128,54 @@ class Compiled:
         from ase_cgcnn.runtime.code_cache import CodeCache
 
         dispatcher: Any = numba.njit(**_OPTIONS, **self._options)(self._function)
-        if dispatcher is self._function:
-            raise RuntimeError("NUMBA_DISABLE_JIT is set")
         if not self._is_a_part:
             needs_runtime = self._options.get("_nrt", True)
             dispatcher._cache = CodeCache(self._function, needs_runtime, _announce)
         return dispatcher
 
 
-def compile_together(jobs: Mapping[Any, Callable[[], object]]) -> None:
-    """Fill the cache on several cores, so that no later process or worker has to compile.
+def compile_ahead(job: Callable[[], object]) -> None:
+    """Run a small job, after compiling what it needs on all the cores at once.
 
-    Each job makes a small call of some compiled functions. Its key is the last of them, which
-    says whether the job has been done. Where this cannot help, they are compiled on first use.
+    The job is first rehearsed to learn what it calls, and with which types. Functions that are not
+    in the cache then run as Python, or do nothing if they cannot, so it must not use their results
+    as indices. Workers compile those into the cache, from which this process and all later ones
+    load them.
     """
-    todo = [job for last, job in jobs.items() if _can_be_cached_and_is_not(last)]
-    if todo and cores() > 1 and sys.platform == "linux":  # elsewhere, workers are slow to start
-        _announce()
-        # A job that fails here fails again when it is needed, and is dealt with there.
-        with suppress(CGCNNError), mapped(_run_quietly, todo) as results:
-            list(results)
-
-
-def _can_be_cached_and_is_not(function: Compiled) -> bool:
-    try:
-        return not function.dispatcher.overloads and function.dispatcher._cache.is_cold()
-    except Exception:  # numba is broken, which the first call will report
-        return False
-
-
-def _run_quietly(job: Callable[[], object]) -> None:
-    with suppress(CannotCompile):
+    # Only forked workers start in time, and forking is safe only with no other thread.
+    if sys.platform != "linux" or cores() == 1 or threading.active_count() > 1:
         job()
+        return
+    calls: dict[Compiled, tuple[Any, ...]] = {}
+    token = _rehearsed.set(calls)
+    try:
+        with np.errstate(all="ignore"):
+            job()
+    finally:
+        _rehearsed.reset(token)
+    if not calls:
+        return
+    _announce()
+    longest_first = sorted(calls, key=Compiled.code_size, reverse=True)
+
+    def compile_one(i: int) -> None:
+        with suppress(Exception):  # it fails again on its first call, and is dealt with there
+            longest_first[i].compile_for(calls[longest_first[i]])
+
+    with suppress(CGCNNError, OSError), mapped(compile_one, range(len(calls))) as done:
+        list(done)
+    job()
+
+
+@functools.cache
+def numba_failure() -> Exception | None:
+    """Why numba cannot be used at all, as when it does not fit the installed NumPy."""
+    try:
+        import numba
+    except Exception as error:
+        return error
+    is_off = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+    return RuntimeError("NUMBA_DISABLE_JIT is set") if is_off else None
 
 
 _said: set[str] = set()  # what this process has told the user; forked workers inherit it

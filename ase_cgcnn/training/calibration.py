@@ -8,7 +8,7 @@ from scipy.special import log_softmax
 
 from ase_cgcnn.models.postprocess import Estimator
 from ase_cgcnn.models.spec import COVERAGE, Spec
-from ase_cgcnn.nn.cpu.network import Outputs
+from ase_cgcnn.nn.outputs import Outputs
 
 FEWEST_CRYSTALS = 20
 

@@ -13,7 +13,7 @@ from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.metrics import score
 from ase_cgcnn.models.networks import weights_of
 from ase_cgcnn.models.postprocess import Estimator
-from ase_cgcnn.nn.cpu.network import Outputs
+from ase_cgcnn.nn.outputs import Outputs
 from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.training.calibration import calibrate
 from ase_cgcnn.training.distributed import Ranks

@@ -13,9 +13,9 @@ from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.backend import Runner
 from ase_cgcnn.models.networks import forward_pass
 from ase_cgcnn.nn.batch import Batch
-from ase_cgcnn.nn.cpu.network import Outputs
 from ase_cgcnn.nn.devices import is_fast_in_bfloat16
 from ase_cgcnn.nn.network import Network
+from ase_cgcnn.nn.outputs import Outputs
 from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.training.config import Schedule
 from ase_cgcnn.training.data import Dataset

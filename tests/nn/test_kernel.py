@@ -120,7 +120,7 @@ def test_torch_path_has_no_step_that_needs_the_cpu(settings):
     ],
 )
 @pytest.mark.parametrize("outputs", [(2, 3), (0, 40), (1, 0)])
-def test_the_frozen_network_gives_what_torch_gives(settings, outputs, monkeypatch):
+def test_the_cpu_network_gives_what_torch_gives(settings, outputs, monkeypatch):
     monkeypatch.setattr("ase_cgcnn.nn.cpu.network._SLAB", 7)
     torch.manual_seed(0)
     model = Network(Architecture(layers=2, **settings), torch.rand(119, 7), *outputs).eval()
@@ -128,9 +128,9 @@ def test_the_frozen_network_gives_what_torch_gives(settings, outputs, monkeypatc
         tensor += 0.05 * torch.randn_like(tensor)
     assert runs_without_torch(model.settings)
     many = Graphs.join([graphs(merged=False)] * 3)
-    frozen = CpuNetwork(model.settings, weights_of(model))
-    for ours, theirs in zip(frozen(many), model(Batch.of(many, CPU)), strict=True):
+    on_cpu = CpuNetwork(model.settings, weights_of(model))
+    for ours, theirs in zip(on_cpu(many), model(Batch.of(many, CPU)), strict=True):
         np.testing.assert_allclose(ours, theirs.detach(), atol=2e-5, rtol=2e-5)
     np.testing.assert_array_equal(
-        frozen(many.take(np.array([4]))).values[0], frozen(many).values[4]
+        on_cpu(many.take(np.array([4]))).values[0], on_cpu(many).values[4]
     )

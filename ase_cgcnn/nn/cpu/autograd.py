@@ -1,6 +1,7 @@
-"""The fused CPU kernel as a torch function."""
+"""The convolution's CPU kernel as a torch function."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numba
@@ -8,11 +9,11 @@ import numpy as np
 import torch
 
 from ase_cgcnn.nn.cpu import gated
-from ase_cgcnn.nn.cpu.gated import KernelEdges
 from ase_cgcnn.nn.cpu.lanes import LANES
 
 
 def _array(atoms: torch.Tensor) -> np.ndarray:
+    """NumPy has no bfloat16, so the kernel takes its bits as int16."""
     return (atoms.view(torch.int16) if atoms.dtype == torch.bfloat16 else atoms).numpy()
 
 
@@ -33,12 +34,13 @@ def _borrow_threads(blocks: int) -> bool:
 class _GatedSum(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, atoms: torch.Tensor, table: torch.Tensor, edges: KernelEdges
+        ctx: Any, atoms: torch.Tensor, table: torch.Tensor, edges: Sequence[np.ndarray]
     ) -> torch.Tensor:
         ctx.save_for_backward(atoms, table)
         ctx.edges = edges
         out = table.new_zeros(atoms.shape[0], atoms.shape[2])
-        blocks, arrays = out.shape[1] // LANES, (_array(atoms), table.numpy(), *edges, out.numpy())
+        blocks = out.shape[1] // LANES
+        arrays = (_array(atoms), table.numpy(), *edges, out.numpy())
         if any(ctx.needs_input_grad) and _borrow_threads(blocks):
             gated.gated_sum_on_threads(blocks, arrays)
         else:
@@ -48,9 +50,10 @@ class _GatedSum(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, None]:
         atoms, table = ctx.saved_tensors
-        edges: KernelEdges = ctx.edges
+        edges: Sequence[np.ndarray] = ctx.edges
         d_out = gradients[0].contiguous()
-        d_atoms, d_table = table.new_zeros(atoms.shape), torch.zeros_like(table)
+        d_atoms = table.new_zeros(atoms.shape)
+        d_table = torch.zeros_like(table)
         blocks = d_out.shape[1] // LANES
         arrays = (
             _array(atoms),
@@ -67,10 +70,17 @@ class _GatedSum(torch.autograd.Function):
         return d_atoms, d_table, None
 
 
-def gated_sum(atoms: torch.Tensor, table: torch.Tensor, edges: KernelEdges) -> torch.Tensor:
-    """(A, W), from tensors of any width. `atoms` may be bfloat16; the rest is float32."""
+def gated_sum(
+    atoms: torch.Tensor, table: torch.Tensor, edges: Sequence[np.ndarray]
+) -> torch.Tensor:
+    """(A, W), from tensors of any width. `atoms` may be bfloat16; the rest is float32.
+
+    `edges` are the arrays of `KernelEdges`.
+    """
     width = atoms.shape[2]
     if width % LANES:
-        atoms, table = (torch.nn.functional.pad(t, (0, -width % LANES)) for t in (atoms, table))
+        padding = (0, -width % LANES)
+        atoms = torch.nn.functional.pad(atoms, padding)
+        table = torch.nn.functional.pad(table, padding)
         return _GatedSum.apply(atoms, table, edges)[:, :width]
     return _GatedSum.apply(atoms.contiguous(), table.contiguous(), edges)

@@ -4,18 +4,36 @@ Left to itself the compiler spends more on checking that arrays do not overlap t
 arithmetic, and a call to libm's `exp` stops it vectorising at all.
 """
 
+import math
 import operator
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 32
 _REALS = ir.VectorType(ir.FloatType(), LANES)
 _WHOLES = ir.VectorType(ir.IntType(32), LANES)
 _HALVES = ir.VectorType(ir.IntType(16), LANES)
-_FUSE = ("contract",)
+_FUSE = ("contract",)  # lets a product and a sum become one instruction
+
+_LARGEST_EXPONENT = 38.0  # a sigmoid is flat by here, and a product of two such powers is finite
+_MANTISSA_BITS = 23
+# Adding this rounds a float32 to a whole number, and leaves that in the low bits with the bias of
+# 127 that an exponent has.
+_ROUNDER = 1.5 * 2**_MANTISSA_BITS + 127
+# The polynomial closest to 2**x from -1/2 to 1/2, lowest power first.
+_POWER_OF_TWO_SERIES = (
+    1.00000007,
+    0.693146967,
+    0.240221197,
+    0.0555071327,
+    0.00967554133,
+    0.00132764720,
+)
+
 # Callers leave out the typing context, which a type checker cannot know.
 intrinsic: Any = extending.intrinsic
 
@@ -91,6 +109,8 @@ def add_to(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
 
 @intrinsic
 def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Replace the values that `load` would give."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
         return context.get_dummy_value()
@@ -100,11 +120,15 @@ def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
 
 @intrinsic
 def total(typing_context: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums, half = arguments[0], LANES // 2
+        sums = arguments[0]
+        half = LANES // 2
         while half:
             swapped = builder.shuffle_vector(sums, sums, _WHOLES([n ^ half for n in range(LANES)]))
-            sums, half = builder.fadd(sums, swapped), half // 2
+            sums = builder.fadd(sums, swapped)
+            half //= 2
         return builder.extract_element(sums, ir.IntType(32)(0))
 
     return types.float32(_lanes), emit
@@ -112,6 +136,8 @@ def total(typing_context: Any, value: Any) -> Any:
 
 @intrinsic
 def repeated(typing_context: Any, value: Any) -> Any:
+    """One number in every lane."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(_REALS(ir.Undefined), arguments[0], ir.IntType(32)(0))
         return builder.shuffle_vector(first, first, _WHOLES([0] * LANES))
@@ -121,23 +147,32 @@ def repeated(typing_context: Any, value: Any) -> Any:
 
 @intrinsic
 def exp_of_minus(typing_context: Any, value: Any) -> Any:
-    """exp(-x), to a relative 3e-7, and held within 2**±55 so that a product of two is finite."""
+    """exp(-x), to a relative 3e-7, as 2 to a whole power times a polynomial in what is left."""
 
-    def real(number: float) -> Any:
+    def constant(number: float) -> Any:
         return _REALS([number] * LANES)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        power = builder.fmul(arguments[0], real(-1.4426950408889634))
-        for comparison, bound in ((">", real(55.0)), ("<", real(-55.0))):
-            power = builder.select(builder.fcmp_ordered(comparison, power, bound), bound, power)
-        # Adding 1.5 × 2**23 rounds to a whole number and leaves it, plus 127, in the low bits.
-        shift = real(1.5 * 2**23 + 127)
-        rounded = builder.fadd(power, shift)
-        rest = builder.fsub(power, builder.fsub(rounded, shift))
-        series = real(0.00132764720)
-        for term in (0.00967554133, 0.0555071327, 0.240221197, 0.693146967, 1.00000007):
-            series = builder.fadd(builder.fmul(series, rest, flags=_FUSE), real(term), flags=_FUSE)
-        exponent = builder.shl(builder.bitcast(rounded, _WHOLES), _WHOLES([23] * LANES))
-        return builder.fmul(series, builder.bitcast(exponent, _REALS))
+        def multiply_add(*operands: Any) -> Any:
+            kind = ir.FunctionType(_REALS, [_REALS] * 3)
+            name = f"llvm.fmuladd.v{LANES}f32"
+            return builder.call(
+                cgutils.get_or_insert_function(builder.module, kind, name), operands
+            )
+
+        x = arguments[0]
+        for comparison, bound in ((">", _LARGEST_EXPONENT), ("<", -_LARGEST_EXPONENT)):
+            is_beyond = builder.fcmp_ordered(comparison, x, constant(bound))  # never for NaN
+            x = builder.select(is_beyond, constant(bound), x)
+        to_base_two = constant(-math.log2(math.e))
+        rounded = multiply_add(x, to_base_two, constant(_ROUNDER))
+        rest = multiply_add(x, to_base_two, builder.fsub(constant(_ROUNDER), rounded))
+        # Estrin's scheme: terms in pairs, so that fewer steps wait for each other.
+        c0, c1, c2, c3, c4, c5 = map(constant, _POWER_OF_TWO_SERIES)
+        square = builder.fmul(rest, rest)
+        series = multiply_add(multiply_add(rest, c5, c4), square, multiply_add(rest, c3, c2))
+        series = multiply_add(series, square, multiply_add(rest, c1, c0))
+        exponent = builder.shl(builder.bitcast(rounded, _WHOLES), _WHOLES([_MANTISSA_BITS] * LANES))
+        return builder.fmul(series, builder.bitcast(exponent, _REALS), flags=_FUSE)
 
     return _lanes(_lanes), emit
