@@ -18,6 +18,9 @@ _KNOWN = (
     Property("formation_energy_per_atom", "eV/atom"),
     Property("energy_per_atom", "eV/atom"),
     Property("band_gap", "eV", low=0.0, additive=False),
+    Property("band_gap_hse", "eV", low=0.0, additive=False),
+    Property("band_gap_experiment", "eV", low=0.0, additive=False),
+    Property("volume_per_atom", "Å³", log10=True),
     Property("efermi", "eV", additive=False),
     Property("bulk_modulus", "GPa", log10=True, additive=False),
     Property("shear_modulus", "GPa", log10=True, additive=False),
@@ -30,6 +33,7 @@ _KNOWN = (
 PROPERTIES = {known.name: known for known in _KNOWN}
 
 FORMATION = "formation_energy_per_atom"
+VOLUME = "volume_per_atom"
 # The targets that can stand for ASE's `energy`, in order of preference.
 ENERGIES = (FORMATION, "energy_per_atom")
 

@@ -132,8 +132,7 @@ def _weighted_edges(
     neighbours: Neighbours, numbers: np.ndarray, site_count: np.ndarray, settings: GraphSettings
 ) -> Edges:
     if settings.kind == "smooth":
-        faded = np.maximum(neighbours.beyond / FADE, 0)
-        weight = 1 - faded * faded * (3 - 2 * faded)  # level at both ends
+        weight = fading_weights(neighbours)
     elif settings.kind == "voronoi":
         from ase_cgcnn.graph.voronoi import bonded_faces
 
@@ -149,6 +148,12 @@ def _weighted_edges(
         edges.neighbour[missing] = first_atom[missing]
         edges.distance[missing] = ORIGINAL_PADDING
     return edges
+
+
+def fading_weights(neighbours: Neighbours) -> np.ndarray:
+    """1 for the nearest neighbours, and falling to 0 over the next `FADE` Å."""
+    faded = np.maximum(neighbours.beyond / FADE, 0)
+    return 1 - faded * faded * (3 - 2 * faded)  # level at both ends
 
 
 def _weights_with_shared_ties(neighbours: Neighbours, count: int) -> np.ndarray:

@@ -44,6 +44,10 @@ class Graphs:
             return parts[0] if parts else _NO_GRAPHS
         return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in FIELDS})
 
+    def site_count(self) -> np.ndarray:
+        """(C,): the atoms of each cell, before merging."""
+        return np.add.reduceat(self.multiplicity, starts(self.atom_count))
+
     def take(self, crystals: np.ndarray) -> "Graphs":
         """The crystals at these indices, in this order."""
         atoms = members(self.atom_count, crystals)

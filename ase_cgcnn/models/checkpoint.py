@@ -20,9 +20,10 @@ from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.runtime.outputs import replacing
 from ase_cgcnn.runtime.schema import parse
 
-VERSION = 1
+VERSION = 2
 _KEY = "ase_cgcnn"
 _TRAINED_ON = "trained_on"
+_BOUNDED_IN_FORMAT_1 = ("band_gap", "poisson_ratio")
 
 
 @dataclass
@@ -69,6 +70,8 @@ def _opened(path: Path) -> Iterator[tuple[Any, Spec, int]]:
             if version <= VERSION:
                 checksum = header.pop("crc32")
                 spec = parse(Spec, header)
+                if version == 1:
+                    _upgrade_from_1(spec)
                 if not spec.targets or not spec.elements.keys() <= NUMBERS.keys():
                     raise ValueError("it lists no target, or an unknown element")
                 yield file, spec, checksum
@@ -79,6 +82,12 @@ def _opened(path: Path) -> Iterator[tuple[Any, Spec, int]]:
             f"{path}: is a checkpoint of format {version}, from a newer version; this one reads "
             f"up to {VERSION}. Upgrade ase-cgcnn."
         )
+
+
+def _upgrade_from_1(spec: Spec) -> None:
+    """Format 1 knew fewer properties, and a target with a newer one's name had no bounds."""
+    for target in spec.targets:
+        target.bounded = target.name in _BOUNDED_IN_FORMAT_1
 
 
 def _checksum(tensors: dict[str, np.ndarray]) -> int:

@@ -14,7 +14,13 @@ from ase_cgcnn.nn.outputs import Outputs
 def new_network(spec: Spec, element_table: np.ndarray) -> Network:
     by_site = sum(target.outputs for target in spec.targets if target.by_site)
     others = sum(target.outputs for target in spec.targets) - by_site
-    return Network(spec.architecture, torch.tensor(element_table), by_site, others)
+    network = Network(spec.architecture, torch.tensor(element_table), by_site, others)
+    if any(target.relative_to_volume for target in spec.targets):
+        slopes = np.zeros(by_site + others, dtype=np.float32)
+        for target, columns in zip(spec.targets, spec.slices().values(), strict=True):
+            slopes[columns] = 1 / target.scale if target.relative_to_volume else 0
+        network.volume_slopes = torch.from_numpy(slopes)
+    return network
 
 
 def network_of(checkpoint: Checkpoint) -> Network:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ase_cgcnn.models.spec import Spec, Target
-from ase_cgcnn.properties import lookup
 
 SMALLEST_GAP = 1e-3  # eV, for a crystal that is classed as no metal
 _NORMAL_90 = 1.645  # standard deviations
@@ -34,12 +33,8 @@ class Ranges:
 
     def __init__(self, targets: list[Target]) -> None:
         self._log10 = np.array([target.log10 for target in targets], dtype=bool)
-        self._low = np.array(
-            [-_LARGEST_EXPONENT if t.log10 else lookup(t.name).low for t in targets]
-        )
-        self._high = np.array(
-            [_LARGEST_EXPONENT if t.log10 else lookup(t.name).high for t in targets]
-        )
+        self._low = np.array([-_LARGEST_EXPONENT if t.log10 else t.physics.low for t in targets])
+        self._high = np.array([_LARGEST_EXPONENT if t.log10 else t.physics.high for t in targets])
 
     def clip(self, learned: np.ndarray) -> np.ndarray:
         """The last axis runs over the targets."""

@@ -11,6 +11,7 @@ from ase_cgcnn.models.domain import Domain
 from ase_cgcnn.models.predictions import SITE_ENERGIES, all_columns
 from ase_cgcnn.models.usual_sites import UsualSite
 from ase_cgcnn.nn.architecture import Architecture
+from ase_cgcnn.properties import Property, lookup
 from ase_cgcnn.runtime.schema import Within
 
 TRUTH = ["false", "true"]
@@ -34,10 +35,19 @@ class Target:
     temperature: Annotated[float, Within(1e-3)] | None = None
     elements: dict[str, int] = field(default_factory=dict)  # labelled training crystals with each
     usual_sites: dict[str, UsualSite] = field(default_factory=dict)  # by element, if `by_site`
+    relative_to_volume: bool = False  # the network learns its ratio to the input's volume per atom
+    bounded: bool = True  # held within the physical range of the known property of this name
+    zero_for_elements: bool = False  # an element's ground state defines 0, so none is below it
+    absurd_half_width: float | None = None  # an interval that reaches farther gets a warning
 
     @property
     def outputs(self) -> int:
         return len(self.classes) or 1
+
+    @property
+    def physics(self) -> Property:
+        """What is known of this property: its range above all."""
+        return lookup(self.name) if self.bounded else Property(self.name)
 
     @property
     def is_truth(self) -> bool:

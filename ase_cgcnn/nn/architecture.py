@@ -14,6 +14,8 @@ class Architecture:
     pooling: Literal["auto", "site", "mean", "softmax"] = "auto"
     atom_features: str = "all"  # a feature set's name, or the path of an atom_init.json
     bond_features: Literal["relative", "gaussian", "one-hot", "none"] = "relative"
+    # Å; smaller covalent radii count as this. Hydrogen's own puts most of its edges off the table.
+    smallest_radius: Annotated[float, Within(0, 2)] = 0.0
     embedding: bool = True  # learned features and a fitted offset for each element
     angles: bool = True  # the shape of each atom's surroundings; only smooth graphs have it
     activation: Literal["silu", "softplus", "identity"] = "silu"

@@ -6,7 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ase_cgcnn.graph.graphs import Graphs, starts
+from ase_cgcnn.graph.graphs import Graphs
+
+# From this many atoms a crystal, a sum in single precision would differ from a small cell's.
+_ATOMS_FOR_DOUBLE_PRECISION = 2000
 
 
 @dataclass
@@ -14,11 +17,12 @@ class Batch:
     """`size` crystals, with A atoms and E edges as in `Graphs`."""
 
     size: int
-    numbers: Tensor  # (A,)
-    angular: Tensor  # (A, S)
+    volume: Tensor  # (size,) Å³ per atom
+    numbers: Tensor  # (A,) atomic numbers
+    angular: Tensor  # (A, ANGULAR_SIZE)
     crystal: Tensor  # (A,) which crystal each atom is in
-    share: Tensor  # (A,) its share of that crystal's atoms; 0 for padding
-    degree: Tensor  # (A,)
+    fraction: Tensor  # (A,) the fraction of that crystal's atoms that it stands for; 0 for padding
+    degree: Tensor  # (A,) how many edges it has
     centre: Tensor  # (E,) the atom that each edge belongs to
     neighbour: Tensor  # (E,) counted from the batch's first atom
     distance: Tensor  # (E,) Å
@@ -27,18 +31,30 @@ class Batch:
     @classmethod
     def of(cls, graphs: Graphs, device: torch.device | str, multiple: int = 1) -> "Batch":
         """Padded to a `multiple` of atoms: oneDNN compiles a product anew for every size."""
-        crystal = np.repeat(np.arange(len(graphs)), graphs.atom_count)
-        share = (
-            graphs.multiplicity
-            / np.add.reduceat(graphs.multiplicity, starts(graphs.atom_count))[crystal]
+        crystal = np.arange(len(graphs)).repeat(graphs.atom_count)
+        fraction = graphs.multiplicity / graphs.site_count()[crystal]
+        padding = -len(crystal) % multiple
+
+        def tensor(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(array).to(device)
+
+        def padded(array: np.ndarray) -> Tensor:
+            zeros = np.zeros((padding, *array.shape[1:]), array.dtype)
+            return tensor(np.concatenate([array, zeros]))
+
+        return cls(
+            size=len(graphs),
+            volume=tensor(graphs.volume),
+            numbers=padded(graphs.numbers.astype(np.int64)),
+            angular=padded(graphs.angular),
+            crystal=padded(crystal),
+            fraction=padded(fraction.astype(np.float32)),
+            degree=padded(graphs.degree),
+            centre=tensor(np.arange(len(graphs.degree)).repeat(graphs.degree)),
+            neighbour=tensor(graphs.global_neighbour()),
+            distance=tensor(graphs.distance),
+            weight=tensor(graphs.weight),
         )
-        atoms = [graphs.numbers.astype(np.int64), graphs.angular, crystal, share.astype(np.float32)]
-        atoms.append(graphs.degree)
-        if extra := -len(crystal) % multiple:
-            atoms = [np.concatenate([a, np.zeros((extra, *a.shape[1:]), a.dtype)]) for a in atoms]
-        centre = np.repeat(np.arange(len(graphs.degree)), graphs.degree)
-        arrays = (*atoms, centre, graphs.global_neighbour(), graphs.distance, graphs.weight)
-        return cls(len(graphs), *(torch.from_numpy(array).to(device) for array in arrays))
 
     def sum_edges(self, messages: Tensor) -> Tensor:
         """(E, W) to (A, W), weighted."""
@@ -48,9 +64,9 @@ class Batch:
 
     def mean_atoms(self, features: Tensor) -> Tensor:
         """(A, W) to (size, W)."""
-        weighted = features * self.share[:, None]
-        # A long sum in single precision would make a large cell differ from a small one.
-        if len(weighted) > 2000 * self.size and weighted.device.type != "mps":
+        weighted = features * self.fraction[:, None]
+        is_large = len(weighted) > _ATOMS_FOR_DOUBLE_PRECISION * self.size
+        if is_large and weighted.device.type != "mps":  # which has no double precision
             weighted = weighted.double()
         sums = weighted.new_zeros(self.size, features.shape[1])
         return sums.index_add(0, self.crystal, weighted).float()

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_table import GAUSSIANS, SPACING, BondTable
 
@@ -12,9 +13,9 @@ class BondFeatures(nn.Module):
     envelope: Tensor  # (rows, 1)
     radii: Tensor  # (ELEMENTS,)
 
-    def __init__(self, kind: str) -> None:
+    def __init__(self, settings: Architecture) -> None:
         super().__init__()
-        self._table = BondTable(kind)
+        self._table = BondTable(settings)
         for name in ("rows", "envelope", "radii"):
             self.register_buffer(name, torch.tensor(getattr(self._table, name)), persistent=False)
         self.size = self.rows.shape[1]

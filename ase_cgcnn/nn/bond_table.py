@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ase_cgcnn.crystal.elements import ELEMENTS, RADII
+from ase_cgcnn.nn.architecture import Architecture
 
 GAUSSIANS, SPACING = 41, 0.2  # their number, and their spacing and width in Å
 _STEP = 0.05  # Å between rows
@@ -13,7 +14,8 @@ _TYPICAL_BOND = 2.6  # Å; where "relative" puts a bond as long as its atoms' co
 
 
 class BondTable:
-    def __init__(self, kind: str) -> None:
+    def __init__(self, settings: Architecture) -> None:
+        kind = settings.bond_features
         self.kind = kind
         if kind in ("relative", "gaussian"):
             distances = np.arange(round((GAUSSIANS - 1) * SPACING / _STEP) + 2) * _STEP
@@ -28,7 +30,8 @@ class BondTable:
         self.rows = rows.astype(np.float32)
         # Starting from "far atoms matter less" lowers the error by a tenth.
         self.envelope = (0.5 / (1 + (distances[:, None] / 3) ** 4)).astype(np.float32)
-        self.radii = (RADII[:ELEMENTS] / _TYPICAL_BOND).astype(np.float32)
+        radii = np.maximum(RADII[:ELEMENTS], settings.smallest_radius)
+        self.radii = (radii / _TYPICAL_BOND).astype(np.float32)
 
     def place(self, distance: Any, radii: Any) -> Any:
         """Each edge's row, from arrays or tensors of its length and its two atoms' `radii`.

@@ -29,6 +29,7 @@ class Output(NamedTuple):
 class Network(nn.Module):
     element_table: Tensor  # (ELEMENTS, features)
     offsets: Tensor  # (ELEMENTS, site outputs), fitted to the labels before training
+    volume_slopes: Tensor | None  # (outputs,) times log10 of the input's volume per atom is added
 
     def __init__(
         self, settings: Architecture, element_table: Tensor, site_outputs: int, crystal_outputs: int
@@ -38,7 +39,8 @@ class Network(nn.Module):
         width = settings.width
         self.register_buffer("element_table", element_table)
         self.register_buffer("offsets", torch.zeros(ELEMENTS, site_outputs))
-        self.bond_features = BondFeatures(settings.bond_features)
+        self.register_buffer("volume_slopes", None)
+        self.bond_features = BondFeatures(settings)
 
         # Only the simple convolution can change the width itself.
         first = element_table.shape[1] if settings.convolution == "simple" else width
@@ -86,7 +88,7 @@ class Network(nn.Module):
         constants = constants or self.constants()
         if not bfloat16:
             return self._run(batch, constants)
-        with torch.autocast(batch.share.device.type, torch.bfloat16):
+        with torch.autocast(batch.fraction.device.type, torch.bfloat16):
             return self._run(batch, constants)
 
     def _run(self, batch: Batch, constants: Sequence[Tensor]) -> Output:
@@ -115,6 +117,8 @@ class Network(nn.Module):
         # Detached, so that learning the error costs the values nothing.
         seen = torch.asinh(torch.cat([joined.detach(), *features], dim=1))
         log_errors = self.error_out(functional.silu(self.error_in(seen))).float()
+        if self.volume_slopes is not None:
+            joined = joined + batch.volume.log10()[:, None] * self.volume_slopes
         return Output(joined, log_errors, sites)
 
     def _pool(self, atoms: Tensor, earlier: list[Tensor], batch: Batch) -> Tensor:

@@ -52,7 +52,7 @@ class SoftmaxPool(nn.Module):
 
 def mean_and_max(atoms: Tensor, batch: Batch) -> Tensor:
     """A gap can hang on one site in a hundred, which a mean alone would drown."""
-    real = atoms.masked_fill(batch.share[:, None] == 0, -torch.inf)
+    real = atoms.masked_fill(batch.fraction[:, None] == 0, -torch.inf)
     index = batch.crystal[:, None].expand_as(atoms)
     largest = atoms.new_full((batch.size, atoms.shape[1]), -torch.inf).scatter_reduce(
         0, index, real, "amax"

@@ -15,6 +15,7 @@ from ase_cgcnn.io.text import decode, plain, read_bytes
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.atom_features import FEATURE_SETS
 from ase_cgcnn.runtime.schema import Within, parse, unknown
+from ase_cgcnn.training.augment import Augmentation
 
 Settings = dict[str, Any]
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | None
@@ -26,6 +27,8 @@ class Schedule:
 
     epochs: Annotated[int, Within(1)] | None = None
     crystals: Annotated[int, Within(1)] | None = None  # train on only this many; else on all
+    # A crystal with n times this many distinct atoms is in one epoch out of n, which saves time.
+    thin_from_atoms: Annotated[int, Within(1)] | None = None
     batch_size: Annotated[int, Within(1)] | None = None
     optimizer: Literal["muon", "adam", "sgd"] = "muon"
     learning_rate: Annotated[float, Within(0)] | None = None
@@ -58,6 +61,7 @@ class Config:
     graph: GraphSettings = field(default_factory=GraphSettings)
     model: Architecture = field(default_factory=Architecture)
     training: Schedule = field(default_factory=Schedule)
+    augment: Augmentation = field(default_factory=Augmentation)
 
 
 def _paper(**model: Any) -> Settings:

@@ -4,11 +4,11 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from ase_cgcnn import __version__
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.metrics import score
 from ase_cgcnn.models.networks import weights_of
@@ -49,7 +49,7 @@ class Fitting:
         self.schedule = config.training.fitted(len(train), problem.base is not None)
         self.spec, network = start(config, problem.targets, problem.survey, problem.base)
         loss = Loss(
-            self.spec, train.truth, config.weights, self.schedule.loss == "squared", ranks.device
+            self.spec, train.labels, config.weights, self.schedule.loss == "squared", ranks.device
         )
         self.loop = Loop(network, loss, self.schedule, ranks, len(train))
         self.diverged = False
@@ -60,12 +60,12 @@ class Fitting:
         assert self.schedule.epochs
         while self.loop.epoch < self.schedule.epochs:
             began = time.perf_counter()
-            loss = judged = self.loop.run_epoch(train, progress)
+            loss = judged = self.loop.run_epoch(train, self._problem.config.augment, progress)
             speed, scores = len(train) / (time.perf_counter() - began), {}
             if len(val) and math.isfinite(loss) and self._ranks.leads:
                 raw = self.loop.outputs(val)
-                judged = self.loop.mean_loss(raw, val.truth)
-                scores = self._scores(raw, val.truth) if math.isfinite(judged) else {}
+                judged = self.loop.mean_loss(raw, val.labels)
+                scores = self._scores(raw, val.labels) if math.isfinite(judged) else {}
             judged = self._ranks.agree(judged)
             if not math.isfinite(judged):
                 self.diverged = True
@@ -83,13 +83,13 @@ class Fitting:
             part: data for part, data in problem.data.items() if part != "train" and len(data)
         }
         raws = {part: self.loop.outputs(data) for part, data in held_out.items()}
-        calibrate(spec, raws.get("val"), problem.data["val"].truth, notes)
+        calibrate(spec, raws.get("val"), problem.data["val"].labels, notes)
         spec.scores = {
-            part: self._scores(raws[part], data.truth) for part, data in held_out.items()
+            part: self._scores(raws[part], data.labels) for part, data in held_out.items()
         }
         config = asdict(replace(problem.config, training=self.schedule))
         spec.training = {
-            "program": f"ase-cgcnn {version('ase-cgcnn')}",
+            "program": f"ase-cgcnn {__version__}",
             "identity": problem.identity(),
             "config": {
                 key: value for key, value in config.items() if key not in ("graph", "model")
@@ -106,7 +106,7 @@ class Fitting:
     def _scores(self, raw: Outputs, truth: np.ndarray) -> dict[str, dict[str, Any]]:
         """Beside each, that of always giving the training set's mean or commonest class."""
         found, scores = Estimator(self.spec)(raw.values, raw.log_errors), {}
-        trained = self._problem.data["train"].truth
+        trained = self._problem.data["train"].labels
         for target, labels, seen in zip(self.spec.targets, truth.T, trained.T, strict=True):
             if figures := score(found[target.name], labels):
                 labels, seen = labels[~np.isnan(labels)], seen[~np.isnan(seen)]

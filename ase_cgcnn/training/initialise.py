@@ -51,7 +51,7 @@ def _carry_over(base: Checkpoint, spec: Spec, network: Network) -> None:
     """Every weight that fits. Outputs are matched by target, and elements by atomic number."""
     weights = network.state_dict()
     old = {name: torch.tensor(array) for name, array in base.weights.items()}
-    per_output = ("offsets", "error_", "site_head.out.", "crystal_head.out.")
+    per_output = ("offsets", "volume_slopes", "error_", "site_head.out.", "crystal_head.out.")
     for name, tensor in weights.items():
         if name in old and not name.startswith(per_output):
             tensor.copy_(old[name])

@@ -22,6 +22,9 @@ from ase_cgcnn.training.splits import choose_split
 from ase_cgcnn.training.survey import Survey
 from ase_cgcnn.training.targets import choose_targets, truth_of
 
+# Settings that leave the shapes of the weights as they are.
+_FREE_WHEN_FINE_TUNING = ("dropout", "smallest_radius")
+
 
 @dataclass
 class Problem:
@@ -36,7 +39,7 @@ class Problem:
         digest = hashlib.sha256(json.dumps(asdict(self.config)).encode())
         digest.update(self.survey.fingerprints.tobytes())
         for data in self.data.values():
-            digest.update(data.truth.tobytes())
+            digest.update(data.labels.tobytes())
         for weights in self.base.weights.values() if self.base else ():
             digest.update(weights.tobytes())
         return digest.hexdigest()[:24]
@@ -48,7 +51,7 @@ def configure(settings: Settings, base: Checkpoint | None) -> Config:
     inherited = {"graph": asdict(base.spec.graph), "model": asdict(base.spec.architecture)}
     for table, fixed in inherited.items():
         for key, value in settings.get(table, {}).items():
-            if key != "dropout" and value != fixed[key]:
+            if key not in _FREE_WHEN_FINE_TUNING and value != fixed[key]:
                 raise CGCNNError(
                     f"the config sets {table}.{key} to {value!r}, but the model to start from has "
                     f"{fixed[key]!r}. Remove that setting, or train without --from."

@@ -11,12 +11,13 @@ from ase_cgcnn.models.spec import Target
 from ase_cgcnn.training.data import Dataset
 
 _RIDGE = 0.3  # in crystals; keeps the offset of a rare element near zero
+_VOLUME_SCALE = 0.1  # in log10: about how far an unrelaxed volume is from the relaxed one, at most
 
 
 class Survey:
     def __init__(self, data: Dataset, ids: list[str]) -> None:
-        targets = data.truth.shape[1]
-        self._truth = data.truth
+        targets = data.labels.shape[1]
+        self._truth = data.labels
         self._counts = np.zeros((targets + 1, ELEMENTS), dtype=np.int64)
         # For each target, the normal equations of (shares of the elements, 1, label).
         self._products = np.zeros((targets, ELEMENTS + 2, ELEMENTS + 2))
@@ -27,7 +28,7 @@ class Survey:
             np.add.at(atoms, (crystal, graphs.numbers), graphs.multiplicity)
             sizes.append(atoms.sum(axis=1))
             self._counts[-1] += (atoms > 0).sum(axis=0)
-            for at, truth in enumerate(data.truth[rows].T):
+            for at, truth in enumerate(data.labels[rows].T):
                 known = ~np.isnan(truth)
                 self._counts[at] += (atoms[known] > 0).sum(axis=0)
                 design = np.column_stack([atoms / sizes[-1][:, None], np.ones(len(truth)), truth])[
@@ -50,6 +51,8 @@ class Survey:
         offsets = np.zeros(ELEMENTS)
         if target.classes:
             return target, offsets
+        if target.relative_to_volume:
+            return replace(target, scale=_VOLUME_SCALE), offsets
         mean, spread = float(np.nanmean(self._truth[:, at])), float(np.nanstd(self._truth[:, at]))
         if with_offsets and target.by_site:
             products = self._products[at]

@@ -6,7 +6,7 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.text import as_number
 from ase_cgcnn.models.predictions import all_columns
 from ase_cgcnn.models.spec import TRUTH, Spec, Target, check_names
-from ase_cgcnn.properties import lookup
+from ase_cgcnn.properties import VOLUME, lookup
 from ase_cgcnn.runtime.schema import unknown
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training.config import Config
@@ -54,7 +54,7 @@ def choose_targets(store: Store, config: Config, base: Spec | None) -> list[Targ
     targets = []
     for name in names:
         earlier, kind = base.target(name) if base else None, lookup(name)
-        target = Target(name, kind.unit, log10=kind.log10)
+        target = Target(name, kind.unit, log10=kind.log10, relative_to_volume=name == VOLUME)
         if (
             store.kinds.get(name) != "number"
             or name in (*config.classify, "is_metal")

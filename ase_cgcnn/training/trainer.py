@@ -17,6 +17,7 @@ from ase_cgcnn.nn.devices import is_fast_in_bfloat16
 from ase_cgcnn.nn.network import Network
 from ase_cgcnn.nn.outputs import Outputs
 from ase_cgcnn.runtime.parallel import Progress
+from ase_cgcnn.training.augment import Augmentation
 from ase_cgcnn.training.config import Schedule
 from ase_cgcnn.training.data import Dataset
 from ase_cgcnn.training.distributed import Ranks
@@ -91,7 +92,9 @@ class Loop:
                     )
         return total
 
-    def run_epoch(self, data: Dataset, progress: Progress | None = None) -> float:
+    def run_epoch(
+        self, data: Dataset, augmentation: Augmentation, progress: Progress | None = None
+    ) -> float:
         """The mean training loss, or NaN as soon as the gradients are not finite."""
         schedule = self._schedule
         assert schedule.epochs and schedule.batch_size
@@ -99,22 +102,29 @@ class Loop:
         generator = np.random.default_rng([schedule.seed, self.epoch])
         torch.manual_seed(int(generator.integers(2**62)) + self._ranks.rank)
         self.network.train()
-        everything, done, total = schedule.epochs * len(data), self.epoch * len(data), 0.0
-        for graphs, truth in data.shuffled(schedule.batch_size, generator):
-            loss = float(self.gradients(graphs, truth))
+        epochs_done = float(self.epoch)
+        mean_loss = 0.0
+        batches = data.shuffled(
+            schedule.batch_size, generator, augmentation, schedule.thin_from_atoms
+        )
+        for batch in batches:
+            loss = float(self.gradients(batch.graphs, batch.labels))
             norm = torch.nn.utils.clip_grad_norm_(self._trunk, _LARGEST_GRADIENT, foreach=True)
             if not math.isfinite(norm):
                 return math.nan
-            factor = rate_factor(done / everything, len(graphs) / everything)
+            factor = rate_factor(
+                epochs_done / schedule.epochs, batch.epoch_fraction / schedule.epochs
+            )
             for group, rate in zip(self._groups, self._rates, strict=True):
                 group["lr"] = rate * factor
             for optimizer in self._optimizers:
                 optimizer.step()
-            done, total = done + len(graphs), total + loss * len(graphs)
+            epochs_done += batch.epoch_fraction
+            mean_loss += loss * batch.epoch_fraction
             if progress:
-                progress(done, everything)
+                progress(round(epochs_done * len(data)), schedule.epochs * len(data))
         self.epoch += 1
-        return total / len(data)
+        return mean_loss
 
     def outputs(self, data: Dataset) -> Outputs:
         device = self._ranks.device

@@ -19,7 +19,7 @@ def save_gradients(store, output):
         prepared(store, None, config, None, output.parent, []) as problem,
     ):
         fitting, results = Fitting(problem, ranks), []
-        graphs, truth = next(problem.data["train"].shuffled(128, np.random.default_rng(0)))
+        graphs, truth, _ = next(problem.data["train"].shuffled(128, np.random.default_rng(0)))
         for size in (33, 1):  # uneven shares, then a rank with nothing to do
             fitting.loop.gradients(graphs.take(np.arange(size)), truth[:size])
             results += [parameter.grad.clone() for parameter in fitting.loop.network.parameters()]

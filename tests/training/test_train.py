@@ -134,7 +134,7 @@ def test_an_epoch_streams_every_crystal_once_in_little_memory(tmp_path, monkeypa
         volumes = np.array([[atoms.get_volume() / len(atoms)] for atoms in frames])
         data, seen = dataset.Dataset(store, np.arange(600), volumes), []
         tracemalloc.start()
-        for graphs, truth in data.shuffled(8, np.random.default_rng(0)):
+        for graphs, truth, _ in data.shuffled(8, np.random.default_rng(0)):
             np.testing.assert_allclose(graphs.volume, truth[:, 0], rtol=1e-5)
             seen += truth[:, 0].tolist()
         peak = tracemalloc.get_traced_memory()[1]

@@ -65,7 +65,7 @@ class CpuNetwork:
 
     def __init__(self, settings: Architecture, weights: Weights) -> None:
         self._settings = settings
-        self._bonds = BondTable(settings.bond_features)
+        self._bonds = BondTable(settings)
         self._elements = weights["element_table"] @ weights["widen.weight"].T
         self._elements += weights["widen.bias"]
         if settings.embedding:
@@ -77,6 +77,7 @@ class CpuNetwork:
             self._convolution(weights, f"convolutions.{i}") for i in range(settings.layers)
         ]
         self._offsets = weights["offsets"]
+        self._volume_slopes = weights.get("volume_slopes")
         self._site_head = _head(weights, "site_head", settings.site_layers)
         self._crystal_head = _head(weights, "crystal_head", settings.crystal_layers)
         self._error_head = [_dense(weights, "error_in"), _dense(weights, "error_out")]
@@ -120,7 +121,10 @@ class CpuNetwork:
             features.append(of_crystals.features)
         error_inputs = np.arcsinh(np.concatenate(values + features, axis=1))
         log_errors = _through(self._error_head, error_inputs).outputs
-        return Outputs(np.concatenate(values, axis=1), log_errors, sites)
+        joined = np.concatenate(values, axis=1)
+        if self._volume_slopes is not None:
+            joined += np.log10(graphs.volume)[:, None] * self._volume_slopes
+        return Outputs(joined, log_errors, sites)
 
     def atom_features(self, graphs: Graphs) -> np.ndarray:
         """(A, W) after the last convolution.

@@ -1,0 +1,60 @@
+"""The store that the shipped models learn from: relaxed crystals and unrelaxed candidates."""
+
+import csv
+import gzip
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ase_cgcnn import build
+from ase_cgcnn.crystal.crystal import Label
+from ase_cgcnn.crystal.crystals import Crystals
+from ase_cgcnn.io.inputs import InputStream
+from ase_cgcnn.io.reading import read_chunk
+from ase_cgcnn.properties import FORMATION, VOLUME
+
+# From the table of later labels. Its formation energies replace the frames' older ones.
+LATER_LABELS = (FORMATION, "band_gap_hse", "band_gap_experiment")
+
+
+def read_crystals(*paths: Path) -> Iterator[Crystals]:
+    for chunk in InputStream(list(paths)).chunks():
+        yield read_chunk(chunk).crystals
+
+
+def later_labels(data: Path) -> dict[str, dict[str, Label]]:
+    with gzip.open(data / "mp-labels.csv.gz", "rt", encoding="utf-8") as file:
+        return {
+            row["id"]: {name: float(row[name]) for name in LATER_LABELS if row[name]}
+            for row in csv.DictReader(file)
+        }
+
+
+def with_own_volumes(crystals: Crystals) -> Crystals:
+    volumes = np.abs(np.linalg.det(crystals.cells)) / crystals.site_count
+    pairs = zip(crystals.labels, volumes.tolist(), strict=True)
+    return replace(crystals, labels=[labels | {VOLUME: volume} for labels, volume in pairs])
+
+
+def relaxed_crystals(data: Path) -> Iterator[Crystals]:
+    """The Materials Project's, with today's formation energies."""
+    later = later_labels(data)
+    for crystals in map(with_own_volumes, read_crystals(data / "mp")):
+        for name, labels in zip(crystals.ids, crystals.labels, strict=True):
+            labels.pop(FORMATION, None)
+            labels.update(later.get(name, {}))
+        yield crystals
+    yield from map(with_own_volumes, read_crystals(data / "mp-more.extxyz.gz"))
+
+
+def candidates(data: Path, *parts: str) -> Iterator[Crystals]:
+    """The unrelaxed candidates of these parts of the split."""
+    for crystals in read_crystals(data / "wbm"):
+        yield crystals.take(np.flatnonzero([own["split"] in parts for own in crystals.labels]))
+
+
+def build_training_store(data: Path, store: Path) -> None:
+    """Its test split is the relaxed one alone; the test candidates stay out of it."""
+    build([*relaxed_crystals(data), *candidates(data, "train", "val")], store)
