@@ -14,13 +14,11 @@ from ase_cgcnn.graph.construct import build_graphs
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.runtime.schema import Within
+from ase_cgcnn.training.distortions import rattled, shifted
 
 # The rest keep their true size, so that the model can still use it where it is right.
 _SCALED_FRACTION = 0.6
-# A rattled crystal has no equal atoms to merge, so one with more sites is drawn that much less.
-_CHEAP_SITES = 12
-# Of the distorted copies, these are only strained; relaxing often changes nothing but the cell.
-_UNRATTLED_FRACTION = 0.2
+_DISTORTED_AT_ONCE = 2000  # crystals; bounds the memory of their neighbour lists
 
 
 @dataclass(frozen=True)
@@ -28,13 +26,14 @@ class Augmentation:
     """How training crystals are changed, anew in each epoch. The default changes nothing."""
 
     scale: Annotated[float, Within(0, 0.2)] = 0.0  # the largest change of all lengths, a fraction
-    distorted: Annotated[float, Within(0, 1)] = 0.0  # the fraction that is strained and rattled
-    strain: Annotated[float, Within(0, 0.2)] = 0.05  # the largest spread of their strains
-    rattle: Annotated[float, Within(0, 0.5)] = 0.14  # the largest spread of their moves, Å
+    shifted: Annotated[float, Within(0, 0.5)] = 0.0  # the fraction distorted within its symmetry
+    rattled: Annotated[float, Within(0, 0.5)] = 0.0  # the fraction strained and rattled
+    strain: Annotated[float, Within(0, 0.2)] = 0.05  # the largest spread of those strains
+    rattle: Annotated[float, Within(0, 0.5)] = 0.14  # the largest spread of those moves, in Å
 
     @property
     def is_on(self) -> bool:
-        return bool(self.scale or self.distorted)
+        return bool(self.scale or self.shifted or self.rattled)
 
 
 class Copies(NamedTuple):
@@ -49,27 +48,46 @@ def augmented(
     settings: GraphSettings,
     generator: np.random.Generator,
 ) -> Copies:
-    """One copy of each graph. `crystals_at` gives the structures at some sorted rows."""
-    copies = Copies(graphs, np.arange(len(graphs)))
-    if augmentation.distorted:
-        chances = augmentation.distorted * np.minimum(1, _CHEAP_SITES / graphs.site_count())
-        chosen = np.flatnonzero(generator.random(len(graphs)) < chances)
-        changed = graphs_of(distorted(crystals_at(chosen), augmentation, generator), settings)
-        copies = _with_replacements(copies, Copies(changed.graphs, chosen[changed.rows]))
-    if augmentation.scale:
-        is_scaled = generator.random(len(graphs)) < _SCALED_FRACTION
-        change = generator.uniform(-augmentation.scale, augmentation.scale, len(graphs))
-        factors = np.where(is_scaled, np.exp(change), 1.0)
-        copies = Copies(scaled(copies.graphs, factors), copies.rows)
-    return copies
+    """One copy of each graph, in some order. `crystals_at` gives the structures at some rows."""
+    # Rattling parts atoms that were merged, so the more that would cost, the less it is done.
+    rattle_chances = augmentation.rattled * np.sqrt(graphs.atom_count / graphs.site_count())
+    draws = generator.random(len(graphs))
+    to_rattle = np.flatnonzero(draws < rattle_chances)
+    to_shift = np.flatnonzero(draws > 1 - augmentation.shifted)
+
+    parts = []
+    for rows in _groups(to_rattle):
+        crystals = rattled(crystals_at(rows), augmentation.strain, augmentation.rattle, generator)
+        parts.append(copies_of(crystals, rows, settings))
+    for rows in _groups(to_shift):
+        parts.append(copies_of(shifted(crystals_at(rows), generator), rows, settings))
+    is_kept = np.ones(len(graphs), dtype=bool)
+    for part in parts:
+        is_kept[part.rows] = False
+    kept = np.flatnonzero(is_kept)
+    copies = joined([Copies(graphs.take(kept), kept), *parts])
+
+    is_scaled = generator.random(len(graphs)) < _SCALED_FRACTION
+    change = generator.uniform(-augmentation.scale, augmentation.scale, len(graphs))
+    return Copies(scaled(copies.graphs, np.where(is_scaled, np.exp(change), 1.0)), copies.rows)
 
 
-def _with_replacements(copies: Copies, replacements: Copies) -> Copies:
-    kept = np.flatnonzero(~np.isin(copies.rows, replacements.rows))
+def _groups(rows: np.ndarray) -> list[np.ndarray]:
+    firsts = range(0, len(rows), _DISTORTED_AT_ONCE)
+    return [rows[first : first + _DISTORTED_AT_ONCE] for first in firsts]
+
+
+def joined(parts: list[Copies]) -> Copies:
     return Copies(
-        Graphs.join([copies.graphs.take(kept), replacements.graphs]),
-        np.concatenate([copies.rows[kept], replacements.rows]),
+        Graphs.join([part.graphs for part in parts]), np.concatenate([part.rows for part in parts])
     )
+
+
+def copies_of(crystals: Crystals, rows: np.ndarray, settings: GraphSettings) -> Copies:
+    """The graphs of those distorted crystals that are ordered, and whose atoms did not collide."""
+    ordered = np.delete(np.arange(len(crystals)), list(crystals.occupancies))
+    built = build_graphs(crystals.take(ordered), settings)
+    return Copies(built.graphs, np.delete(rows[ordered], list(built.errors)))
 
 
 def scaled(graphs: Graphs, factors: np.ndarray) -> Graphs:
@@ -81,27 +99,3 @@ def scaled(graphs: Graphs, factors: np.ndarray) -> Graphs:
         volume=graphs.volume * factors**3,
         vacuum=graphs.vacuum * factors,
     )
-
-
-def distorted(
-    crystals: Crystals, augmentation: Augmentation, generator: np.random.Generator
-) -> Crystals:
-    """Each strained and rattled, by spreads drawn evenly from zero to the largest."""
-    count = len(crystals)
-    strain_spread = generator.uniform(0, augmentation.strain, (count, 1, 1))
-    noise = generator.normal(size=(count, 3, 3))
-    deformation = np.eye(3) + strain_spread * (noise + noise.mT) / 2
-
-    rattle_spread = generator.uniform(0, augmentation.rattle, count)
-    rattle_spread[generator.random(count) < _UNRATTLED_FRACTION] = 0
-    row_of_site = np.arange(count).repeat(crystals.site_count)
-    moves = rattle_spread[row_of_site, None] * generator.normal(size=crystals.positions.shape)
-    positions = np.einsum("ni,nij->nj", crystals.positions + moves, deformation[row_of_site])
-    return replace(crystals, cells=crystals.cells @ deformation, positions=positions)
-
-
-def graphs_of(crystals: Crystals, settings: GraphSettings) -> Copies:
-    """Of those that are ordered and whose atoms did not collide."""
-    ordered = np.setdiff1d(np.arange(len(crystals)), list(crystals.occupancies))
-    built = build_graphs(crystals.take(ordered), settings)
-    return Copies(built.graphs, np.delete(ordered, list(built.errors)))
