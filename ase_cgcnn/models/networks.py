@@ -49,7 +49,8 @@ class TorchForwardPass:
     def __call__(self, graphs: Graphs) -> Outputs:
         with torch.inference_mode():
             output = self._network(Batch.of(graphs, self._device), self._constants)
-        return Outputs(*(tensor.numpy(force=True) for tensor in output))
+        tensors = (output.values, output.log_errors, output.sites)
+        return Outputs(*(tensor.numpy(force=True) for tensor in tensors))
 
     def atom_features(self, graphs: Graphs) -> np.ndarray:
         """(A, W) after the last convolution."""

@@ -21,6 +21,7 @@ from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.reading import read_chunk
 from ase_cgcnn.models.backend import Runner, file_version, load_runner
 from ase_cgcnn.models.domain import measure
+from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements
 from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
 from ase_cgcnn.models.predictions import SITE_ENERGIES, Prediction, Predictions, write_formulas
 from ase_cgcnn.models.registry import Model, ModelName, resolve, shipped
@@ -196,12 +197,14 @@ class Predictor:
             estimates = self._estimate(encoded)
 
         crystals = encoded.crystals
+        doubts = list(self._implausible(encoded, estimates, compositions))
         columns = self._columns(encoded, estimates)
         for name, rows in self._seen.unlabelled_rows(compositions).items():
             for column in self.model.targets[name].columns:
                 columns[column][rows] = None  # which a column of numbers takes as NaN
         warned = {row: list(texts) for row, texts in crystals.warnings.items()}
-        for row, text in (*self._seen.warnings(compositions), *self._domain_warnings(encoded)):
+        doubts = [*self._seen.warnings(compositions), *self._domain_warnings(encoded), *doubts]
+        for row, text in doubts:
             warned.setdefault(row, []).append(text)
         if self.stability:
             low = columns.get(f"{FORMATION}_low")
@@ -282,6 +285,18 @@ class Predictor:
                     columns[name] = np.full(size, None, dtype=kind)
                     columns[name][rows] = of_rows.get(name)
         return columns
+
+    def _implausible(
+        self, encoded: EncodedCrystals, estimates: _Estimates, compositions: np.ndarray
+    ) -> Iterator[tuple[int, str]]:
+        """Warnings by row. An element's energy below zero is also corrected, in place."""
+        rows = encoded.rows
+        elements = (np.count_nonzero(compositions, axis=1)[rows] == 1).nonzero()[0]
+        for i, text in (
+            *absurd_intervals(estimates.of_rows),
+            *lift_elements(estimates.of_rows, elements),
+        ):
+            yield int(rows[i]), text
 
     def _domain_warnings(self, encoded: EncodedCrystals) -> Iterator[tuple[int, str]]:
         """A disordered crystal is judged by its first ordering."""

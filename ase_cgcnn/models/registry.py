@@ -16,32 +16,54 @@ from ase_cgcnn.runtime.schema import unknown
 
 ModelName = str | os.PathLike[str]
 
-# Each property comes from one checkpoint, so it has one value under any name.
-CHECKPOINT_OF = {
+# Each property comes from one checkpoint, so it has one value under any name but `legacy`.
+_CHECKPOINT_OF = {
     "formation_energy_per_atom": "general",
     "energy_per_atom": "general",
-    "band_gap": "general",
-    "efermi": "general",
-    "bulk_modulus": "elastic",
-    "shear_modulus": "elastic",
-    "poisson_ratio": "elastic",
-    "is_metal": "general",
-    "heat_of_formation": "perovskite",
+    "band_gap": "properties",
+    "efermi": "properties",
+    "bulk_modulus": "properties",
+    "shear_modulus": "properties",
+    "poisson_ratio": "properties",
+    "is_metal": "properties",
+    "band_gap_hse": "properties",
+    "band_gap_experiment": "properties",
+    "volume_per_atom": "general",
 }
+
+
+def _homes(*names: str) -> dict[str, str]:
+    return {name: _CHECKPOINT_OF[name] for name in names}
+
+
+# For each model's name, the checkpoint of each of its properties.
 NAMED = {
-    "all": [name for name in CHECKPOINT_OF if name != "heat_of_formation"],
-    "formation": ["formation_energy_per_atom"],
-    "energy": ["energy_per_atom"],
-    "bandgap": ["band_gap"],
-    "fermi": ["efermi"],
-    "moduli": ["bulk_modulus", "shear_modulus", "poisson_ratio"],
-    "metal": ["is_metal"],
-    "perovskite": ["heat_of_formation"],
+    "all": _CHECKPOINT_OF,
+    "formation": _homes("formation_energy_per_atom"),
+    "energy": _homes("energy_per_atom"),
+    "volume": _homes("volume_per_atom"),
+    "bandgap": _homes("band_gap", "band_gap_hse", "band_gap_experiment"),
+    "fermi": _homes("efermi"),
+    "moduli": _homes("bulk_modulus", "shear_modulus", "poisson_ratio"),
+    "metal": _homes("is_metal"),
+    "perovskite": {"heat_of_formation": "perovskite"},
+    "legacy": {
+        "formation_energy_per_atom": "legacy-general",
+        "energy_per_atom": "legacy-general",
+        "band_gap": "legacy-general",
+        "efermi": "legacy-general",
+        "bulk_modulus": "legacy-elastic",
+        "shear_modulus": "legacy-elastic",
+        "poisson_ratio": "legacy-elastic",
+        "is_metal": "legacy-general",
+    },
 }
 
 
 @dataclass
 class Model:
+    """What a name or a path stands for: some properties, and the checkpoints that give them."""
+
     name: str
     specs: dict[Path, Spec]  # all on one kind of graph
     homes: dict[str, Path]  # each wanted property's checkpoint
@@ -76,7 +98,7 @@ class Model:
     @property
     def site_targets(self) -> list[str]:
         """Those that are a mean of site values, the energy first."""
-        names = [n for n, t in self.targets.items() if t.by_site and not t.classes and not t.log10]
+        names = [name for name, target in self.targets.items() if target.has_site_values]
         return sorted(names, key=lambda name: name != self.energy)
 
 
@@ -87,8 +109,9 @@ def shipped(file: str) -> Path:
 def resolve(model: ModelName) -> Model:
     name = os.fspath(model)
     if isinstance(model, str) and name in NAMED:
-        homes = {wanted: shipped(CHECKPOINT_OF[wanted]) for wanted in NAMED[name]}
-        return Model(name, {path: read_spec(path) for path in dict.fromkeys(homes.values())}, homes)
+        homes = {target: shipped(file) for target, file in NAMED[name].items()}
+        specs = {path: read_spec(path) for path in dict.fromkeys(homes.values())}
+        return Model(name, specs, homes)
     path = Path(name).expanduser().absolute()
     if not path.is_file():
         raise CGCNNError(f"{unknown('model', name, NAMED)} Or give the path of a checkpoint.")

@@ -14,31 +14,34 @@ from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.properties import Property, lookup
 from ase_cgcnn.runtime.schema import Within
 
-TRUTH = ["false", "true"]
-COVERAGE = 0.9
+TRUTH = ["false", "true"]  # the classes of a yes-or-no target, in this order
+COVERAGE = 0.9  # the fraction of labels that an interval is meant to hold
 
 
 @dataclass
 class Target:
-    """A number is `mean + scale × output`, or ten to that power. Classes have an output each."""
+    """One thing that a network predicts.
+
+    A number is `mean + scale × output`, or ten to that power. Classes have an output each.
+    """
 
     name: str
     unit: str = ""
     classes: list[str] = field(default_factory=list)
     log10: bool = False
-    by_site: bool = False
+    by_site: bool = False  # it is the mean of a value for each site
     mean: float = 0.0
     scale: float = 1.0
-    # Calibration. An interval reaches `interval_factor × scale × error ** interval_power` each way.
+    # An interval's half width is `interval_factor × scale × expected error ** interval_power`.
     interval_factor: Annotated[float, Within(0)] | None = None
     interval_power: float = 1.0
-    temperature: Annotated[float, Within(1e-3)] | None = None
+    temperature: Annotated[float, Within(1e-3)] | None = None  # divides the logits of classes
     elements: dict[str, int] = field(default_factory=dict)  # labelled training crystals with each
     usual_sites: dict[str, UsualSite] = field(default_factory=dict)  # by element, if `by_site`
     relative_to_volume: bool = False  # the network learns its ratio to the input's volume per atom
     bounded: bool = True  # held within the physical range of the known property of this name
-    zero_for_elements: bool = False  # an element's ground state defines 0, so none is below it
-    absurd_half_width: float | None = None  # an interval that reaches farther gets a warning
+    zero_for_elements: bool = False  # an element's best structure is 0, so none is below it
+    absurd_half_width: float | None = None  # a wider interval gets a warning
 
     @property
     def outputs(self) -> int:
@@ -50,6 +53,11 @@ class Target:
         return lookup(self.name) if self.bounded else Property(self.name)
 
     @property
+    def has_site_values(self) -> bool:
+        """Whether it is the mean of its sites' values in its own unit."""
+        return self.by_site and not self.classes and not self.log10
+
+    @property
     def is_truth(self) -> bool:
         return self.classes == TRUTH
 
@@ -58,19 +66,31 @@ class Target:
         return "metal_probability" if self.name == "is_metal" else f"{self.name}_probability"
 
     @property
+    def interval_columns(self) -> list[str]:
+        return [f"{self.name}_low", f"{self.name}_high"]
+
+    @property
     def columns(self) -> list[str]:
-        if self.classes:
-            return [self.probability_column] * (self.temperature is not None) + [self.name]
-        ends = ["_low", "_high"] * (self.interval_factor is not None)
-        return [self.name + end for end in ["", *ends]]
+        """Its columns in the results. Probabilities and intervals are there only if calibrated."""
+        if self.classes and self.temperature is not None:
+            return [self.probability_column, self.name]
+        if not self.classes and self.interval_factor is not None:
+            return [self.name, *self.interval_columns]
+        return [self.name]
 
     def learned(self, labels: np.ndarray) -> np.ndarray:
         """Labels on the scale that is learned and scored. NaN where there is no logarithm."""
         return np.log10(np.where(labels > 0, labels, np.nan)) if self.log10 else labels
 
+    def is_above_floor(self, labels: np.ndarray) -> np.ndarray:
+        """False for the gap of a metal, and where a label is missing."""
+        return labels > (0 if self.physics.low == 0 else -np.inf)
+
 
 @dataclass
 class Spec:
+    """How a checkpoint's graphs and network are built, what it predicts, and how it was trained."""
+
     graph: GraphSettings
     architecture: Architecture
     targets: list[Target]  # in the order of the network's outputs: those by site first
@@ -84,7 +104,8 @@ class Spec:
 
     def slices(self) -> dict[str, slice]:
         """Each target's columns among the network's outputs."""
-        columns, first = {}, 0
+        columns = {}
+        first = 0
         for target in self.targets:
             columns[target.name] = slice(first, first + target.outputs)
             first += target.outputs
@@ -92,16 +113,14 @@ class Spec:
 
 
 def check_names(targets: list[Target]) -> None:
+    """Refuse targets whose columns would clash with each other's, or with the fixed ones."""
     taken = set(all_columns([SITE_ENERGIES]))
     for target in targets:
-        extra = (
-            [target.probability_column]
-            if target.classes
-            else [target.name + "_low", target.name + "_high"]
-        )
-        if clash := taken & {target.name, *extra}:
+        others = [target.probability_column] if target.classes else target.interval_columns
+        columns = {target.name, *others}
+        if clash := taken & columns:
             raise CGCNNError(
                 f"two columns of the results would be named {clash.pop()}. Rename that label, or "
                 "choose the targets with --target."
             )
-        taken |= {target.name, *extra}
+        taken |= columns

@@ -15,18 +15,27 @@ from ase_cgcnn.nn.bond_features import BondFeatures
 from ase_cgcnn.nn.convolutions import CONVOLUTIONS, Bonds, Convolution
 from ase_cgcnn.nn.poolings import Head, SoftmaxPool, mean_and_max
 
-_ERROR_WIDTH = 64
+_ERROR_WIDTH = 64  # of the one hidden layer of the head that predicts errors
 
 
 class Output(NamedTuple):
-    """In scaled units. Columns pooled by site come first."""
+    """For C crystals with A atoms, in scaled units. Columns pooled by site come first."""
 
     values: Tensor  # (C, outputs)
     log_errors: Tensor  # (C, outputs) the log of the absolute error to expect
     sites: Tensor  # (A, site outputs), whose mean over a crystal is its value
+    error_inputs: Tensor  # (C, features) what `log_errors` were worked out from
 
 
 class Network(nn.Module):
+    """From a `Batch` of graphs to an `Output`, on any torch device.
+
+    Each atom starts as a vector of W features, from its element and the angles around it.
+    Convolutions mix in its neighbours. A site head then gives each atom's part of the first
+    `site_outputs`, a crystal head the other `crystal_outputs`, and an error head the error to
+    expect of each. Checkpoints hold the weights under these attributes' names, so those stay.
+    """
+
     element_table: Tensor  # (ELEMENTS, features)
     offsets: Tensor  # (ELEMENTS, site outputs), fitted to the labels before training
     volume_slopes: Tensor | None  # (outputs,) times log10 of the input's volume per atom is added
@@ -35,7 +44,8 @@ class Network(nn.Module):
         self, settings: Architecture, element_table: Tensor, site_outputs: int, crystal_outputs: int
     ) -> None:
         super().__init__()
-        self.settings, self.use_kernel = settings, True
+        self.settings = settings
+        self.use_kernel = True  # on a CPU; without it, convolutions run as they do on a GPU
         width = settings.width
         self.register_buffer("element_table", element_table)
         self.register_buffer("offsets", torch.zeros(ELEMENTS, site_outputs))
@@ -43,17 +53,18 @@ class Network(nn.Module):
         self.bond_features = BondFeatures(settings)
 
         # Only the simple convolution can change the width itself.
-        first = element_table.shape[1] if settings.convolution == "simple" else width
-        self.widen = (
-            None if settings.convolution == "simple" else nn.Linear(element_table.shape[1], width)
-        )
-        self.embedding = nn.Parameter(torch.zeros(ELEMENTS, first)) if settings.embedding else None
+        is_simple = settings.convolution == "simple"
+        first_width = element_table.shape[1] if is_simple else width
+        self.widen = None if is_simple else nn.Linear(element_table.shape[1], width)
+        self.embedding = None
+        if settings.embedding:
+            self.embedding = nn.Parameter(torch.zeros(ELEMENTS, first_width))
         self.shape_in = nn.Linear(ANGULAR_SIZE, width) if settings.angles else None
-        self.shape_out = nn.Linear(width, first) if settings.angles else None
-        sizes = [first] + [width] * settings.layers
+        self.shape_out = nn.Linear(width, first_width) if settings.angles else None
+        widths = [first_width] + [width] * settings.layers
         self.convolutions = nn.ModuleList(
-            CONVOLUTIONS[settings.convolution](settings, size, self.bond_features.size)
-            for size in sizes[:-1]
+            CONVOLUTIONS[settings.convolution](settings, inputs, self.bond_features.size)
+            for inputs in widths[:-1]
         )
 
         self.site_head = self.crystal_head = self.softmax_pool = None
@@ -63,15 +74,15 @@ class Network(nn.Module):
             pooled = 2 * width if settings.pooling == "auto" else width
             self.crystal_head = Head(settings, pooled, settings.crystal_layers, crystal_outputs)
             if settings.pooling == "softmax":
-                self.softmax_pool = SoftmaxPool(sizes, width)
+                self.softmax_pool = SoftmaxPool(widths, width)
         if settings.init_scale is not None:
             for name, parameter in self.named_parameters():
                 if parameter.ndim == 2 and name != "embedding":
                     nn.init.normal_(parameter, std=settings.init_scale)
 
         outputs = site_outputs + crystal_outputs
-        seen = outputs + sum(head.size for head in (self.site_head, self.crystal_head) if head)
-        self.error_in = nn.Linear(seen, _ERROR_WIDTH)
+        head_features = sum(head.size for head in (self.site_head, self.crystal_head) if head)
+        self.error_in = nn.Linear(outputs + head_features, _ERROR_WIDTH)
         self.error_out = nn.Linear(_ERROR_WIDTH, outputs)
 
     def constants(self) -> list[Tensor]:
@@ -92,38 +103,42 @@ class Network(nn.Module):
             return self._run(batch, constants)
 
     def _run(self, batch: Batch, constants: Sequence[Tensor]) -> Output:
-        atoms = functional.embedding(batch.numbers, constants[0])
+        elements, *tables = constants
+        atoms = functional.embedding(batch.numbers, elements)
         if self.shape_in and self.shape_out:
             atoms = atoms + self.shape_out(functional.silu(self.shape_in(centred(batch.angular))))
         place = self.bond_features.place(batch)
         bonds = Bonds(batch, place, self.use_kernel and place.device.type == "cpu")
-        layers = []
-        for convolution, table in zip(self.convolutions, constants[1:], strict=True):
+        earlier_layers = []
+        for convolution, table in zip(self.convolutions, tables, strict=True):
             if self.softmax_pool:
-                layers.append(atoms)
+                earlier_layers.append(atoms)
             atoms = convolution(atoms, bonds, table)
 
-        values, features, sites = [], [], atoms[:, :0]
+        of_heads = []
+        features = []
+        sites = atoms[:, :0]
         if self.site_head:
             sites, hidden = self.site_head(atoms)
             sites = sites + functional.embedding(batch.numbers, self.offsets)
-            values.append(batch.mean_atoms(sites))
+            of_heads.append(batch.mean_atoms(sites))
             features.append(batch.mean_atoms(hidden.detach()))
         if self.crystal_head:
-            pooled, hidden = self.crystal_head(self._pool(atoms, layers, batch))
-            values.append(pooled)
+            of_crystals, hidden = self.crystal_head(self._pool(atoms, earlier_layers, batch))
+            of_heads.append(of_crystals)
             features.append(hidden.detach().float())
-        joined = torch.cat(values, dim=1)
-        # Detached, so that learning the error costs the values nothing.
-        seen = torch.asinh(torch.cat([joined.detach(), *features], dim=1))
-        log_errors = self.error_out(functional.silu(self.error_in(seen))).float()
-        if self.volume_slopes is not None:
-            joined = joined + batch.volume.log10()[:, None] * self.volume_slopes
-        return Output(joined, log_errors, sites)
+        values = torch.cat(of_heads, dim=1)
 
-    def _pool(self, atoms: Tensor, earlier: list[Tensor], batch: Batch) -> Tensor:
+        # Detached, so that learning the error costs the values nothing.
+        error_inputs = torch.asinh(torch.cat([values.detach(), *features], dim=1))
+        log_errors = self.error_out(functional.silu(self.error_in(error_inputs))).float()
+        if self.volume_slopes is not None:
+            values = values + batch.volume.log10()[:, None] * self.volume_slopes
+        return Output(values, log_errors, sites, error_inputs)
+
+    def _pool(self, atoms: Tensor, earlier_layers: list[Tensor], batch: Batch) -> Tensor:
         if self.softmax_pool:
-            return self.softmax_pool([*earlier, atoms], batch)
+            return self.softmax_pool([*earlier_layers, atoms], batch)
         if self.settings.pooling == "auto":
             return mean_and_max(atoms, batch)
         mean = batch.mean_atoms(atoms)

@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from ase_cgcnn import __version__
+from ase_cgcnn.models.backend import Runner
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.metrics import score
-from ase_cgcnn.models.networks import weights_of
+from ase_cgcnn.models.networks import forward_pass, weights_of
 from ase_cgcnn.models.postprocess import Estimator
 from ase_cgcnn.nn.outputs import Outputs
 from ase_cgcnn.runtime.parallel import Progress
+from ase_cgcnn.training import error_head
 from ase_cgcnn.training.calibration import calibrate
 from ase_cgcnn.training.distributed import Ranks
 from ase_cgcnn.training.initialise import start
 from ase_cgcnn.training.loss import Loss
 from ase_cgcnn.training.problem import Problem
+from ase_cgcnn.training.site_statistics import set_usual_sites
 from ase_cgcnn.training.trainer import Loop
 
 
@@ -82,8 +85,21 @@ class Fitting:
         held_out = {
             part: data for part, data in problem.data.items() if part != "train" and len(data)
         }
+        network = self.loop.network
+        val = problem.data["val"]
+        held_out_errors = None
+        if len(val) >= error_head.FEWEST_CRYSTALS:
+            held_out_errors = error_head.refit_error_head(
+                network, spec, val, problem.config.augment, self.schedule.seed
+            )
         raws = {part: self.loop.outputs(data) for part, data in held_out.items()}
-        calibrate(spec, raws.get("val"), problem.data["val"].labels, notes)
+        if held_out_errors is not None:
+            raws["val"] = raws["val"]._replace(log_errors=held_out_errors)
+        calibrate(spec, raws.get("val"), val.labels, notes)
+        train = problem.data["train"]
+        device = self._ranks.device
+        runner = Runner(forward_pass(network, device), on_cpu=device.type == "cpu")
+        set_usual_sites(spec, runner, (graphs for _, graphs in train.in_order()), len(train))
         spec.scores = {
             part: self._scores(raws[part], data.labels) for part, data in held_out.items()
         }

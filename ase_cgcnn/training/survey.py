@@ -8,9 +8,11 @@ from ase_cgcnn.crystal.elements import ELEMENTS, SYMBOLS
 from ase_cgcnn.models.checkpoint import fingerprints
 from ase_cgcnn.models.domain import Domain, measure
 from ase_cgcnn.models.spec import Target
+from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.training.data import Dataset
 
 _RIDGE = 0.3  # in crystals; keeps the offset of a rare element near zero
+_ELEMENT_NOISE = 0.05  # eV/atom; labels with an element farther below 0 have another zero
 _VOLUME_SCALE = 0.1  # in log10: about how far an unrelaxed volume is from the relaxed one, at most
 
 
@@ -21,12 +23,15 @@ class Survey:
         self._counts = np.zeros((targets + 1, ELEMENTS), dtype=np.int64)
         # For each target, the normal equations of (shares of the elements, 1, label).
         self._products = np.zeros((targets, ELEMENTS + 2, ELEMENTS + 2))
+        self._lowest_of_elements = np.full(targets, np.inf)
         measures, prints, sizes = [], [], []
         for rows, graphs in data.in_order():
             crystal = np.repeat(np.arange(len(graphs)), graphs.atom_count)
             atoms = np.zeros((len(graphs), ELEMENTS))
             np.add.at(atoms, (crystal, graphs.numbers), graphs.multiplicity)
             sizes.append(atoms.sum(axis=1))
+            of_elements = data.labels[rows][np.count_nonzero(atoms, axis=1) == 1]
+            self._lowest_of_elements = np.fmin.reduce([self._lowest_of_elements, *of_elements])
             self._counts[-1] += (atoms > 0).sum(axis=0)
             for at, truth in enumerate(data.labels[rows].T):
                 known = ~np.isnan(truth)
@@ -51,6 +56,9 @@ class Survey:
         offsets = np.zeros(ELEMENTS)
         if target.classes:
             return target, offsets
+        if target.name == FORMATION:
+            is_zeroed = self._lowest_of_elements[at] > -_ELEMENT_NOISE
+            target = replace(target, zero_for_elements=bool(is_zeroed))
         if target.relative_to_volume:
             return replace(target, scale=_VOLUME_SCALE), offsets
         mean, spread = float(np.nanmean(self._truth[:, at])), float(np.nanstd(self._truth[:, at]))

@@ -12,7 +12,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from ase_cgcnn.models.registry import CHECKPOINT_OF, NAMED, shipped
+from ase_cgcnn.models.registry import NAMED, shipped
 from ase_cgcnn_cli.cards import cards_markdown
 
 RECIPES = Path(__file__).resolve().parent
@@ -62,7 +62,7 @@ def main() -> None:
         if chosen.data is None:
             parser.error("give DATA, or --cards")
         chosen.work.mkdir(parents=True, exist_ok=True)
-        for checkpoint in dict.fromkeys(CHECKPOINT_OF[name] for name in NAMED[chosen.name]):
+        for checkpoint in dict.fromkeys(NAMED[chosen.name].values()):
             retrain(checkpoint, chosen.data, chosen.work)
     (RECIPES.parents[1] / "docs" / "model-cards.md").write_text(cards_markdown(), encoding="utf-8")
 

@@ -1,0 +1,38 @@
+"""Predictions that give themselves away: an absurd interval, or an element below its own zero."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ase_cgcnn.models.postprocess import Estimate
+
+
+def absurd_intervals(estimates: Mapping[str, Estimate]) -> Iterator[tuple[int, str]]:
+    """A warning for each crystal, by its index, of which the model knows next to nothing."""
+    names: dict[int, list[str]] = {}
+    for name, estimate in estimates.items():
+        limit = estimate.target.absurd_half_width
+        if limit is not None and estimate.half_width is not None:
+            for i in (estimate.half_width > limit).nonzero()[0].tolist():
+                names.setdefault(i, []).append(name)
+    for i, unsure in names.items():
+        yield i, f"far from anything in training: very wide interval of {', '.join(unsure)}"
+
+
+def lift_elements(
+    estimates: Mapping[str, Estimate], elements: np.ndarray
+) -> Iterator[tuple[int, str]]:
+    """Raise the formation energy of the crystals at `elements`, which have one element, to 0.
+
+    An element's best structure is the zero of that scale. Where the prediction's whole interval
+    lay below it, the interval is widened by as much as the model was off, with a warning.
+    """
+    for name, estimate in estimates.items():
+        if not estimate.target.zero_for_elements:
+            continue
+        for i in elements[estimate.value[elements] < 0].tolist():
+            depth = -estimate.value[i]
+            estimate.value[i] = 0
+            if estimate.half_width is not None and depth > estimate.half_width[i]:
+                estimate.half_width[i] += depth
+                yield i, f"{name} came out {depth:.2f} below the element's zero, and is set to 0"

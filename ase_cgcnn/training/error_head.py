@@ -1,0 +1,126 @@
+"""Fitting the head that predicts errors again, on crystals that the network never learned.
+
+During training it sees only errors on training crystals, which shrink as they are memorised and
+say nothing of what is novel.
+"""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ase_cgcnn.graph.graphs import Graphs
+from ase_cgcnn.models.postprocess import Estimator
+from ase_cgcnn.models.spec import Spec
+from ase_cgcnn.nn.batch import Batch
+from ase_cgcnn.nn.network import Network
+from ase_cgcnn.training.augment import Augmentation, Copies, augmented, copies_of
+from ase_cgcnn.training.data import Dataset
+from ase_cgcnn.training.distortions import scrambled
+from ase_cgcnn.training.loss import negative_log_likelihood
+
+FEWEST_CRYSTALS = 2000  # the head would memorise a smaller validation split too
+_MOST_DISTORTED = 6000  # validation crystals that get a distorted copy
+_MOST_SCRAMBLED = 2000  # and a scrambled one
+_MOST_SCRAMBLED_SITES = 30  # in a larger random cell, two atoms nearly always collide
+_FOLDS = 2
+_PASSES = 12
+_BATCH_SIZE = 256
+_LEARNING_RATE = 1e-3
+_EDGES_AT_ONCE = 20_000
+
+
+class _Examples(NamedTuple):
+    inputs: Tensor  # (examples, features) what the head sees
+    errors: Tensor  # (examples, outputs) absolute, in scaled units; NaN where there is no label
+    rows: np.ndarray  # (examples,) the validation crystal that each was made from
+
+
+def refit_error_head(
+    network: Network, spec: Spec, data: Dataset, augmentation: Augmentation, seed: int
+) -> np.ndarray:
+    """Change the head in place, and give (len(data), outputs) log errors to calibrate on.
+
+    Each of those comes from a twin head that was fitted without its crystal.
+    """
+    generator = np.random.default_rng(seed)
+    graphs = Graphs.join([part for _, part in data.in_order()])
+    sets = [Copies(graphs, np.arange(len(data)))]
+    if augmentation.is_on:
+        sets += _hard_copies(graphs, data, spec, augmentation, generator)
+    parts = [_examples(network, spec, copies, data.labels) for copies in sets if len(copies.rows)]
+    examples = _Examples(
+        torch.cat([part.inputs for part in parts]),
+        torch.cat([part.errors for part in parts]),
+        np.concatenate([part.rows for part in parts]),
+    )
+
+    head = nn.Sequential(network.error_in, nn.SiLU(), network.error_out)
+    fold_of_row = generator.integers(_FOLDS, size=len(data))
+    log_errors = np.empty((len(data), network.error_out.out_features))
+    for fold in range(_FOLDS):
+        twin = copy.deepcopy(head)
+        _fit(twin, examples, np.flatnonzero(fold_of_row[examples.rows] != fold), generator)
+        is_held_out = fold_of_row == fold
+        log_errors[is_held_out] = twin(parts[0].inputs).numpy(force=True)[is_held_out]
+    _fit(head, examples, np.arange(len(examples.rows)), generator)
+    return log_errors
+
+
+def _hard_copies(
+    graphs: Graphs,
+    data: Dataset,
+    spec: Spec,
+    augmentation: Augmentation,
+    generator: np.random.Generator,
+) -> list[Copies]:
+    """Cells like those of training, and cells far from any minimum, of which it had none."""
+    rows = generator.permutation(len(data))[:_MOST_DISTORTED]
+    distorted = augmented(
+        graphs.take(rows), lambda i: data.crystals(rows[i]), augmentation, spec.graph, generator
+    )
+    site_count = graphs.site_count()
+    is_small = (site_count > 2) & (site_count <= _MOST_SCRAMBLED_SITES)
+    small = generator.permutation(np.flatnonzero(is_small))[:_MOST_SCRAMBLED]
+    return [
+        Copies(distorted.graphs, rows[distorted.rows]),
+        copies_of(scrambled(data.crystals(small), generator), small, spec.graph),
+    ]
+
+
+def _examples(network: Network, spec: Spec, copies: Copies, labels: np.ndarray) -> _Examples:
+    device = network.offsets.device
+    network.eval()
+    with torch.no_grad():
+        constants = network.constants()
+        parts = copies.graphs.split(_EDGES_AT_ONCE)
+        outputs = [network(Batch.of(part, device), constants) for part in parts]
+    values = torch.cat([output.values for output in outputs]).numpy(force=True)
+
+    estimates = Estimator(spec)(values, np.zeros_like(values))
+    errors = np.full(values.shape, np.nan, dtype=np.float32)
+    columns = spec.slices()
+    for target, own_labels in zip(spec.targets, labels[copies.rows].T, strict=True):
+        if not target.classes:
+            own_errors = np.abs(estimates[target.name].value - own_labels) / target.scale
+            errors[:, columns[target.name].start] = own_errors
+    inputs = torch.cat([output.error_inputs for output in outputs])
+    return _Examples(inputs, torch.from_numpy(errors).to(device), copies.rows)
+
+
+def _fit(
+    head: nn.Module, examples: _Examples, chosen: np.ndarray, generator: np.random.Generator
+) -> None:
+    order = np.concatenate([generator.permutation(chosen) for _ in range(_PASSES)])
+    batches = torch.from_numpy(order).split(_BATCH_SIZE)
+    optimizer = torch.optim.Adam(head.parameters(), _LEARNING_RATE)
+    decay = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, len(batches))
+    for batch in batches:
+        errors = examples.errors[batch]
+        losses = negative_log_likelihood(errors.nan_to_num(), head(examples.inputs[batch]))
+        optimizer.zero_grad()
+        (losses * ~errors.isnan()).mean().backward()
+        optimizer.step()
+        decay.step()
