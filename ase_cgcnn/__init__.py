@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ase_cgcnn.errors import CGCNNWarning as CGCNNWarning
     from ase_cgcnn.models.importer import import_checkpoint as import_checkpoint
     from ase_cgcnn.models.predict import predict as predict
+    from ase_cgcnn.screening.run import ScreenSummary as ScreenSummary
     from ase_cgcnn.screening.screen import screen as screen
     from ase_cgcnn.store.build import build as build
     from ase_cgcnn.store.download import download as download
@@ -31,6 +32,7 @@ _HOMES = {
     "CGCNNError": "errors",
     "CGCNNWarning": "errors",
     "Explanation": "analysis.explain",
+    "ScreenSummary": "screening.run",
     "build": "store.build",
     "download": "store.download",
     "embed": "analysis.embed",

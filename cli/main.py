@@ -22,7 +22,7 @@ from ase_cgcnn_cli import (
     train,
     tune,
 )
-from ase_cgcnn_cli.console import say
+from ase_cgcnn_cli.console import say, tolerate_any_console
 
 app = typer.Typer(
     help="Predict the properties of crystals with a crystal graph convolutional network.",
@@ -59,6 +59,7 @@ class _Announcer(logging.Handler):
 
 
 def main() -> None:
+    tolerate_any_console()
     library_log = logging.getLogger("ase_cgcnn")
     library_log.addHandler(_Announcer())
     library_log.setLevel(logging.INFO)

@@ -1,4 +1,4 @@
-"""What screening gives for one input, and what a writer is told."""
+"""One row with its structure, and what a writer is told about the job."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,33 +10,17 @@ from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.models.predictions import Row
 from ase_cgcnn.models.registry import Model
 from ase_cgcnn.runtime.tally import Tally
-from ase_cgcnn.screening.where import Kind
+from ase_cgcnn.screening.table import Kind
+from ase_cgcnn.stability.stability import Stability
 
 
 @dataclass(slots=True)
 class Entry:
-    """The structure and its site values are kept only if an output needs them."""
+    """What the writers that work row by row are given. A failed input has only a row."""
 
     row: Row
     crystal: Crystal | None = None
-    sites: np.ndarray | None = None
-
-    def to_json(self) -> list[Any]:
-        crystal = self.crystal
-        if crystal is None:
-            return [self.row]
-        arrays = (crystal.cell, crystal.positions, crystal.numbers, self.sites)
-        shares = [list(site.items()) for site in crystal.occupancies or ()]
-        return [self.row, *(None if array is None else array.tolist() for array in arrays), shares]
-
-    @classmethod
-    def from_json(cls, parts: list[Any]) -> "Entry":
-        if len(parts) == 1:
-            return cls(parts[0])
-        row, cell, positions, numbers, sites, shares = parts
-        occupancies = list(map(dict, shares)) or None
-        crystal = Crystal(np.array(cell), np.array(positions), np.array(numbers), occupancies)
-        return cls(row, crystal, None if sites is None else np.array(sites))
+    sites: np.ndarray | None = None  # (sites,) the parts of the model's first site target
 
 
 Write = Callable[[Entry], object]
@@ -44,7 +28,10 @@ Write = Callable[[Entry], object]
 
 @dataclass
 class Context:
+    """`kinds` and `tally` are complete only by the time that a writer closes."""
+
     model: Model
-    kinds: dict[str, Kind]  # every column, in order
+    kinds: dict[str, Kind]  # every column, in order; the user's own join the end as they are met
     choices: dict[str, Any]  # the options that chose the rows
-    tally: Tally  # complete by the time that a writer closes
+    tally: Tally
+    stability: Stability | None = None

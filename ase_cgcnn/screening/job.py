@@ -1,99 +1,125 @@
-"""The work on one chunk of inputs. It is the same on this machine and on a cluster's workers."""
+"""The work on one task. It is the same in this process, in a local worker and on a cluster."""
 
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from pathlib import Path
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, NamedTuple
 
-from ase_cgcnn.crystal.crystal import Failure
-from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.graph.encode import Encoded, encode_chunk
-from ase_cgcnn.io.reading import Chunk
+import numpy as np
+
+from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.predict import Predictor
-from ase_cgcnn.models.predictions import all_columns, row_of
+from ase_cgcnn.models.predictions import Predictions
 from ase_cgcnn.models.registry import Model, ModelName, resolve
-from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.tally import Tally
-from ase_cgcnn.screening.entries import Entry
-from ase_cgcnn.screening.where import Kind
+from ase_cgcnn.screening.selection import Listed, Selection
+from ase_cgcnn.screening.table import Kind, ResultTable
 
-if TYPE_CHECKING:
-    from ase_cgcnn.screening.store_hull import Hull
+VOLUME = "volume_per_atom"
 
-_HULL = "energy_above_hull"
-Done = tuple[list[Entry], Tally]
+
+class Prepared(NamedTuple):
+    """A task after the part of its work that needs no network."""
+
+    task: Any
+    tally: Tally  # skipped files and notes; the crystals are not counted yet
+
+
+Prepare = Callable[[Any, GraphSettings], Prepared]
+Predict = Callable[[Predictor, Any], Predictions]
+
+
+@dataclass
+class TaskResult:
+    """All that the main process, and the journal, need to know of one task."""
+
+    ids: list[str]  # of every input, listed or not
+    sources: list[str]
+    listed: list[Listed]
+    matched: int  # crystals that passed the filter
+    label_kinds: dict[str, Kind]  # the user's own columns
+    tally: Tally
+
+
+@dataclass(frozen=True)
+class Loadable:
+    """Names a predictor, which each process loads only once."""
+
+    model: ModelName
+    device: str
+    hull: tuple[str, ...]
+    stamp: str  # changes when the model's or the hull's files do
+
+
+@lru_cache(maxsize=1)
+def predictor_of(loadable: Loadable) -> Predictor:
+    return Predictor(resolve(loadable.model), loadable.device, loadable.hull)
 
 
 @dataclass(frozen=True)
 class Job:
-    """Small enough to go with every task; each process loads what it names only once."""
+    """Small enough to be sent with every task."""
 
-    model: ModelName
-    device: str
-    hull: Path | None
-    keep_structures: bool
-    stamp: str  # changes when the model's or the hull's file does
+    predictor: Loadable
+    graph: GraphSettings
+    prepare: Prepare | None
+    predict: Predict
+    kinds: Mapping[str, Kind]  # the columns that every row has
+    predicted_by: str
+    selection: Selection
+    scale_volume: bool
+    formats: list[Callable[[ResultTable, Model], list[Any]]]  # one for each output
 
-    def __call__(self, chunk: Chunk) -> Done:
-        engine = engine_of(self)
-        return engine.finish(encode_chunk(chunk, engine.model.graph))
+    def __call__(self, task: Any) -> TaskResult:
+        return self.finish(self.begin(task))
 
+    def begin(self, task: Any) -> Prepared:
+        return self.prepare(task, self.graph) if self.prepare else Prepared(task, Tally())
 
-class Engine:
-    def __init__(self, job: Job) -> None:
-        self._job = job
-        self.model: Model = resolve(job.model)
-        self.columns = self.model.columns
-        if job.hull:
-            if FORMATION not in self.columns:
-                raise CGCNNError(
-                    f"--hull needs {FORMATION}, which the model {self.model.name} does not give. "
-                    "Use --model all or --model formation."
-                )
-            ends = [name.removeprefix(FORMATION) for name in self.model.targets[FORMATION].columns]
-            own = [
-                name
-                for name in self.columns
-                if name not in (_HULL, _HULL + "_low", _HULL + "_high")
-            ]
-            self.columns = [*own, *(_HULL + end for end in ends), "decomposition"]
+    def finish(self, prepared: Prepared) -> TaskResult:
+        predictor = predictor_of(self.predictor)
+        predictions = self.predict(predictor, prepared.task)
+        if self.scale_volume:
+            predictions = _at_predicted_volume(predictions)
+        table = ResultTable(predictions, self.kinds, self.predicted_by)
 
-    def kinds(self) -> dict[str, Kind]:
-        kinds: dict[str, Kind] = dict.fromkeys(all_columns(self.columns), "text")
-        kinds |= {name: "number" for name in self.columns if name != "decomposition"}
-        classes = (target for target in self.model.targets.values() if target.classes)
-        kinds.update({t.name: "truth" if t.is_truth else "text" for t in classes})
-        return kinds
-
-    @cached_property
-    def predictor(self) -> Predictor:
-        return Predictor(self.model, self._job.device)
-
-    @cached_property
-    def hull(self) -> "Hull | None":
-        if self._job.hull is None:
-            return None
-        from ase_cgcnn.screening.store_hull import Hull
-
-        return Hull(self._job.hull)
-
-    def finish(self, encoded: tuple[list[Encoded | Failure], int]) -> Done:
-        entries, tally, by_site = [], Tally(skipped=encoded[1]), self.model.site_targets
-        for result in self.predictor(encoded[0]):
-            if isinstance(result, Failure):
-                tally.fail(result.error)
-                entries.append(Entry(row_of(result, self.columns)))
-                continue
-            if self.hull:
-                self.hull.add_to(result)
-            tally.succeed(result.crystal.id, result.warnings)
-            entries.append(entry := Entry(row_of(result, self.columns)))
-            if self._job.keep_structures:
-                entry.crystal, entry.sites = (
-                    result.crystal,
-                    result.sites[by_site[0]] if by_site else None,
-                )
-        return entries, tally
+        chosen = self.selection.choose(table)
+        listed = []
+        if len(chosen.rows):
+            part = table if len(chosen.rows) == len(table) else table.take(chosen.rows)
+            outputs = [format(part, predictor.model) for format in self.formats]
+            formatted = map(list, zip(*outputs, strict=True))
+            rows = chosen.rows.tolist()
+            listed = list(map(Listed, rows, chosen.keys, part.failed.tolist(), formatted))
+        return TaskResult(
+            ids=predictions.crystals.ids,
+            sources=predictions.crystals.sources,
+            listed=listed,
+            matched=chosen.matched,
+            label_kinds=table.label_kinds(),
+            tally=_counted(predictions, prepared.tally),
+        )
 
 
-engine_of = lru_cache(maxsize=1)(Engine)
+def _counted(predictions: Predictions, tally: Tally) -> Tally:
+    for row in sorted(predictions.errors):
+        tally.fail(predictions.errors[row])
+    for row in sorted(predictions.warnings):
+        tally.succeed(predictions.crystals.ids[row], predictions.warnings[row])
+    tally.done += len(predictions) - len(predictions.errors) - len(predictions.warnings)
+    return tally
+
+
+def _at_predicted_volume(predictions: Predictions) -> Predictions:
+    """Each cell scaled alike in every direction. One with no predicted volume stays as it is."""
+    crystals = predictions.crystals
+    wanted = predictions.columns[VOLUME] * predictions.compositions.sum(axis=1)
+    rows = np.flatnonzero(wanted > 0)
+    factors = np.ones(len(crystals))
+    factors[rows] = np.cbrt(wanted[rows] / np.abs(np.linalg.det(crystals.cells[rows])))
+    scaled = replace(
+        crystals,
+        cells=crystals.cells * factors[:, None, None],
+        positions=crystals.positions * factors.repeat(crystals.site_count)[:, None],
+    )
+    return replace(predictions, crystals=scaled)

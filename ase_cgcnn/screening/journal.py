@@ -1,53 +1,55 @@
 """The file beside an output that lets a stopped screening go on.
 
-It has a line of JSON for each finished chunk. A line is reused only if the chunk's inputs are
-unchanged, so a resumed run gives what a new one would.
+It has a line of JSON for each finished task, after a checksum of that line and the task's inputs.
+A line is reused only if both are unchanged, so a resumed run gives what a new one would.
 """
 
 import json
 import zlib
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
+from typing import BinaryIO
 
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.files import File
-from ase_cgcnn.io.reading import Chunk, Record
 from ase_cgcnn.runtime.tally import Tally
-from ase_cgcnn.screening.entries import Entry
+from ase_cgcnn.screening.job import TaskResult
+from ase_cgcnn.screening.selection import Listed
 
 
 class Journal:
+    """`identity` is text that differs between runs whose results would."""
+
     def __init__(self, output: Path, identity: str, resume: bool) -> None:
         self.path = output.with_name(output.name + ".resume")
         self.existed = self.path.exists()
         self._header = json.dumps({"screening": identity}).encode() + b"\n"
-        self._file = self.path.open("r+b", buffering=2**16) if resume and self.existed else None
-        if self._file and self._file.readline() != self._header:
-            self._file.close()
-            raise CGCNNError(
-                f"{self.path}: is from a run with another model or other options. Repeat that "
-                "run's command with --resume, or leave --resume out to start again."
-            )
+        self._file: BinaryIO | None = None
+        if resume and self.existed:
+            self._file = self.path.open("r+b")
+            if self._file.readline() != self._header:
+                self._file.close()
+                raise CGCNNError(
+                    f"{self.path}: is from a run with another model or other options. Repeat that "
+                    "run's command with --resume, or leave --resume out to start again."
+                )
 
-    def replay(self, stamp: int) -> tuple[list[Entry], int, Tally] | None:
-        """What the next chunk gave before, if its `stamp` is the same. Stop at the first None."""
-        if not self._file:
+    def replay(self, stamp: int) -> TaskResult | None:
+        """What the next task gave before, if its `stamp` is the same. Stop at the first None."""
+        if self._file is None:
             return None
         position = self._file.tell()
         checksum, _, text = self._file.readline().partition(b" ")
-        if checksum == b"%d" % zlib.crc32(text, stamp) and text:
-            entries, matched, tally = json.loads(text)
-            return list(map(Entry.from_json, entries)), matched, Tally(**tally)
+        if text and checksum == b"%d" % zlib.crc32(text, stamp):
+            fields = json.loads(text)
+            fields["listed"] = [Listed(*row) for row in fields["listed"]]
+            fields["tally"] = Tally(**fields["tally"])
+            return TaskResult(**fields)
         self._file.seek(position)
         self._file.truncate()
         return None
 
-    def record(self, stamp: int, entries: list[Entry], matched: int, tally: Tally) -> None:
-        text = (
-            json.dumps([[entry.to_json() for entry in entries], matched, asdict(tally)]).encode()
-            + b"\n"
-        )
+    def record(self, stamp: int, result: TaskResult) -> None:
+        text = json.dumps(result, default=vars).encode() + b"\n"
         try:
             if self._file is None:
                 self._file = self.path.open("wb")
@@ -66,22 +68,3 @@ class Journal:
                 self._file.close()
         if remove:
             self.path.unlink(missing_ok=True)
-
-
-def stamp_of(chunk: Chunk) -> int:
-    """A checksum that changes when the chunk's inputs do."""
-    stamp = 0
-    for item in chunk:
-        described: object = item
-        if isinstance(item, File):
-            with suppress(OSError, ValueError):
-                status = Path(item.path).stat()
-                described = (item.source, status.st_size, status.st_mtime_ns)
-        elif isinstance(item, Record):
-            content = item.content
-            if not isinstance(content, str | dict):  # Atoms
-                arrays = (content.numbers, content.positions, content.cell.array)
-                content = ([array.tobytes() for array in arrays], content.info)
-            described = (item.id, item.source, content)
-        stamp = zlib.crc32(ascii(described).encode(), stamp)
-    return stamp

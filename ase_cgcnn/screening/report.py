@@ -47,7 +47,7 @@ def write_report(path: Path, context: Context) -> Iterator[Write]:
     head, tail = page.split("/*DATA*/")
     site_targets = context.model.site_targets
     colours = _SiteColours(context.model.targets[site_targets[0]]) if site_targets else None
-    stability = getattr(context, "stability", None)
+    stability = context.stability
     systems: set[frozenset[int]] = set()
 
     def write(entry: Entry) -> None:

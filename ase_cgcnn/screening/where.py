@@ -1,150 +1,223 @@
-"""`--where` expressions. Python's parser builds the tree; only the nodes below are ever run."""
+"""`--where` expressions. Python's parser builds the tree; only the nodes below are ever run.
+
+An expression is evaluated on whole columns. A comparison with a missing value is neither true nor
+false, as in SQL, so a row with no gap passes neither `band_gap > 1` nor `not band_gap > 1`.
+"""
 
 import ast
 import operator
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from functools import reduce
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ase_cgcnn.crystal.elements import NUMBERS
-from ase_cgcnn.crystal.formula import parse_formula
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.models.predictions import Row
 from ase_cgcnn.runtime.schema import unknown
+from ase_cgcnn.screening.table import Kind, ResultTable
 
-Kind = Literal["number", "text", "truth"]
-Term = tuple[Kind, Callable[[Row], Any]]
+Evaluate = Callable[[ResultTable], Any]  # to a (C,) array, or to one value for every row
 
-_LONGEST = 2000
-_COMPARISONS: dict[type, Callable[[Any, Any], bool]] = {
+_LONGEST = 2000  # characters; it bounds the depth of the tree
+# With false as 0 and true as 1, this makes `and` a minimum, `or` a maximum and `not` a reflection.
+_UNKNOWN = 0.5
+_COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
-    ast.In: lambda part, whole: part in whole,
-    ast.NotIn: lambda part, whole: part not in whole,
+    ast.In: np.frompyfunc(lambda part, whole: part in whole, 2, 1),
+    ast.NotIn: np.frompyfunc(lambda part, whole: part not in whole, 2, 1),
 }
-_ARITHMETIC: dict[type, Callable[[float, float], float]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: lambda top, bottom: top / bottom if bottom else float("nan"),
+_ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: lambda top, bottom: top / np.where(bottom == 0, np.nan, bottom),
 }
-_ELEMENT_TESTS: dict[str, Callable[[set[int], set[int]], bool]] = {
-    "has": lambda held, named: named <= held,
-    "has_any": lambda held, named: bool(named & held),
-    "only": lambda held, named: held <= named,
+# Of a (C, ELEMENTS) array that says which elements each crystal has, and some atomic numbers.
+_ELEMENT_TESTS: dict[str, Callable[[np.ndarray, list[int]], np.ndarray]] = {
+    "has": lambda held, named: held[:, named].all(axis=1),
+    "has_any": lambda held, named: held[:, named].any(axis=1),
+    "only": lambda held, named: held[:, named].sum(axis=1) == held.sum(axis=1),
 }
-_WORDS = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|\b(?i:(and|or|not|in|true|false))\b""")
+_TOKEN = re.compile(
+    r"""(?P<text>"[^"]*"|'[^']*')|`(?P<column>[^`]*)`|\b(?P<word>(?i:and|or|not|in|true|false))\b"""
+)
+_PARSER_ERRORS = (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError)
 
 
-def parse_where(text: str, kinds: Mapping[str, Kind]) -> Callable[[Row], bool]:
-    """A test of a row whose columns are of these kinds. Every mistake is found here."""
-    quoted: dict[str, str] = {}
+class _Term(NamedTuple):
+    """Numbers and truths evaluate to floats with NaN for no value, and text to text."""
 
-    def normal(found: re.Match[str]) -> str:
-        if found[2] is not None:
-            quoted[name := f"_column{len(quoted)}"] = found[2]
-            return name
-        if found[3] in NUMBERS:  # In is indium
-            return found[3]
-        word = (found[3] or "").lower()
-        return word.capitalize() if word in ("true", "false") else word or found[1]
+    kind: Kind
+    evaluate: Evaluate
 
+
+def parse_where(text: str, kinds: Mapping[str, Kind]) -> Callable[[ResultTable], np.ndarray]:
+    """A test of each row of a table with columns of these kinds. Every mistake is found here."""
     try:
-        if len(text) > _LONGEST:
-            raise CGCNNError(f"it is longer than {_LONGEST} characters.")
-        tree = ast.parse(_WORDS.sub(normal, " ".join(text.splitlines())).strip(), mode="eval")
-        return _Compiler(kinds, quoted).condition(tree.body)
+        condition = _Compiler(kinds).condition(_tree(text))
     except CGCNNError as error:
         cause = str(error)
-    except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError):
+    except _PARSER_ERRORS:
         cause = "it cannot be parsed. Use < <= > >= == != with and, or, not and brackets."
-    listed = "" if "Known:" in cause else f" Columns: {', '.join(kinds)}."
-    raise CGCNNError(f"--where {text[:200]!r}: {cause}{listed}")
+    else:
+
+        def passes(table: ResultTable) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return np.broadcast_to(condition(table) == 1, len(table))
+
+        return passes
+    columns = "" if "Known:" in cause else f" Columns: {', '.join(kinds)}."
+    raise CGCNNError(f"--where {text[:200]!r}: {cause}{columns}")
+
+
+def columns_in(text: str) -> list[str]:
+    """The columns that an expression names, from the left; none if it cannot be parsed."""
+    try:
+        nodes = list(ast.walk(_tree(text)))
+    except _PARSER_ERRORS:
+        return []
+    in_calls = {part for node in nodes if isinstance(node, ast.Call) for part in ast.walk(node)}
+    names = [node for node in nodes if isinstance(node, ast.Name) and node not in in_calls]
+    names.sort(key=lambda node: node.col_offset)
+    return list(dict.fromkeys(node.id for node in names))
+
+
+def _tree(text: str) -> ast.expr:
+    """Python's tree, having allowed keywords in any case and names in backticks."""
+    if len(text) > _LONGEST:
+        raise CGCNNError(f"it is longer than {_LONGEST} characters.")
+    columns: dict[str, str] = {}
+
+    def as_python(token: re.Match[str]) -> str:
+        if token["column"] is not None:
+            placeholder = f"_column{len(columns)}"
+            columns[placeholder] = token["column"]
+            return placeholder
+        if token["text"] or token["word"] in NUMBERS:  # In is indium
+            return token[0]
+        word = token["word"].lower()
+        return word.capitalize() if word in ("true", "false") else word
+
+    one_line = " ".join(text.splitlines())
+    tree = ast.parse(_TOKEN.sub(as_python, one_line).strip(), mode="eval").body
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = columns.get(node.id, node.id)
+    return tree
 
 
 class _Compiler:
-    def __init__(self, kinds: Mapping[str, Kind], quoted: dict[str, str]) -> None:
-        self._kinds, self._quoted = kinds, quoted
+    def __init__(self, kinds: Mapping[str, Kind]) -> None:
+        self._kinds = kinds
 
-    def condition(self, node: ast.expr) -> Callable[[Row], bool]:
-        kind, value = self._term(node)
-        if kind == "number" or (kind == "text" and not isinstance(node, ast.Name)):
-            raise CGCNNError(
-                f"{ast.unparse(node)} is not true or false; compare it with something."
-            )
-        return lambda row: bool(value(row))
-
-    def _number(self, node: ast.expr) -> Callable[[Row], float]:
-        kind, value = self._term(node)
-        if kind != "number":
-            raise CGCNNError(f"{ast.unparse(node)} is not a number.")
-        return value
-
-    def _term(self, node: ast.expr) -> Term:
+    def condition(self, node: ast.expr) -> Evaluate:
+        """To 0, `_UNKNOWN` or 1 for each row."""
         match node:
-            case ast.Constant(value=bool() as truth):
-                return "truth", lambda _: truth
-            case ast.Constant(value=int() | float() as number):
-                constant = float(number)
-                return "number", lambda _: constant
-            case ast.Constant(value=str() as text):
-                return "text", lambda _: text
-            case ast.Name(id=name):
-                return self._column(self._quoted.get(name, name))
             case ast.UnaryOp(op=ast.Not(), operand=operand):
-                test = self.condition(operand)
-                return "truth", lambda row: not test(row)
-            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-                value, factor = self._number(operand), -1 if isinstance(sign, ast.USub) else 1
-                return "number", lambda row: factor * value(row)
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
-                one, other, combine = self._number(left), self._number(right), _ARITHMETIC[type(op)]
-                return "number", lambda row: combine(one(row), other(row))
+                negated = self.condition(operand)
+                return lambda table: 1 - negated(table)
             case ast.BoolOp(op=op, values=values):
-                tests, join = (
-                    list(map(self.condition, values)),
-                    all if isinstance(op, ast.And) else any,
-                )
-                return "truth", lambda row: join(test(row) for test in tests)
+                parts = [self.condition(value) for value in values]
+                join = np.minimum if isinstance(op, ast.And) else np.maximum
+                return lambda table: reduce(join, (part(table) for part in parts))
             case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
-                return "truth", self._chain(node)
-            case ast.Call(func=ast.Name(id=name), args=[_, *_] as arguments, keywords=[]) if (
+                operands = pairwise([node.left, *node.comparators])
+                links = [self._comparison(op, *next(operands)) for op in ops]
+                return lambda table: reduce(np.minimum, (link(table) for link in links))
+            case ast.Compare():
+                raise _not_allowed(node)
+
+        kind, evaluate = self._term(node)
+        if kind == "truth":
+            return lambda table: np.nan_to_num(evaluate(table), nan=_UNKNOWN)
+        if kind == "text" and isinstance(node, ast.Name):
+            return lambda table: (evaluate(table) != "").astype(float)
+        raise CGCNNError(f"{ast.unparse(node)} is not true or false; compare it with something.")
+
+    def _term(self, node: ast.expr) -> _Term:
+        match node:
+            case ast.Constant(value=bool() | int() | float() as value):
+                number = np.float64(value)
+                return _Term("truth" if isinstance(value, bool) else "number", lambda _: number)
+            case ast.Constant(value=str() as text):
+                return _Term("text", lambda _: text)
+            case ast.Name(id=name):
+                return self._column(name)
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return _Term("number", self._number(operand))
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                positive = self._number(operand)
+                return _Term("number", lambda table: -positive(table))
+            case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
+                left = self._number(node.left)
+                right = self._number(node.right)
+                combine = _ARITHMETIC[type(op)]
+                return _Term("number", lambda table: combine(left(table), right(table)))
+            case ast.UnaryOp(op=ast.Not()) | ast.BoolOp() | ast.Compare():
+                condition = self.condition(node)
+                return _Term("truth", lambda table: _as_truth(condition(table)))
+            case ast.Call(func=ast.Name(id=name), args=[_, *_], keywords=[]) if (
                 name in _ELEMENT_TESTS
             ):
-                named, holds = set(map(_element, arguments)), _ELEMENT_TESTS[name]
-                return "truth", lambda row: holds(set(parse_formula(row["formula"]) or ()), named)
-        raise CGCNNError(
-            f"{ast.unparse(node)[:60]} is not allowed. Use columns, numbers, text in quotes, "
-            "comparisons, and, or, not, and has(O), has_any(Pb, Cd) or only(Li, Fe, O)."
-        )
+                return _element_test(name, node.args)
+        raise _not_allowed(node)
 
-    def _column(self, name: str) -> Term:
+    def _number(self, node: ast.expr) -> Evaluate:
+        term = self._term(node)
+        if term.kind != "number":
+            raise CGCNNError(f"{ast.unparse(node)} is not a number.")
+        return term.evaluate
+
+    def _column(self, name: str) -> _Term:
         if name not in self._kinds:
             hint = f" For an element, write has({name})." if name in NUMBERS else ""
             raise CGCNNError(f"{unknown('column', name, self._kinds)}{hint}")
-        if name == "warnings":
-            return "text", lambda row: "; ".join(row[name])
         if self._kinds[name] == "text":
-            return "text", lambda row: row[name] or ""
-        return self._kinds[name], operator.itemgetter(name)
+            return _Term("text", lambda table: table.texts(name))
+        return _Term(self._kinds[name], lambda table: table.numbers(name))
 
-    def _chain(self, node: ast.Compare) -> Callable[[Row], bool]:
-        nodes = [node.left, *node.comparators]
-        terms = list(map(self._term, nodes))
-        links = []
-        for at, op in enumerate(node.ops):
-            kinds = {terms[at][0], terms[at + 1][0]}
-            on_text = isinstance(op, ast.In | ast.NotIn)
-            if ("text" in kinds or on_text) and kinds != {"text"}:
-                raise CGCNNError(f"{ast.unparse(node)} compares text with something that is not.")
-            if on_text and ast.unparse(nodes[at + 1]) == "formula":
+    def _comparison(self, op: ast.cmpop, left_node: ast.expr, right_node: ast.expr) -> Evaluate:
+        left = self._term(left_node)
+        right = self._term(right_node)
+        compare = _COMPARISONS[type(op)]
+        is_search = isinstance(op, ast.In | ast.NotIn)
+
+        def of_texts(table: ResultTable) -> np.ndarray:
+            return np.asarray(compare(left.evaluate(table), right.evaluate(table)), float)
+
+        def of_numbers(table: ResultTable) -> np.ndarray:
+            one = left.evaluate(table)
+            other = right.evaluate(table)
+            return np.where(np.isnan(one) | np.isnan(other), _UNKNOWN, compare(one, other))
+
+        if left.kind == right.kind == "text":
+            if is_search and ast.unparse(right_node) == "formula":
                 raise CGCNNError("'S' in formula would also find Si and Sn. Write has(S).")
-            links.append((_COMPARISONS[type(op)], terms[at][1], terms[at + 1][1]))
-        return lambda row: all(compare(left(row), right(row)) for compare, left, right in links)
+            return of_texts
+        if is_search or "text" in (left.kind, right.kind):
+            whole = ast.unparse(ast.Compare(left_node, [op], [right_node]))
+            raise CGCNNError(f"{whole} compares text with something that is not.")
+        return of_numbers
+
+
+def _as_truth(condition: np.ndarray) -> np.ndarray:
+    return np.where(condition == _UNKNOWN, np.nan, condition)
+
+
+def _element_test(name: str, arguments: list[ast.expr]) -> _Term:
+    test = _ELEMENT_TESTS[name]
+    named = sorted({_element(argument) for argument in arguments})
+    return _Term(
+        "truth", lambda table: test(table.predictions.compositions > 0, named).astype(float)
+    )
 
 
 def _element(node: ast.expr) -> int:
@@ -152,3 +225,10 @@ def _element(node: ast.expr) -> int:
     if symbol not in NUMBERS:
         raise CGCNNError(f"{symbol[:40]} is not an element. Write symbols, as in has(Li, O).")
     return NUMBERS[symbol]
+
+
+def _not_allowed(node: ast.expr) -> CGCNNError:
+    return CGCNNError(
+        f"{ast.unparse(node)[:60]} is not allowed. Use columns, numbers, text in quotes, "
+        "comparisons, and, or, not, and has(O), has_any(Pb, Cd) or only(Li, Fe, O)."
+    )

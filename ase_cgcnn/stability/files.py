@@ -1,7 +1,8 @@
 """References from a user's store or table."""
 
-import csv
 import math
+import re
+import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,7 +11,10 @@ import numpy as np
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.formula import parse_formula
+from ase_cgcnn.crystal.labels import is_missing
 from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.tables import column_key, read_table
+from ase_cgcnn.io.text import as_number
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.stability.references import References
 
@@ -19,6 +23,16 @@ _HDF5_SIGNATURE = b"\x89HDF"
 # in a second or two.
 _SAMPLE = 800
 _SAMPLE_FOR_ELEMENT = 12
+
+# As the Materials Project, pymatgen and Matbench Discovery name them, in order of preference.
+_FORMULA_HEADERS = (
+    *("formula", "formula_pretty", "pretty_formula", "reduced_formula", "full_formula"),
+    *("chemical_formula", "composition"),
+)
+_ENERGY_HEADERS = (FORMATION, "e_form_per_atom")
+_UNIT = re.compile(r"[(\[]eV/atom[)\]]", re.IGNORECASE)
+_LOWEST_ENERGY = -6.0  # eV/atom; the most stable known compounds are near -4.5
+_LOWEST_ELEMENT = -0.5  # eV/atom; no correction moves an element so far
 
 
 @dataclass
@@ -73,9 +87,55 @@ def _sample(compositions: Compositions) -> np.ndarray:
 
 
 def _read_table(path: Path) -> ReferenceFile:
-    with path.open() as file:
-        rows = list(csv.DictReader(file))
-    compositions = Compositions.of_dicts(parse_formula(row["formula"]) or {} for row in rows)
-    references = References(compositions, np.array([float(row[FORMATION]) for row in rows]))
-    assert math
-    return ReferenceFile(references.take(np.flatnonzero(compositions.sizes > 1)))
+    table = read_table(path, unnamed=lambda _: None, id_names=_FORMULA_HEADERS)
+    headers = {column_key(_UNIT.sub("", header)): header for header in table.columns}
+    header = next((headers[name] for name in _ENERGY_HEADERS if name in headers), None)
+    if header is None:
+        raise CGCNNError(
+            f"{path}: has no column {FORMATION}. A table for --hull needs that, in eV/atom, and a "
+            "column formula."
+        )
+
+    compositions = []
+    energies = []
+    for line, formula, cell in zip(table.lines, table.ids, table.columns[header], strict=True):
+        if not is_missing(cell):
+            compositions.append(_composition(formula, f"{path}: line {line}"))
+            energies.append(_energy(cell, f"{path}: line {line}"))
+    if not energies:
+        raise CGCNNError(f"{path}: has no value under {header}. Fill that column in.")
+
+    everything = References(Compositions.of_dicts(compositions), np.array(energies))
+    is_element = everything.compositions.sizes == 1
+    file = ReferenceFile(everything.take(np.flatnonzero(~is_element)))
+    if blank := len(table.ids) - len(energies):
+        file.notes.append(f"{path}: rows with no {header} were left out ({blank:,})")
+    if (everything.energies[is_element] < _LOWEST_ELEMENT).any():
+        file.notes.append(
+            f"{path}: has an element far below 0, which is every element's formation energy. Such "
+            "rows were left out. Check that these are not total energies"
+        )
+    return file
+
+
+def _composition(formula: str, place: str) -> dict[int, float]:
+    amounts = parse_formula(unicodedata.normalize("NFKC", formula))  # which lowers subscripts
+    if amounts is None:
+        raise CGCNNError(
+            f"{place}: {formula[:40]!r} is not a formula. Write it like Ca(OH)2 or Li0.5CoO2."
+        )
+    return amounts
+
+
+def _energy(cell: str, place: str) -> float:
+    energy = as_number(cell.replace(",", "."))
+    if energy is None or not math.isfinite(energy):
+        raise CGCNNError(
+            f"{place}: {cell[:40]!r} is not a number. Give it in eV/atom, with no unit."
+        )
+    if energy < _LOWEST_ENERGY:
+        raise CGCNNError(
+            f"{place}: {energy:g} is lower than any formation energy in eV/atom. Convert total "
+            "energies, kJ/mol or energies for a formula unit."
+        )
+    return energy

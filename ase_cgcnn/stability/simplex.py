@@ -2,7 +2,6 @@
 
 For K elements it minimises `sum(w * energy)` over weights `w >= 0` whose mixture has the wanted
 atom fractions. The pure elements, at energy 0, are the first basis, so there is no first phase.
-The functions allocate nothing, which keeps compiling short.
 """
 
 from typing import NamedTuple
@@ -10,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_cgcnn.crystal.elements import ELEMENTS
-from ase_cgcnn.runtime.compiled import compiled, inlined
+from ase_cgcnn.runtime.compiled import kernel, subroutine
 
 NO_PHASE = -1
 _SAME_FRACTION = 1e-6
@@ -44,7 +43,7 @@ class Scratch(NamedTuple):
     direction: np.ndarray  # (K,) the entering phase as a mixture of the basis
 
 
-@compiled
+@kernel
 def solve(
     phases: Phases,
     offsets: np.ndarray,
@@ -77,7 +76,7 @@ def solve(
             scratch.row_of[numbers[first + row]] = -1
 
 
-@inlined
+@subroutine
 def _gather(
     phases: Phases,
     numbers: np.ndarray,
@@ -117,7 +116,7 @@ def _gather(
     return count, same
 
 
-@inlined
+@subroutine
 def _minimise(
     phases: Phases,
     count: int,

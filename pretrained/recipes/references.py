@@ -22,7 +22,6 @@ from scipy.optimize import minimize
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.formula import parse_formula
-from ase_cgcnn.graph.encode import encode_all
 from ase_cgcnn.io.inputs import InputStream
 from ase_cgcnn.io.reading import read_chunk
 from ase_cgcnn.models.predict import Predictor
@@ -80,21 +79,15 @@ def compositions_of(crystals: Crystals) -> Compositions:
 
 def predicted(crystals: Crystals) -> Level:
     """Formation energies, with NaN where the model gives none."""
-    predictor = Predictor(resolve(MODEL), "cpu")
-
-    def work(rows: np.ndarray) -> np.ndarray:
-        results = predictor(encode_all(list(crystals.take(rows)), predictor.model.graph))
-        return np.array(
-            [
-                [getattr(r, "values", {}).get(FORMATION + end, np.nan) for r in results]
-                for end in ("", "_high")
-            ]
-        )
-
-    tasks = np.array_split(np.arange(len(crystals)), 1 + len(crystals) // CHUNK)
-    with mapped(work, tasks) as results:
+    parts = np.array_split(np.arange(len(crystals)), 1 + len(crystals) // CHUNK)
+    with mapped(predicted_part, map(crystals.take, parts)) as results:
         energy, high = np.concatenate(list(results), axis=1)
     return Level(energy, high - energy)
+
+
+def predicted_part(crystals: Crystals) -> np.ndarray:
+    columns = Predictor(resolve(MODEL), "cpu").predict(crystals).columns
+    return np.array([columns[FORMATION], columns[f"{FORMATION}_high"]])
 
 
 def predict_known(known: Known, structures: Crystals) -> References:

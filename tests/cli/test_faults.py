@@ -74,10 +74,10 @@ def test_screen_stopped_midway_resumes_to_the_same_files(
     with pytest.raises(CGCNNError, match="other options"):
         screen(many_file, outputs, resume=True, model="formation")
 
-    from ase_cgcnn.screening.job import Engine
+    from ase_cgcnn.screening.job import Job
 
-    finish, chunks = Engine.finish, []
-    monkeypatch.setattr(Engine, "finish", lambda *arguments: chunks.append(1) or finish(*arguments))
+    finish, chunks = Job.finish, []
+    monkeypatch.setattr(Job, "finish", lambda *arguments: chunks.append(1) or finish(*arguments))
     assert screen(many_file, outputs, resume=True, workers=1, **choices).done == 8000
     assert 0 < len(chunks) < 40
     assert sorted(tmp_path.iterdir()) == outputs

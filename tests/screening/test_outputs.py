@@ -1,15 +1,14 @@
 import json
-import subprocess
-import sys
 
 import ase.io
 import numpy as np
 import pytest
+from ase.constraints import FixAtoms
 from ase.db import connect
-from crystals import EXAMPLES, FORMATION, csv_rows, labelled
+from crystals import EXAMPLES, FORMATION, csv_rows, labelled, salt
 from pymatgen.core import Composition, Structure
 
-from ase_cgcnn import CGCNNError, predict, screen
+from ase_cgcnn import CGCNNError, __version__, predict, screen
 
 IDS = ["=1+1", "<b>", "007", "1000041", 'a "b" \\ c', "T", "1e5", "line\nbreak", "né, 1", "-x"]
 
@@ -40,7 +39,7 @@ def test_csv(screened):
         f"{FORMATION}_low",
         f"{FORMATION}_high",
     ]
-    assert list(read[0])[-4:] == ["metal_probability", "is_metal", "warnings", "error"]
+    assert list(read[0])[-3:] == ["predicted_by", "warnings", "error"]
     assert [row["id"] for row in read] == ["'=1+1", *IDS[1:-1], "'-x", "missing", "CuAu-alloy"]
     assert read[0][FORMATION] == f"{rows[0][FORMATION]:.6g}"
     assert (read[-2][FORMATION], "no such file" in read[-2]["error"]) == ("", True)
@@ -87,16 +86,65 @@ def test_an_output_screens_to_the_same_rows_disorder_included(screened, suffix):
 
 
 def test_ase_db_can_query_it(screened):
-    command = [
-        sys.executable,
-        "-m",
-        "ase",
-        "db",
-        screened[0] / "out.db",
-        "crystal_id=CuAu-alloy,band_gap<1",
-        "-n",
+    assert connect(screened[0] / "out.db").count("crystal_id=CuAu-alloy,band_gap<1") == 1
+
+
+def test_what_the_user_had_is_kept(tmp_path):
+    atoms = salt()
+    atoms.info = {"band_gap": 8.123456789, "energy": -7.0, "batch": -3, "note": "=1,2", "K": True}
+    atoms.set_initial_magnetic_moments([1.5, 0])
+    atoms.set_constraint(FixAtoms([1]))
+    screen(atoms, [tmp_path / f"a.{suffix}" for suffix in ("csv", "jsonl", "extxyz", "db", "html")])
+    (text,) = csv_rows(tmp_path / "a.csv")
+    assert list(text.items())[-5:] == [
+        ("input_band_gap", "8.123456789"),
+        ("energy", "-7.0"),
+        ("batch", "-3"),
+        ("note", "'=1,2"),
+        ("K", "True"),
     ]
-    assert subprocess.run(command, capture_output=True, text=True).stdout.strip() == "1 row"
+    row = json.loads((tmp_path / "a.jsonl").read_text())
+    assert row["input_band_gap"] == 8.123456789 != row["band_gap"]
+    assert row["predicted_by"] == text["predicted_by"] == f"ase-cgcnn {__version__}, model all"
+
+    frame = ase.io.read(tmp_path / "a.extxyz")
+    record = connect(tmp_path / "a.db").get(1)
+    for read, info in ((frame, frame.info), (record.toatoms(), record.data)):
+        for name in ("input_band_gap", "band_gap", "batch", "note", "K", "predicted_by"):
+            assert info[name] == row[name]
+        assert info["input_energy"] == -7.0
+        assert read.get_potential_energy() == pytest.approx(2 * row[FORMATION])
+        assert read.get_initial_magnetic_moments().tolist() == [1.5, 0]
+        assert read.constraints[0].index.tolist() == [1]
+
+
+def test_the_users_columns_filter_and_sort_even_if_they_come_late(tmp_path):
+    frames = [salt() for _ in range(450)]
+    frames[1].info = {"id": 'two\r\n"lines"', "early": "x"}
+    for i in (300, 420, 440):
+        frames[i].info = {"late": i, "band_gap": 1.0 * (i < 430)}
+    options = {"model": "bandgap", "workers": 1}
+
+    summary = screen(frames, where="input_band_gap > 0", sort="late", descending=True, **options)
+    assert [(row["late"], row["early"]) for row in summary.rows] == [(420, None), (300, None)]
+    with pytest.raises(CGCNNError, match="late"):
+        screen(frames, where="lat > 0", **options)
+
+    columns = screen(frames, tmp_path / "a.csv", **options).columns
+    rows = csv_rows(tmp_path / "a.csv")
+    assert columns[-3:] == ["early", "late", "input_band_gap"]
+    assert all(list(row) == columns and None not in row.values() for row in rows)
+    assert [row["late"] for row in rows if row["late"]] == ["300", "420", "440"]
+    assert (len(rows), rows[1]["early"], rows[1]["id"].split()) == (450, "x", ["two", '"lines"'])
+
+
+def test_repeated_ids_are_made_unique_in_every_output(tmp_path):
+    atoms = salt()
+    atoms.info["id"] = "a"
+    summary = screen([atoms, atoms], [tmp_path / "a.csv", tmp_path / "a.extxyz"])
+    assert [row["id"] for row in csv_rows(tmp_path / "a.csv")] == ["a", "a#2"]
+    assert [frame.info["id"] for frame in ase.io.read(tmp_path / "a.extxyz", ":")] == ["a", "a#2"]
+    assert "duplicate" in summary.notes[0]
 
 
 def test_an_unknown_format_and_a_run_with_nothing_to_show_keep_old_files(tmp_path):

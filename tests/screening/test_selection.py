@@ -2,26 +2,41 @@ import numpy as np
 import pytest
 
 from ase_cgcnn import CGCNNError
-from ase_cgcnn.screening.entries import Entry
-from ase_cgcnn.screening.selection import Selection
-from ase_cgcnn.screening.where import parse_where
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.crystals import Crystals
+from ase_cgcnn.models.predictions import Predictions
+from ase_cgcnn.screening import selection as selecting
+from ase_cgcnn.screening.selection import Listed, Selection, ranking_for
+from ase_cgcnn.screening.table import ResultTable, renamed
+from ase_cgcnn.screening.where import columns_in, parse_where
 
-KINDS = {
-    "id": "text",
-    "formula": "text",
-    "gap": "number",
-    "my y": "number",
-    "is_metal": "truth",
-    "warnings": "text",
-}
-ROW = {
-    "id": "a or b",
-    "formula": "Li0.5SiO2",
-    "gap": 1.5,
-    "my y": -2.0,
-    "is_metal": False,
-    "warnings": ["a slab"],
-}
+USUAL = {"id": "text", "formula": "text", "gap": "number", "is_metal": "truth", "warnings": "text"}
+KINDS = {**USUAL, "my y": "number", "tag": "text"}
+ROW = {"id": "a or b", "gap": 1.5, "is_metal": False, "labels": {"my y": -2.0}}
+
+
+def table_of(rows):
+    """Each row is of LiSiO2, with a warning."""
+    numbers = np.array([3, 14, 8, 8])
+    crystals = Crystals.of(
+        [
+            Crystal(np.eye(3), np.eye(4, 3), numbers, id=row["id"], labels=row.get("labels", {}))
+            for row in rows
+        ]
+    )
+    predictions = Predictions(
+        crystals=crystals,
+        compositions=crystals.compositions(),
+        formulas=["LiSiO2"] * len(rows),
+        columns={
+            "gap": np.array([row.get("gap") for row in rows], float),
+            "is_metal": np.array([row.get("is_metal") for row in rows], object),
+        },
+        sites={},
+        warnings={i: ["a slab"] for i in range(len(rows))},
+        errors={i: row["error"] for i, row in enumerate(rows) if "error" in row},
+    )
+    return ResultTable(predictions, USUAL, "a test")
 
 
 @pytest.mark.parametrize(
@@ -38,10 +53,11 @@ ROW = {
         ("only(Si, O)", False),
         ("warnings and 'slab' in warnings", True),
         ("gap / 0 > 1", False),
+        ("(gap > 1) == true and 1 < 2 and only(Li, Li, Si, O)", True),
     ],
 )
 def test_expressions(text, expected):
-    assert parse_where(text, KINDS)(ROW) is expected
+    assert parse_where(text, KINDS)(table_of([ROW])).tolist() == [expected]
 
 
 @pytest.mark.parametrize(
@@ -52,6 +68,7 @@ def test_expressions(text, expected):
         "gapp > 1",
         "gap",
         "gap < 'a'",
+        "gap is 1",
         "has(Xx)",
         "has()",
         "O",
@@ -70,17 +87,72 @@ def test_mistakes_are_found_at_once_with_the_columns_listed(text):
         parse_where(text, KINDS)
 
 
-@pytest.mark.parametrize("descending", [False, True])
-@pytest.mark.parametrize(("sort", "top"), [("gap", None), ("gap", 7), (None, 7), (None, None)])
-def test_ranking_agrees_with_sorting_everything(sort, top, descending):
-    values = np.random.default_rng(0).integers(0, 30, 400).tolist()
-    rows = [{"id": str(at), "gap": float(value), "error": None} for at, value in enumerate(values)]
-    selection, listed = Selection(KINDS, "gap > 3", sort, descending and bool(sort), top), []
-    for at in range(0, 400, 5):
-        listed += selection.take(*selection.admit([Entry(row) for row in rows[at : at + 5]]))
-        assert not top or len(selection.rest()) <= top
-    expected = [row for row in rows if row["gap"] > 3]
-    assert selection.matched == len(expected)
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("gap > 1", False),
+        ("not gap > 1", False),
+        ("gap != 1", False),
+        ("not is_metal", False),
+        ("is_metal == false", False),
+        ("`my y` < 1 or `my y` >= 1", False),
+        ("gap > 1 or has(O)", True),
+        ("not (gap > 1 and has(Pb))", True),
+        ("not tag", True),
+    ],
+)
+def test_a_missing_value_is_neither_true_nor_false(text, expected):
+    row = {"id": "a", "labels": {"my y": "no number"}}
+    assert parse_where(text, KINDS)(table_of([row])).tolist() == [expected]
+
+
+def test_the_columns_that_an_expression_names():
+    assert columns_in("(1 < gap + 1) and has(O) or `my y` > gap") == ["gap", "my y"]
+
+
+def test_renaming_loses_no_column():
+    labels = {"gap": 1, "input_gap": 2, "mine": 3}
+    assert renamed(labels, {"gap"}) == {"input_input_gap": 1, "input_gap": 2, "mine": 3}
+
+
+@pytest.mark.parametrize("where", [None, "id != '7'"])
+@pytest.mark.parametrize("top", [None, 7, 380])
+@pytest.mark.parametrize(
+    ("sort", "descending"),
+    [(None, False), ("gap", False), ("gap", True), ("tag", False), ("tag", True)],
+)
+def test_ranking_agrees_with_sorting_everything(where, top, sort, descending, monkeypatch):
+    monkeypatch.setattr(selecting, "_MOST_BYTES_HELD", 1000)
+    rows = []
+    for i, value in enumerate(np.random.default_rng(0).integers(0, 30, 400).tolist()):
+        rows.append({"id": str(i), "gap": value or None, "labels": {"tag": f"t{value}"}})
+        if i % 50 == 3:
+            rows[-1]["error"] = "bad"
+
+    selection = Selection(KINDS, where, sort, descending, top)
+    ranking = ranking_for(selection, None)
+    listed = []
+    matched = 0
+    for first in range(0, 400, 20):
+        table = table_of(rows[first : first + 20])
+        chosen = selection.choose(table)
+        matched += chosen.matched
+        part = [
+            Listed(row, key, bool(table.failed[row]), [], str(first + row))
+            for row, key in zip(chosen.rows.tolist(), chosen.keys, strict=True)
+        ]
+        listed += ranking.take(ranking.admit(part))
+    listed += ranking.rest()
+    ranking.close()
+
+    def value(row):
+        return row["gap"] if sort == "gap" else row["labels"]["tag"]
+
+    good = [row for row in rows if "error" not in row and not (where and row["id"] == "7")]
+    expected = good if where or top else rows
     if sort:
-        expected.sort(key=lambda row: row["gap"], reverse=descending)
-    assert [entry.row for entry in listed + selection.rest()] == expected[:top]
+        valued = sorted((row for row in good if value(row)), key=value, reverse=descending)
+        missing = [row for row in good if not value(row)]
+        expected = valued + missing + [row for row in expected if "error" in row]
+    assert matched == len(good)
+    assert [row.id for row in listed] == [row["id"] for row in expected[:top]]

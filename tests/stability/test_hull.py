@@ -1,100 +1,129 @@
-import ase.io
+import csv
+import gzip
+import itertools
+
 import numpy as np
 import pytest
-from ase import Atoms
-from crystals import EXAMPLES, FORMATION, labelled
+from crystals import FORMATION
 from pymatgen.analysis.phase_diagram import PDEntry, PhaseDiagram
 from pymatgen.core import Composition, Element
+from scipy.optimize import linprog
 
-from ase_cgcnn import CGCNNError, build, predict, screen
-from ase_cgcnn.screening.store_hull import Hull
-from ase_cgcnn.store.reader import Store
+from ase_cgcnn.crystal.compositions import Compositions
+from ase_cgcnn.crystal.formula import parse_formula
+from ase_cgcnn.stability.hull import Hull
+from ase_cgcnn.stability.references import References
 
-
-def store_of(path, frames):
-    ase.io.write(path.with_suffix(".extxyz"), frames)
-    build(path.with_suffix(".extxyz"), path)
-    return path
+ELEMENTS = [3, 26, 15, 8, 9, 25, 11, 83, 1, 92, 16, 30, 47, 57, 64, 74]
 
 
-def references(path, energies):
-    frames = [
-        Atoms(formula, pbc=True, info={FORMATION: energy}) for formula, energy in energies.items()
-    ]
-    for atoms in frames:
-        atoms.cell, atoms.positions[:, 0] = [2 * len(atoms), 3, 3], 2 * np.arange(len(atoms))
-    return store_of(path, frames)
+def compositions(*formulas):
+    return Compositions.of_dicts(map(parse_formula, formulas))
 
 
-def assert_agrees_with_pymatgen(path, queries):
-    hull = Hull(path)
-    with Store(path) as store:
-        compositions = [
-            c for run in store.runs(np.arange(len(store))) for c in store.compositions(run)
-        ]
-        known = [
-            (c, e)
-            for c, e in zip(compositions, store.label(FORMATION), strict=True)
-            if len(c) > 1 and e == e
-        ]
+def hull_of(energies):
+    return Hull(References(compositions(*energies), list(energies.values())))
+
+
+def random_compositions(random, count, elements, most, whole=True):
+    made = []
+    for _ in range(count):
+        numbers = random.choice(elements, random.integers(1, most + 1), replace=False).tolist()
+        size = len(numbers)
+        amounts = random.integers(1, 4, size) if whole else random.uniform(0.001, 1, size)
+        made.append(dict(zip(numbers, amounts.tolist(), strict=True)))
+    return made
+
+
+def by_pymatgen(known, energies, numbers):
+    """The hull energy of any composition of these elements."""
 
     def composition(amounts):
         return Composition({Element.from_Z(number): amount for number, amount in amounts.items()})
 
-    for query in queries(compositions):
-        entries = [
-            PDEntry(composition(c), e * sum(c.values()))
-            for c, e in known
-            if c.keys() <= query.keys()
-        ]
-        diagram = PhaseDiagram(entries + [PDEntry(composition({number: 1}), 0) for number in query])
-        assert hull.decompose(query).energy == pytest.approx(
-            diagram.get_hull_energy_per_atom(composition(query)), abs=1e-6
-        )
+    entries = [PDEntry(composition({number: 1}), 0) for number in numbers]
+    for amounts, energy in zip(known, energies, strict=True):
+        if len(amounts) > 1 and amounts.keys() <= set(numbers):
+            entries.append(PDEntry(composition(amounts), energy * sum(amounts.values())))
+    diagram = PhaseDiagram(entries)
+    return lambda amounts: diagram.get_hull_energy_per_atom(composition(amounts))
 
 
-def test_random_systems_agree_with_pymatgen(tmp_path):
-    random = np.random.default_rng(0)
-    energies = {
-        "Li{}Fe{}P{}O{}".format(*counts): random.uniform(-2, 0.3)
-        for counts in random.integers(0, 4, (60, 4))
-        if any(counts)
-    }
+@pytest.mark.parametrize("size", [2, 3, 4, 7])
+@pytest.mark.parametrize("ties", [False, True])
+def test_random_systems_agree_with_pymatgen(size, ties):
+    random = np.random.default_rng(size)
+    # The last element is outside the system, and its compounds must play no part.
+    known = random_compositions(random, 70, ELEMENTS[: size + 1], min(size, 5))
+    known += random_compositions(random, 10, ELEMENTS[:size], size, whole=False)
+    energies = random.uniform(-2, 0.3, len(known))
+    if ties:
+        energies = energies.round()
     queries = [
-        {n: x for n, x in zip((3, 26, 15, 8), random.uniform(-0.3, 1, 4), strict=True) if x > 0}
-        for _ in range(40)
+        *random_compositions(random, 25, ELEMENTS[:size], size),
+        *random_compositions(random, 25, ELEMENTS[:size], size, whole=False),
+        *(amounts for amounts in known[:25] if ELEMENTS[size] not in amounts),
     ]
-    assert_agrees_with_pymatgen(
-        references(tmp_path / "a.h5", energies), lambda _: [q for q in queries if len(q) > 1]
-    )
+    hull = Hull(References(Compositions.of_dicts(known), energies))
+    expected = map(by_pymatgen(known, energies, ELEMENTS[:size]), queries)
+    assert hull.energies(Compositions.of_dicts(queries)) == pytest.approx(list(expected), abs=1e-7)
 
 
-def test_real_systems_agree_with_pymatgen(mp_store):
-    assert_agrees_with_pymatgen(mp_store, lambda known: [c for c in known[::3000] if len(c) > 1])
+def test_sixteen_elements_agree_with_a_general_solver():
+    random = np.random.default_rng(0)
+    known = [c for c in random_compositions(random, 1500, ELEMENTS, 4) if len(c) > 1]
+    energies = random.uniform(-2, 0, len(known)).round(1)
+    queries = [dict.fromkeys(ELEMENTS, 1.0), *random_compositions(random, 8, ELEMENTS, 16, False)]
+
+    def fractions(amounts):
+        return np.array([amounts.get(number, 0) for number in ELEMENTS]) / sum(amounts.values())
+
+    matrix = np.hstack([np.eye(16), np.array([fractions(amounts) for amounts in known]).T])
+    costs = np.concatenate([np.zeros(16), energies])
+    expected = [linprog(costs, A_eq=matrix, b_eq=fractions(query)).fun for query in queries]
+    hull = Hull(References(Compositions.of_dicts(known), energies))
+    assert hull.energies(Compositions.of_dicts(queries)) == pytest.approx(expected, abs=1e-7)
 
 
-def test_columns_worked_by_hand(tmp_path):
-    store = references(tmp_path / "a.h5", {"MgO": -3.0, "Mg2O2": -2.0, "Al2O3": -3.4, "Si": -0.3})
-    rows = {row["id"]: row for row in screen(EXAMPLES, hull=store).rows}
-    spinel = rows["spinel"]
-    for end in ("", "_low", "_high"):
-        assert spinel["energy_above_hull" + end] == pytest.approx(
-            spinel[FORMATION + end] + (2 * 3.0 + 5 * 3.4) / 7
-        )
-    assert (spinel["decomposition"], spinel["warnings"]) == ("0.714 Al2O3 + 0.286 MgO", [])
-    assert rows["Si"]["energy_above_hull"] == rows["Si"][FORMATION]
-    assert rows["NaCl"]["energy_above_hull"] < 0
-    assert "no known compound in Cl-Na" in rows["NaCl"]["warnings"][0]
-    with pytest.raises(CGCNNError, match="--hull needs"):
-        screen(EXAMPLES, hull=store, model="bandgap")
+def test_real_systems_agree_with_pymatgen(shared):
+    with gzip.open(shared / "data" / "references.csv.gz", "rt") as file:
+        rows = list(csv.DictReader(file))
+    known = [parse_formula(row["formula"]) for row in rows]
+    energies = [float(row[FORMATION]) for row in rows]
+    hull = Hull(References(Compositions.of_dicts(known), energies))
+    queries = [parse_formula("Li0.9Fe0.5Mn0.5PO4"), *known[::8000]]
+    expected = [by_pymatgen(known, energies, list(query))(query) for query in queries]
+    assert hull.energies(Compositions.of_dicts(queries)) == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("shifted", "warning"), [("", None), ("O S F Cl", "its crystals"), ("Cl", "those with Cl")]
-)
-def test_references_on_another_scale_are_noticed(shifted, warning, tmp_path):
-    frames = labelled()
-    for atoms, row in zip(frames, predict(frames), strict=True):
-        atoms.info[FORMATION] = row[FORMATION] - 0.2 * (atoms.symbols[1] in shifted.split())
-    notes = screen(EXAMPLES / "MgO.cif", hull=store_of(tmp_path / "a.h5", frames)).notes
-    assert warning in notes[0] if warning else not notes
+def test_decompositions_worked_by_hand():
+    hull = hull_of({"Mg2O2": -2.0, "MgO": -3.0, "Al2O3": -3.4, "MgO2": -1.0, "Si": -0.3})
+    competition = hull.compete(compositions("MgAl2O4", "Mg4O4", "MgO2", "Si8", "NaCl3"))
+    assert competition.hull.energy == pytest.approx([-(2 * 3.0 + 5 * 3.4) / 7, -3, -2, 0, 0])
+    assert hull.decompositions(competition) == [
+        "0.714 Al2O3 + 0.286 MgO",
+        "1 MgO",
+        "0.667 MgO + 0.333 O",
+        "1 Si",
+        "0.75 Cl + 0.25 Na",
+    ]
+
+
+def test_known_compositions_need_not_be_on_the_hull():
+    hull = hull_of({"MgO": -3.0, "MgO2": 0.5, "Li0.5CoO2": -1.0})
+    asked = compositions("Mg3O3", "Mg2O4", "LiCo2O4", "Fe", "Mg2O", "Mg1000O1001", "MgOF")
+    assert hull.known(asked).tolist() == [True] * 4 + [False] * 3
+
+
+def test_within_gives_a_system_and_its_subsystems():
+    known = random_compositions(np.random.default_rng(1), 300, ELEMENTS[:7], 4)
+    hull = Hull(References(Compositions.of_dicts(known), np.arange(300)))
+    for system in itertools.combinations(ELEMENTS[:5], 3):
+        expected = [i for i, c in enumerate(known) if len(c) > 1 and c.keys() <= set(system)]
+        assert sorted(hull.within(system).energies) == expected
+    assert len(hull.within([2])) == 0
+
+
+def test_nothing_to_solve_and_nothing_known():
+    assert len(hull_of({"MgO": -3.0}).energies(compositions())) == 0
+    assert hull_of({}).energies(compositions("MgO")).tolist() == [0]

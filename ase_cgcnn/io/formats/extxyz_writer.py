@@ -58,9 +58,13 @@ def frame_text(crystal: Crystal, info: Mapping[str, Any], arrays: Mapping[str, A
     if crystal.constraints is not None:
         _add_constraints(atoms, crystal.constraints, crystal.cell)
     lattice = " ".join(map(repr, crystal.cell.ravel().tolist()))
-    pairs = " ".join(f"{_quoted(key)}={_value(value)}" for key, value in info.items())
-    comment = f'Lattice="{lattice}" Properties={atoms.properties} {pairs} pbc="T T T"'
+    comment = f'Lattice="{lattice}" Properties={atoms.properties} {info_text(info)} pbc="T T T"'
     return "\n".join([str(len(atoms.lines)), comment, *atoms.lines, ""])
+
+
+def info_text(info: Mapping[str, Any]) -> str:
+    """The `key=value` pairs of a comment line."""
+    return " ".join(f"{_quoted(key)}={_value(value)}" for key, value in info.items())
 
 
 def _add_constraints(atoms: _AtomLines, constraints: Constraints, cell: np.ndarray) -> None:

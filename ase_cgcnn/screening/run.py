@@ -1,0 +1,162 @@
+"""Running a screening: hand out the tasks, and take their results in order to the outputs."""
+
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+from ase_cgcnn.io.ids import UniqueIds
+from ase_cgcnn.models.predictions import Row
+from ase_cgcnn.runtime.parallel import mapped
+from ase_cgcnn.runtime.tally import Tally
+from ase_cgcnn.screening.entries import Context
+from ase_cgcnn.screening.job import TaskResult
+from ase_cgcnn.screening.journal import Journal
+from ase_cgcnn.screening.plan import Options, Plan, Source, plan_screening
+from ase_cgcnn.screening.selection import Listed, ranking_for
+from ase_cgcnn.screening.table import widest_kind
+from ase_cgcnn.screening.writers.formats import writing
+from ase_cgcnn.screening.writers.tables import WriteRow
+
+
+@dataclass
+class ScreenSummary(Tally):
+    """What `screen` and `search` return: a `Tally` of the inputs, and what was listed.
+
+    Attributes:
+        matched: How many crystals passed `where`.
+        listed: How many of those were written, or are in `rows`.
+        columns: The names of the columns, in order. The user's own come last.
+        rows: A dict for each listed input, with None where it has no value. It is empty if the
+            rows went to files.
+    """
+
+    matched: int = 0
+    listed: int = 0
+    columns: list[str] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
+
+
+def run_screening(source: Source, options: Options) -> ScreenSummary:
+    """Predict, filter, rank and write the crystals of a source."""
+    plan = plan_screening(source, options)
+    summary = ScreenSummary(notes=list(plan.predictor.notes))
+    if not plan.outputs:
+        _run(source, options, plan, summary, journal=None)
+        return summary
+
+    journal = Journal(plan.outputs[0], plan.identity, options.resume)
+    if journal.existed and not options.resume:
+        summary.note("a stopped run was started again; --resume would have gone on from it")
+    try:
+        _run(source, options, plan, summary, journal)
+    except BaseException:
+        journal.close(remove=not summary.done and not journal.existed)
+        raise
+    journal.close(remove=True)
+    return summary
+
+
+def _run(
+    source: Source, options: Options, plan: Plan, summary: ScreenSummary, journal: Journal | None
+) -> None:
+    with ExitStack() as stack:
+        collector = _Collector(stack, plan, summary)
+
+        def collect(result: TaskResult) -> None:
+            collector.take(result)
+            if options.progress:
+                options.progress(summary.done + summary.failed, source.total)
+
+        tasks = iter(source.tasks)
+        if journal and options.resume:
+            for task in tasks:
+                earlier = journal.replay(source.stamp(task))
+                if earlier is None:
+                    tasks = chain([task], tasks)
+                    break
+                collect(earlier)
+
+        stamps: deque[int] = deque()  # of the tasks that are out
+
+        def stamped(task: Any) -> Any:
+            stamps.append(source.stamp(task))
+            return task
+
+        for result in _results(stack, plan, options, map(stamped, tasks) if journal else tasks):
+            result.listed = collector.ranking.admit(result.listed)
+            if journal:
+                journal.record(stamps.popleft(), result)
+            collect(result)
+
+        if not summary.failed or _is_mistyped(source.paths, plan):
+            summary.require_any(source.paths)
+        collector.finish()
+
+
+def _is_mistyped(inputs: list[str], plan: Plan) -> bool:
+    """Rows that say only "no such file" must not take the place of an earlier result."""
+    nothing_exists = bool(inputs) and not any(map(os.path.lexists, inputs))
+    return nothing_exists and any(path.exists() for path in plan.outputs)
+
+
+def _results(
+    stack: ExitStack, plan: Plan, options: Options, tasks: Iterator[Any]
+) -> Iterator[TaskResult]:
+    """Workers do the whole job, unless the network needs torch, which a fork does not survive."""
+    job = plan.job
+    if options.scheduler or not plan.predictor.uses_torch:
+        return stack.enter_context(mapped(job, tasks, options.workers, options.scheduler))
+    if job.prepare is None:
+        return map(job, tasks)
+    return map(job.finish, stack.enter_context(mapped(job.begin, tasks, options.workers)))
+
+
+class _Collector:
+    """The part of the work that must go in order. `stack` closes the outputs."""
+
+    def __init__(self, stack: ExitStack, plan: Plan, summary: ScreenSummary) -> None:
+        self._summary = summary
+        self._ids = UniqueIds()
+        self._kinds = dict(plan.job.kinds)
+        predictor = plan.predictor
+        context = Context(predictor.model, self._kinds, plan.choices, summary, predictor.stability)
+        self._writers: list[WriteRow] = [
+            stack.enter_context(writing(path, context)) for path in plan.outputs
+        ] or [self._keep]
+        folder = plan.outputs[0].resolve().parent if plan.outputs else None
+        self.ranking = stack.enter_context(closing(ranking_for(plan.job.selection, folder)))
+
+    def take(self, result: TaskResult) -> None:
+        self._summary.add(result.tally)
+        self._summary.matched += result.matched
+        for name, kind in result.label_kinds.items():
+            self._kinds[name] = widest_kind({kind, self._kinds.get(name, kind)})
+        ids = self._ids.claim(result.ids, result.sources)
+        named = [
+            Listed(listed.row, listed.key, listed.failed, listed.formatted, ids[listed.row])
+            for listed in result.listed
+        ]
+        self._write(self.ranking.take(named))
+
+    def finish(self) -> None:
+        self._write(self.ranking.rest())
+        summary = self._summary
+        summary.notes += self._ids.notes()
+        summary.columns = list(self._kinds)
+        empty = dict.fromkeys(self._kinds)
+        for i, row in enumerate(summary.rows):
+            summary.rows[i] = empty | row
+
+    def _write(self, rows: Iterable[Listed]) -> None:
+        for row in rows:
+            if not row.failed:
+                self._summary.listed += 1
+            for write, formatted in zip(self._writers, row.formatted, strict=True):
+                write(row.id, formatted)
+
+    def _keep(self, id: str, row: Row) -> None:
+        self._summary.rows.append({"id": id, **row})

@@ -1,0 +1,88 @@
+import os
+import re
+
+import pytest
+from crystals import EXAMPLES, csv_rows, salt
+from typer.testing import CliRunner
+
+from ase_cgcnn import CGCNNError
+from ase_cgcnn_cli.console import show
+from ase_cgcnn_cli.main import app
+from ase_cgcnn_cli.tables import Table
+
+
+def screen(*arguments):
+    return CliRunner().invoke(app, ["screen", *map(str, arguments)], catch_exceptions=False)
+
+
+def headers(result):
+    """The words of each column's header, read downwards."""
+    lines = result.stdout.partition("─")[0].splitlines()
+    words = {}
+    for line in lines:
+        for cell in re.finditer(r"\S+( \S+)*", line):
+            words.setdefault(cell.end(), []).append(cell.group())
+    return [" ".join(words[end]) for end in sorted(words)]
+
+
+def test_the_table_fits_80_columns_with_the_deciding_ones_first(tmp_path):
+    salt().write(tmp_path / f"{'a-very-long-name-' * 6}.cif")
+    result = screen(EXAMPLES, tmp_path)
+    assert max(map(len, result.stdout.splitlines())) <= 80
+    assert headers(result)[:4] == ["id", "formula", "stable chance", "energy above hull eV/atom"]
+    assert "--columns" in result.stderr
+
+
+def test_the_columns_that_chose_the_rows_come_before_the_rest():
+    result = screen(EXAMPLES, "--where", "efermi > -9 and has(O)", "--sort", "poisson_ratio")
+    assert headers(result)[2:5] == ["poisson ratio", "efermi eV", "stable chance"]
+
+
+def test_chosen_columns():
+    result = screen(EXAMPLES / "MgO.cif", "--columns", "is_metal, decomposition")
+    assert re.search(r"MgO +MgO +no +1 MgO\n", result.stdout)
+    assert "shear modulus GPa" in headers(screen(EXAMPLES / "MgO.cif", "--columns", "all"))
+    with pytest.raises(CGCNNError, match="band_gap"):
+        screen(EXAMPLES / "MgO.cif", "--columns", "bandgap")
+
+
+def test_wide_characters_keep_a_table_straight(capsys):
+    show(Table(["id", "gap\neV"], [["氧化镁", "4.4"], ["a", "10.0"]]))
+    assert capsys.readouterr().out.splitlines()[:5] == [
+        "         gap",
+        "id        eV",
+        "────────────",
+        "氧化镁   4.4",
+        "a       10.0",
+    ]
+
+
+def test_skipped_files_can_be_listed(tmp_path):
+    salt().write(tmp_path / "a.cif")
+    (tmp_path / "notes.txt").write_text("hello")
+    assert "notes.txt" not in screen(tmp_path).stderr
+    assert "notes.txt" in screen(tmp_path, "--list-skipped").stderr
+
+
+def test_hulls_are_joined_and_only_final_structures_taken(tmp_path):
+    for name, row in (("a", "Na2Cl,-1.4"), ("b", "NaCl2,-1.4")):
+        (tmp_path / f"{name}.csv").write_text(f"formula,formation_energy_per_atom\n{row}\n")
+    (tmp_path / "run").mkdir()
+    for name in ("POSCAR", "CONTCAR"):
+        salt().write(tmp_path / "run" / name, format="vasp")
+    hulls = ["--hull", tmp_path / "a.csv", "--hull", tmp_path / "b.csv"]
+    screen(tmp_path / "run", "--final", *hulls, "-o", tmp_path / "out.csv")
+    (row,) = csv_rows(tmp_path / "out.csv")
+    assert sorted(row["decomposition"].split(" + ")) == ["0.5 Na2Cl", "0.5 NaCl2"]
+
+
+def test_a_console_that_has_only_ascii(cgcnn, tmp_path):
+    salt().write(tmp_path / "Ångström-β.cif")
+    squeezed = salt()
+    squeezed.positions[1] = squeezed.positions[0] + 0.05
+    squeezed.write(tmp_path / "squeezed.vasp")
+    result = cgcnn("screen", tmp_path, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert result.returncode == 1, result.stderr
+    assert r"Angstr\xf6m-\u03b2" in result.stdout
+    assert "+/-" in result.stdout
+    assert re.search(r"\d A\b", result.stderr)

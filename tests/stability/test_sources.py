@@ -1,0 +1,138 @@
+"""Hulls as users give them, through `screen`."""
+
+import gzip
+import hashlib
+
+import ase.io
+import numpy as np
+import pytest
+from ase.build import bulk
+from crystals import EXAMPLES, FORMATION, labelled
+
+from ase_cgcnn import CGCNNError, build, predict, screen
+from ase_cgcnn.models.registry import resolve
+from ase_cgcnn.stability.builtin import builtin
+
+ABOVE_HULL = "energy_above_hull"
+SPINEL = EXAMPLES / "spinel.cif"
+SALTS = {"KBr": 6.69, "NaBr": 6.03, "RbBr": 7.02, "CaTe": 6.40, "SrTe": 6.72, "MgO": 4.25}
+
+
+def table(path, energies):
+    lines = [f"formula,{FORMATION}", *(f"{name},{energy}" for name, energy in energies.items())]
+    path.write_text("\n".join(lines) + "\n")
+    return path
+
+
+def store(path, frames, energies):
+    for atoms, energy in zip(frames, energies, strict=True):
+        atoms.info = {FORMATION: float(energy)}
+    ase.io.write(path.with_suffix(".extxyz"), frames)
+    build(path.with_suffix(".extxyz"), path)
+    return path
+
+
+def salts():
+    return [bulk(name, "rocksalt", a=a) for name, a in SALTS.items()]
+
+
+def column(rows, name):
+    return np.array([row[name] for row in rows])
+
+
+def hull_energy(row):
+    return row[FORMATION] - row[ABOVE_HULL]
+
+
+def test_the_builtin_references_are_from_the_shipped_weights():
+    """If not, run pretrained/recipes/references.py."""
+    weights = resolve("formation").homes[FORMATION].read_bytes()
+    assert builtin().model == hashlib.sha256(weights).hexdigest()
+
+
+def test_known_compounds_are_stable_by_default_and_a_made_up_one_is_not():
+    summary = screen([EXAMPLES / "MgO.cif", EXAMPLES / "NaCl.cif", bulk("MgO", "zincblende", 4.6)])
+    *known, made_up = summary.rows
+    for row in known:
+        assert abs(row[ABOVE_HULL]) < 0.03
+        assert row["stable_probability"] > 0.5
+        assert row["decomposition"] == f"1 {row['formula']}"
+    assert made_up[ABOVE_HULL] > 0.04
+    assert made_up["stable_probability"] < 0.4
+    assert not summary.notes
+
+
+def test_which_models_have_a_hull():
+    assert ABOVE_HULL not in screen(SPINEL, hull="none").columns
+    assert ABOVE_HULL not in screen(SPINEL, model="formation").columns
+    assert ABOVE_HULL in screen(SPINEL, model="formation", hull="builtin").columns
+    with pytest.raises(CGCNNError, match="--hull needs"):
+        screen(SPINEL, hull="builtin", model="bandgap")
+    with pytest.raises(CGCNNError, match="cannot be joined"):
+        screen(SPINEL, hull=["builtin", "none"])
+    with pytest.raises(CGCNNError, match="no such store or table"):
+        screen(SPINEL, hull="bultin")
+
+
+def test_exact_references_are_used_as_given_and_sources_join(tmp_path):
+    magnesia = table(tmp_path / "a.csv", {"MgO": -3.0, "Mg2O2": -2.0, "Si": -0.3})
+    alumina = table(tmp_path / "b.csv", {"Al2O3": -3.4})
+    (row,) = screen(SPINEL, hull=[magnesia, alumina]).rows
+    for end in ("", "_low", "_high"):
+        expected = row[FORMATION + end] + (2 * 3.0 + 5 * 3.4) / 7
+        assert row[ABOVE_HULL + end] == pytest.approx(expected)
+    assert (row["decomposition"], row["warnings"]) == ("0.714 Al2O3 + 0.286 MgO", [])
+
+    deep = table(tmp_path / "c.csv", {"Mg3Al2O6": -4.5})
+    (row,) = screen(SPINEL, hull=["builtin", deep]).rows
+    assert "Mg3Al2O6" in row["decomposition"]
+    assert "Al2O3" in row["decomposition"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "id,Formula,Formation energy per atom (eV/atom)\na,Mg1 O1,-3\nb,Al₂O₃,-3.4\nc,MgO2,\n",
+        "\ufeffformula_pretty;formation_energy_per_atom\r\nMgO;-3,0\r\n(AlO1.5)2;-3,4\r\n",
+        "# mine\ne_form_per_atom\tcomposition\n-3\tOMg\n−3.4\tAl4O6\n",
+    ],
+)
+@pytest.mark.parametrize("packed", [False, True])
+def test_tables_as_people_save_them(content, packed, tmp_path):
+    path = tmp_path / ("a.csv.gz" if packed else "a.csv")
+    path.write_bytes(gzip.compress(content.encode()) if packed else content.encode())
+    assert hull_energy(screen(SPINEL, hull=path).rows[0]) == pytest.approx(-23 / 7)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (f"name,{FORMATION}\nMgO,-3\n", "no column named formula"),
+        ("formula,energy\nMgO,-3\n", f"no column {FORMATION}"),
+        (f"formula,{FORMATION}\nMgO,-3\nspinel,-3\n", "line 3: 'spinel' is not a formula"),
+        (f"formula,{FORMATION}\nMgO,low\n", "line 2: 'low' is not a number"),
+        (f"formula,{FORMATION}\nMgO,-601.6\n", "line 2: .* kJ/mol"),
+        (f"formula,{FORMATION}\nMgO,\n", "no value"),
+    ],
+)
+def test_bad_tables_are_refused_with_the_place(content, cause, tmp_path):
+    (tmp_path / "a.csv").write_text(content)
+    with pytest.raises(CGCNNError, match=rf"a\.csv.*{cause}"):
+        screen(SPINEL, hull=tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("shifted", ["", "O S F Cl", "Cl"])
+def test_a_store_on_any_scale_gives_the_same_hull(shifted, tmp_path):
+    frames = labelled(count=120)
+    energies = column(predict(frames), FORMATION)
+    shifts = [0.9 * (atoms.symbols[1] in shifted.split()) for atoms in frames]
+    summary = screen(frames, hull=store(tmp_path / "a.h5", frames, energies - shifts))
+    formulas = column(summary.rows, "formula")
+    lowest = [min(0, energies[formulas == formula].min()) for formula in formulas]
+    errors = np.abs([hull_energy(row) for row in summary.rows] - np.array(lowest))
+    if shifted:
+        assert np.median(errors[np.array(shifts) > 0]) < 0.05
+        assert "were aligned" in summary.notes[0]
+    else:
+        assert errors.max() < 1e-4
+        assert not summary.notes
