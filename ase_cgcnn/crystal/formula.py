@@ -2,57 +2,73 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import lru_cache
 
 from ase_cgcnn.crystal.crystal import Crystal, site_name
-from ase_cgcnn.crystal.elements import FORMULA_RANK, NUMBERS, SYMBOLS
+from ase_cgcnn.crystal.elements import FORMULA_RANK, HYDROGEN, NUMBERS, SYMBOLS
 from ase_cgcnn.errors import CGCNNError
 
-_SPELLINGS = {**NUMBERS, "D": 1}  # not T, which in a crystal is more often a tetrahedral site
+Amounts = Mapping[int, float]  # atoms, by atomic number
+
+HEAVIEST_IN_LABELS = NUMBERS["Cf"]  # beyond it, letters such as Og or Hs are a tagged O or H
+
+SPELLINGS = {**NUMBERS, "D": HYDROGEN}  # not T, which is more often a tetrahedral site
 # Crystallographers' names for water, hydroxyl, ammonium and the like stand for the heavy atom.
-_GROUPS = {"wat": 8, "water": 8, "oh": 8, "ow": 8, "hw": 1, "nh": 7, "ch": 6, "dw": 1}
-_HEAVIEST_IN_LABELS = 98
-_TERM = re.compile(r"([A-Z][a-z]?|[()\[\]])(\d+\.?\d*|\.\d+)?")
-_TOLERANCE = 0.03
+_GROUPS = {"oh": "O", "ow": "O", "hw": "H", "dw": "H", "nh": "N", "ch": "C"}
+_TAGGED = "HDBCNOFPS"  # elements whose labels often go on with letters, as in Oa or Hb
+_NO_ATOM = ("vac", "du")
+_TERM = re.compile(r"([A-Z][a-z]?|[()\[\]])(\d+\.?\d*|\.\d+)?", re.ASCII)
+_LONGEST_FORMULA = 500  # characters
+_WHOLE = 1e-4  # an amount this near to a whole number is one
+_TOLERANCE = 0.03  # of an element's fraction
+_TRACE = 1e-3  # of all atoms; a formula may round that much away
+_SIZE_TOLERANCE = 0.1  # a wrong symmetry is off by a factor, a rounded formula by far less
 
 
-def write_formula(amounts: Mapping[int, float], *, reduced: bool = True) -> str:
+def write_formula(amounts: Amounts, *, reduced: bool = True) -> str:
     """Such as `LiFePO4`, metals first. Fractional amounts are those of the cell."""
     whole = {number: round(amount) for number, amount in amounts.items()}
-    if all(whole[n] and abs(amount - whole[n]) < 1e-4 for n, amount in amounts.items()):
+    if all(whole[n] and abs(amount - whole[n]) < _WHOLE for n, amount in amounts.items()):
         divisor = math.gcd(*whole.values()) if reduced else 1
         amounts = {number: amount // divisor for number, amount in whole.items()}
     return site_name({n: amounts[n] for n in sorted(amounts, key=FORMULA_RANK.__getitem__)})
 
 
+def element_list(numbers: Iterable[int]) -> str:
+    """Such as `Fe, O`, in the order of a formula."""
+    return ", ".join(SYMBOLS[number] for number in sorted(numbers, key=FORMULA_RANK.__getitem__))
+
+
 @lru_cache(maxsize=4096)
 def element_of(text: str) -> int:
     """The element in `Fe`, `FE`, `Fe3+`, `Fe_pv/1a2b`, `O1`, `Ow2`, `Wat`, `NH4`, `D` and so on."""
-    found = re.match(r"\d{0,3}([A-Za-z]+)", text)
-    letters = found.group(1) if found else ""
-    if letters.lower() in _GROUPS and letters != "Nh":
-        return _GROUPS[letters.lower()]
+    match = re.match(r"\d{0,3}([A-Za-z]+)", text)
+    letters = match[1] if match else ""
+    if letters in SPELLINGS:
+        return SPELLINGS[letters]
+    if letters.lower() in _GROUPS:
+        return NUMBERS[_GROUPS[letters.lower()]]
     if letters.lower().startswith("wat"):
-        return 8
-    if letters in _SPELLINGS:
-        return _SPELLINGS[letters]
+        return NUMBERS["O"]
+    if letters.lower().startswith(_NO_ATOM):
+        raise _no_element(text)
     number = NUMBERS.get(letters[:2].capitalize(), 0)
-    if 0 < number <= _HEAVIEST_IN_LABELS and not letters.lower().startswith(("vac", "dum")):
+    if 0 < number <= HEAVIEST_IN_LABELS:
         return number
-    # A one-letter element with a tag, as in `Oa`, `C1B` or `OH2`, but not a word such as `Vac`.
     first = letters[:1].upper()
-    if first in NUMBERS and (first in "HBCNOFPS" or letters[1:].isupper() or len(letters) == 1):
-        return NUMBERS[first]
+    if first in SPELLINGS and (first in _TAGGED or letters[1:].isupper() or len(letters) == 1):
+        return SPELLINGS[first]
     raise _no_element(text)
 
 
 @lru_cache(maxsize=4096)
 def strict_element_of(text: str) -> int:
     """As `element_of`, for fields that hold a symbol and at most a charge, number or suffix."""
-    found = re.match(r"[A-Za-z]+", text)
-    number = _SPELLINGS.get(found.group().capitalize()) if found else None
-    if not number or (number > _HEAVIEST_IN_LABELS and text != SYMBOLS[number]):
+    match = re.match(r"[A-Za-z]+", text)
+    number = SPELLINGS.get(match.group().capitalize()) if match else None
+    if not number or (number > HEAVIEST_IN_LABELS and text != SYMBOLS[number]):
         raise _no_element(text)
     return number
 
@@ -66,52 +82,116 @@ def _no_element(text: str) -> CGCNNError:
 def parse_formula(text: str) -> dict[int, float] | None:
     """Amounts by atomic number, or None for text that is not plainly a formula."""
     compact = "".join(text.split())
-    if not compact or len(compact) > 500 or _TERM.sub("", compact):
+    if not compact or len(compact) > _LONGEST_FORMULA or _TERM.sub("", compact):
         return None
-    stack: list[dict[int, float]] = [{}]
+    brackets: list[dict[int, float]] = [{}]  # the amounts within each open bracket
     for token, count in _TERM.findall(compact):
-        if token in "([" and not count:
-            stack.append({})
+        if token in SPELLINGS:
+            part = {SPELLINGS[token]: 1.0}
+        elif token in "([" and not count:
+            brackets.append({})
             continue
-        if token in ")]" and len(stack) > 1:
-            part = stack.pop()
-        elif token in _SPELLINGS:
-            part = {_SPELLINGS[token]: 1.0}
+        elif token in ")]" and len(brackets) > 1:
+            part = brackets.pop()
         else:
             return None
         for number, amount in part.items():
-            stack[-1][number] = stack[-1].get(number, 0.0) + amount * float(count or 1)
-    amounts = {number: amount for number, amount in stack[0].items() if amount > 0}
-    return amounts if len(stack) == 1 and amounts else None
+            brackets[-1][number] = brackets[-1].get(number, 0.0) + amount * float(count or 1)
+    amounts = {number: amount for number, amount in brackets[0].items() if 0 < amount < math.inf}
+    return amounts if len(brackets) == 1 and amounts else None
 
 
-def same_proportions(one: Mapping[int, float], other: Mapping[int, float]) -> bool:
-    """To 3% of each element's share, with slack for traces that a formula rounds away."""
-    total, other_total = sum(one.values()), sum(other.values())
+def same_proportions(one: Amounts, other: Amounts) -> bool:
+    """To 3% of each element's fraction, with slack for traces that a formula rounds away."""
+    total = sum(one.values())
+    other_total = sum(other.values())
     return all(
         math.isclose(
-            one.get(n, 0) / total, other.get(n, 0) / other_total, rel_tol=_TOLERANCE, abs_tol=1e-3
+            one.get(number, 0) / total,
+            other.get(number, 0) / other_total,
+            rel_tol=_TOLERANCE,
+            abs_tol=_TRACE,
         )
-        for n in one.keys() | other.keys()
+        for number in one.keys() | other.keys()
     )
 
 
-def formula_mismatch(crystal: Crystal, text: str, units: float | None = None) -> str | None:
-    """A warning if the crystal is not what its file declares: `units` times the formula `text`."""
-    declared = parse_formula(text)
-    if declared is None:
-        return None
-    read = crystal.composition()
-    if declared != read and not same_proportions(declared, read):
-        formula = write_formula(read, reduced=False)
-        no_sites = ": hydrogen has no sites" if 1 in declared and 1 not in read else ""
-        return f"the file declares {text.strip()} but its sites hold {formula}{no_sites}"
-    if units:
-        atoms, expected = sum(read.values()), sum(declared.values())
+@dataclass(slots=True)
+class DeclaredFormula:
+    """What a file says that its cell holds, to be compared with what its sites hold."""
+
+    text: str
+    amounts: dict[int, float]
+    units: float | None  # Z, the formula units in the cell
+
+    @classmethod
+    def parse(cls, text: str, units: float | None = None) -> "DeclaredFormula | None":
+        amounts = parse_formula(text)
+        return cls(text.strip(), amounts, units) if amounts else None
+
+    def _placed(self, held: Amounts) -> Amounts:
+        """The formula without hydrogen, if the sites have none: X-rays often cannot place it."""
+        if HYDROGEN in held or self.amounts.keys() == {HYDROGEN}:
+            return self.amounts
+        return {number: amount for number, amount in self.amounts.items() if number != HYDROGEN}
+
+    def has_proportions_of(self, held: Amounts) -> bool:
+        return same_proportions(self._placed(held), held)
+
+    def has_size_of(self, held: Amounts) -> bool:
+        """Whether Z formula units are as many atoms. True if Z is not given."""
+        if not self.units:
+            return True
+        in_formula = sum(self._placed(held).values())
+        sizes = [in_formula * self.units]
         # pymatgen writes the whole cell as the formula, and its common factor as Z.
-        whole_cell = all(amount % units == 0 for amount in declared.values())
-        cells = [expected * units, *[expected] * whole_cell]
-        if not any(math.isclose(atoms, size, rel_tol=0.05) for size in cells):
-            formula = write_formula(read, reduced=False)
-            return f"the file declares {units:g} × {text.strip()} but its cell holds {formula}"
-    return None
+        if all(amount % self.units == 0 for amount in self.amounts.values()):
+            sizes.append(in_formula)
+        atoms = sum(held.values())
+        return any(math.isclose(atoms, size, rel_tol=_SIZE_TOLERANCE) for size in sizes)
+
+    def describes(self, held: Amounts) -> bool:
+        return self.has_proportions_of(held) and self.has_size_of(held)
+
+    def mismatch(self, held: Amounts) -> str | None:
+        """A warning that names the elements that differ, or None if the sites agree."""
+        if self.amounts != held and not same_proportions(self.amounts, held):
+            formula = write_formula(held, reduced=False)
+            differences = "; ".join(self._differences(held))
+            return f"the file declares {self.text} but its sites hold {formula}: {differences}"
+        if not self.has_size_of(held):
+            formula = write_formula(held, reduced=False)
+            return f"the file declares {self.units:g} × {self.text} but its cell holds {formula}"
+        return None
+
+    def _differences(self, held: Amounts) -> list[str]:
+        missing = self.amounts.keys() - held.keys()
+        undeclared = held.keys() - self.amounts.keys()
+        ratios = {n: held[n] / amount for n, amount in self.amounts.items() if n in held}
+        usual = _weighted_median(ratios, self.amounts)
+        # Half the tolerance: fractions also shift because the total does.
+        more = [n for n, ratio in ratios.items() if ratio > usual * (1 + _TOLERANCE / 2)]
+        less = [n for n, ratio in ratios.items() if ratio < usual * (1 - _TOLERANCE / 2)]
+        phrases = {
+            "hydrogen has no sites": missing & {HYDROGEN},
+            "no sites for {}": missing - {HYDROGEN},
+            "undeclared {}": undeclared,
+            "more {}": more,
+            "less {}": less,
+        }
+        return [text.format(element_list(numbers)) for text, numbers in phrases.items() if numbers]
+
+
+def _weighted_median(values: Mapping[int, float], weights: Amounts) -> float:
+    remaining = sum(weights[key] for key in values) / 2
+    for key in sorted(values, key=values.__getitem__):
+        remaining -= weights[key]
+        if remaining <= 0:
+            return values[key]
+    return math.nan
+
+
+def formula_mismatch(crystal: Crystal, text: str) -> str | None:
+    """A warning if the crystal does not have the proportions of the formula `text`."""
+    declared = DeclaredFormula.parse(text)
+    return declared.mismatch(crystal.composition()) if declared else None

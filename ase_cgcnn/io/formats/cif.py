@@ -1,110 +1,94 @@
 """One CIF data block as a crystal."""
 
-import math
-from contextlib import suppress
-
-import gemmi
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal
-from ase_cgcnn.crystal.formula import formula_mismatch
+from ase_cgcnn.crystal.elements import HYDROGEN
+from ase_cgcnn.crystal.formula import Amounts, DeclaredFormula, element_list
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.formats import space_groups, symmetry
-from ase_cgcnn.io.formats.cif_sites import listed_sites
-from ase_cgcnn.io.formats.cif_syntax import column, item, numbers_in, read_block
+from ase_cgcnn.io.formats.cif_sites import read_sites
+from ase_cgcnn.io.formats.cif_symmetry import read_magmoms, read_settings
+from ase_cgcnn.io.formats.cif_syntax import Block, column, item, numbers_in, read_block
+from ase_cgcnn.io.formats.fields import cell_from_parameters
+from ase_cgcnn.io.formats.readings import Evidence, best_crystal
 
-_OPERATORS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
-_UNREAD_OPERATORS = (
-    "_space_group_symop_magn_operation_xyz",
-    "_space_group_symop_magn_operation.xyz",
-    "_space_group_symop_ssg_operation_algebraic",
-)
-_HALL = ("_space_group_name_Hall", "_symmetry_space_group_name_Hall")
-_NAME = ("_space_group_name_H-M_alt", "_symmetry_space_group_name_H-M")
-_NUMBER = ("_space_group_IT_number", "_symmetry_Int_Tables_number")
-_IDENTITY = ("x,y,z",)
+_LENGTHS = ("_cell_length_a", "_cell_length_b", "_cell_length_c")
+_ANGLES = ("_cell_angle_alpha", "_cell_angle_beta", "_cell_angle_gamma")
+# Of a formula's atoms other than hydrogen. Below this, an element with no site is taken for a
+# minor one that the refinement counted with its host.
+_MOST_WITHOUT_SITES = 0.1
 
 
 def parse(text: str) -> Crystal:
+    """The crystal in the first data block of the text."""
     block = read_block(text)
-    lengths = [item(block, f"_cell_length_{axis}") for axis in "abc"]
-    if not any(lengths):
-        raise CGCNNError("has no cell. Check that it is a whole CIF of a crystal.")
-    angles = [item(block, f"_cell_angle_{axis}") for axis in ("alpha", "beta", "gamma")]
-    cell = symmetry.cell_from_parameters(
-        numbers_in(lengths), numbers_in([a or "90" for a in angles])
-    )
-    warnings = [] if all(angles) else ["cell angles that are not given were taken as 90°"]
-    formula = item(block, "_chemical_formula_sum")
-    listed = listed_sites(block, cell, formula, warnings)
-    units = numbers_in([item(block, "_cell_formula_units_Z") or "0"])[0]
+    warnings: list[str] = []
+    cell = _cell(block, warnings)
+    formula = _formula(block)
+    sites = read_sites(block, cell, formula)
+    if sites.unplaced and not sites.unit.numbers:
+        raise _lost(sites.unplaced)
+    settings = read_settings(block, cell)
+    stated_atoms = _stated_atoms(block) if len(settings) > 1 else 0.0
+    crystal = best_crystal(sites.unit, cell, settings, Evidence(formula, stated_atoms))
 
-    # Where the file allows several readings, its formula and multiplicities choose.
-    readings: list[tuple[int, str, Crystal, str | None]] = []
-    candidates = _candidates(block, cell, warnings)
-    for name, ops in candidates:
-        with suppress(*([CGCNNError] if readings or name != candidates[-1][0] else [])):
-            crystal = symmetry.expand(listed, ops, cell)
-            mismatch = formula_mismatch(crystal, formula, units if units > 0 else None)
-            faults = bool(mismatch) + (
-                len(candidates) > 1 and _against_multiplicities(block, crystal)
-            )
-            readings.append((faults, name, crystal, mismatch))
-    fewest = min(faults for faults, *_ in readings)
-    best = sorted((r for r in readings if r[0] == fewest), key=lambda r: len(r[2].numbers))
-    _, name, crystal, mismatch = best[0]
-    if any(not _same_sites(crystal, other) for _, _, other, _ in best[1:]):
-        warnings.append(f"its symmetry is ambiguous and was read as {name}; list the operators")
-    crystal.warnings += warnings + ([mismatch] if mismatch else [])
+    held = crystal.composition()
+    if lost := _lost_elements(held, sites.unplaced, formula):
+        raise _lost(lost)
+    crystal.warnings += warnings + sites.warnings
+    if formula and (mismatch := formula.mismatch(held)):
+        crystal.warnings.append(mismatch)
+    crystal.magmoms = read_magmoms(block, crystal)
     return crystal
 
 
-def _candidates(
-    block: gemmi.cif.Block, cell: np.ndarray, warnings: list[str]
-) -> list[space_groups.Setting]:
-    if any(len(block.find_values(tag)) for tag in _UNREAD_OPERATORS):
-        raise CGCNNError(
-            "is a magnetic or modulated CIF, whose symmetry is not read. Export it in P1."
-        )
-    quoted = column(block, _OPERATORS[0]) or column(block, _OPERATORS[1])
-    triplets = tuple(map(gemmi.cif.as_string, quoted))
-    stated = [item(block, *tags) for tags in (_HALL, _NAME, _NUMBER)]
-    named = space_groups.settings(*stated)
-    if any(triplets):
-        ops = symmetry.operators(triplets)
-        if len(ops) > 1 and not symmetry.fits_cell(ops, cell):
-            warnings.append("its symmetry operators do not fit its cell")
-        # Some files list too few operators for the group that they name.
-        fuller = [s for s in named if len(s[1]) > len(ops) and symmetry.fits_cell(s[1], cell)]
-        return [("the listed operators", ops), *fuller]
-    if not any(stated):
-        warnings.append("no symmetry is given: read as P1")
-        return [("P1", symmetry.operators(_IDENTITY))]
-    fitting = [setting for setting in named if symmetry.fits_cell(setting[1], cell)]
-    if not fitting:
-        raise CGCNNError(
-            f"the space group {next(filter(None, stated))[:40]!r} is unknown or does not fit the "
-            "cell. Correct it, or list the symmetry operators."
-        )
-    return fitting
+def _cell(block: Block, warnings: list[str]) -> np.ndarray:
+    lengths = [item(block, tag) for tag in _LENGTHS]
+    if not any(lengths):
+        raise CGCNNError("has no cell. Check that it is a whole CIF of a crystal.")
+    angles = [item(block, tag) for tag in _ANGLES]
+    if not all(angles):
+        warnings.append("cell angles that are not given were taken as 90°")
+        angles = [angle or "90" for angle in angles]
+    return cell_from_parameters(numbers_in(lengths), numbers_in(angles))
 
 
-def _against_multiplicities(block: gemmi.cif.Block, crystal: Crystal) -> bool:
-    counts = numbers_in(column(block, "_atom_site_symmetry_multiplicity"))
-    shares = numbers_in(column(block, "_atom_site_occupancy")) or [1.0] * len(counts)
-    stated = sum(count * share for count, share in zip(counts, shares, strict=False))
-    return stated > 0 and not math.isclose(stated, crystal.total_occupancy().sum(), rel_tol=0.02)
+def _formula(block: Block) -> DeclaredFormula | None:
+    (units,) = numbers_in([item(block, "_cell_formula_units_Z") or "0"])
+    return DeclaredFormula.parse(item(block, "_chemical_formula_sum"), units if units > 0 else None)
 
 
-def _same_sites(one: Crystal, other: Crystal) -> bool:
-    if len(one.numbers) != len(other.numbers):
-        return False
-    inverse = np.linalg.inv(one.cell)
-    waves = [
-        np.exp(2j * np.pi * c.positions @ inverse @ _PROBES).T @ c.numbers for c in (one, other)
-    ]
-    return bool(np.allclose(waves[0], waves[1], atol=0.05 * len(one.numbers)))
+def _stated_atoms(block: Block) -> float:
+    """The atoms in the cell by the sites' multiplicities, or 0 if those are not given."""
+    multiplicities = numbers_in(
+        column(block, "_atom_site_symmetry_multiplicity")
+        or column(block, "_atom_site_site_symmetry_multiplicity")
+    )
+    occupancies = numbers_in(column(block, "_atom_site_occupancy")) or [1.0] * len(multiplicities)
+    return sum(
+        multiplicity * occupancy
+        for multiplicity, occupancy in zip(multiplicities, occupancies, strict=False)
+    )
 
 
-# Two sets of sites with the same structure factors at all of these are, in practice, the same.
-_PROBES = np.indices((5, 5, 5)).reshape(3, -1)
+def _lost_elements(held: Amounts, unplaced: set[int], formula: DeclaredFormula | None) -> set[int]:
+    """The elements heavier than hydrogen that the crystal should have more of than its sites do."""
+    heavy_unplaced = unplaced - {HYDROGEN}
+    if formula is None:
+        return heavy_unplaced
+    if heavy_unplaced and not formula.describes(held):
+        return heavy_unplaced
+    missing = formula.amounts.keys() - held.keys() - {HYDROGEN}
+    # Where the sites hold an undeclared element, the formula predates a substitution.
+    if not missing or held.keys() - formula.amounts.keys() - {HYDROGEN}:
+        return set()
+    heavy = sum(amount for number, amount in formula.amounts.items() if number != HYDROGEN)
+    lost = sum(formula.amounts[number] for number in missing)
+    return missing if lost >= _MOST_WITHOUT_SITES * heavy else set()
+
+
+def _lost(elements: set[int]) -> CGCNNError:
+    return CGCNNError(
+        f"gives no position for atoms of {element_list(elements)} that it declares, so its sites "
+        "are only part of the crystal. Use a complete structure, or correct its formula."
+    )

@@ -1,14 +1,17 @@
 """Which format a file is in: by its content first, since names often mislead or say nothing."""
 
 import re
-from pathlib import Path
+from fnmatch import fnmatchcase
+from pathlib import PurePath
+from typing import Any
 
-from ase_cgcnn.io.formats import poscar, through_ase
-from ase_cgcnn.io.text import PACKED_SUFFIXES, decode, plain
+from ase_cgcnn.io.formats import unread
+from ase_cgcnn.io.text import InputFile, decode, plain, without_packing
 
 SUFFIXES = {
     ".cif": "cif",
     ".mcif": "cif",
+    ".mmcif": "cif",
     ".xyz": "extxyz",
     ".extxyz": "extxyz",
     ".vasp": "poscar",
@@ -16,86 +19,149 @@ SUFFIXES = {
     ".contcar": "poscar",
     ".res": "shelx",
     ".ins": "shelx",
+    ".shelx": "shelx",
     ".pwi": "espresso",
+    ".pwo": "espresso-out",
+    ".cell": "castep-cell",
+    ".abi": "abinit-in",
+    ".pdb": "pdb",
+    ".axsf": "xsf",
     ".traj": "traj",
+    ".aselmdb": "aselmdb",
 }
-# Files with these names are structures only if their content shows it.
+# These may quote a structure, but are none.
+_DOCUMENTS = (".md", ".rst", ".py", ".sh", ".ipynb", ".html", ".h5", ".safetensors")
+# Files with these suffixes are structures only if their content or their whole name shows it.
 _COMMON = re.compile(
-    r"\.(md|txt|rst|log|out|err|in|dat|data|csv|tsv|xlsx?|json|jsonl|ya?ml|toml|ini|cfg|py|sh|ipynb"
-    r"|html?|pdf|png|jpe?g|svg|gif|zip|tar|h5|hdf5|safetensors|pth?|pkl|npy|npz|db|docx?|com|nc)"
+    r"\.(txt|log|out|err|in|dat|data|csv|tsv|xlsx?|json|jsonl|ya?ml|toml|ini|cfg|xsd|restart|xml"
+    r"|html?|pdf|png|jpe?g|svg|gif|zip|tar|hdf5|pth?|pkl|npy|npz|db|docx?|com|nc|arc|car)"
 )
-_NUMBER = r"[-+]?[\d.][\d.eEdD+-]*"
+_NUMBER = r"[-+]?[\d.][\d.eEdD+-]*+"
+_POSITION = rf"(?:[ \t]+{_NUMBER}){{3}}"
+_LINE_END = r"[ \t]*+(?:[^\s\d.+-].*+)?\n\s*+"  # with any remark
+_VECTOR = rf"{_NUMBER}(?:[ \t]*+{_NUMBER}){{2}}{_LINE_END}"
+_VASP_HEADER = (
+    rf"\A(?:[ \t]*+\n){{0,9}}?.*+\n\s*+{_NUMBER}.*+\n\s*+(?:{_VECTOR}){{3}}"
+    r"(?:.*+\n){1,5}?[ \t]*+(?i:dir|cart|sel|[dc]$)"
+)
+
+# The first that matches decides. Outputs come first, since many echo their input.
+_SIGNATURES = {
+    "cif": r"(?im)^[ \t]*_(cell[_.]length_a|atom_site[_.]fract_x)\b",
+    "extxyz": rf"\A\s*+\d+[ \t]*\n(.*(Lattice|Properties)=|.*\n[ \t]*[A-Za-z]\w*{_POSITION})",
+    "espresso-out": r"(?m)^[ \t]*Program PWSCF",
+    "vasp-out": r"(?m)\A\s*+vasp\.\d|^ POTCAR:  ",
+    "vasp-xml": r"\A\s*+(<\?xml.*?\?>\s*+)?<modeling>",
+    "abinit-out": r"(?m)^\.Version \S+ of ABINIT",
+    "aims-output": r"Invoking FHI-aims \.\.\.",
+    "lammps-dump-text": r"(?m)^ITEM: TIMESTEP",
+    "espresso": r"(?ims)\A(?=.*^[ \t]*[&$]system\b).*\b(nat|ibrav)\s*=",
+    "shelx": r"(?ims)\A(?=.*^[ \t]*CELL[ \t]+[\d.]).*^[ \t]*SFAC[ \t]",
+    "aims": rf"(?m)^[ \t]*(lattice_vector[ \t]|atom{_POSITION}[ \t]+[A-Z][a-z]?[ \t]*$)",
+    "castep-cell": r"(?im)^[ \t]*%[ \t]*block[ \t]+positions_(frac|abs)",
+    "cp2k": r"(?im)^[ \t]*&SUBSYS\b",
+    "abinit-in": r"(?im)^[^#!\n]*?\bznucl\d*[\s=]+\d",
+    "pdb": r"(?m)^CRYST1 +\d",
+    "xsd": r"<XSD\b",
+    "car": r"\A\s*+!BIOSYM archive",
+    "xsf": r"(?m)^[ \t]*PRIM(VEC|COORD)\b",
+    "lammps-data": r"(?ms)\A(?=.*^[ \t]*\d+[ \t]+atoms\b).*[ \t](xlo[ \t]+xhi|avec)\b",
+    "cfg": r"(?m)^Number of particles *=",
+    "struct": r"LATTICE,NONEQUIV\. ?ATOMS",
+    "vasp-xdatcar": rf"(?m){_VASP_HEADER}.*configuration",
+    "poscar": rf"(?m){_VASP_HEADER}",
+}
+_LONG_CIF_HEADER = re.compile(r"(?i)(\s*+#.*\n)*+\s*+data_\S*\s+(#|_|loop_)")
+# ASE's names for formats that are read here.
+_OWN_READERS = {
+    "vasp": "poscar",
+    "res": "shelx",
+    "xyz": "extxyz",
+    "espresso-in": "espresso",
+    "proteindatabank": "pdb",
+    "cp2k-restart": "cp2k",
+    "dmol-car": "car",
+    "dmol-arc": "car",
+}
+# The first two unpickle, and the others would connect to a server.
+_NEVER = ("trj", "bundletrajectory", "mysql", "postgresql")
+# ASE's signatures for these also match files that hold no structure.
+_LOOSE_SIGNATURES = ("espresso-in", "abinit-in", "xsf")
 
 
-def unpacked_name(path: Path) -> Path:
-    return path.parent / path.stem if path.suffix.lower() in PACKED_SUFFIXES else path
-
-
-def stem(path: Path) -> str:
+def stem(file: InputFile) -> str:
     """The name without its format's suffix. `POSCAR.1` keeps its number."""
-    name = unpacked_name(path)
+    name = PurePath(without_packing(file.name))
     numbered = name.stem in ("POSCAR", "CONTCAR") and name.suffix.lower() not in SUFFIXES
     return name.name if numbered else name.stem
 
 
-def detect(path: Path, start: bytes, named: bool = False) -> str | None:
+def detect(file: InputFile, head: bytes, named: bool = False) -> str | None:
     """Our name for the format, or ASE's. None for a file that is plainly not a structure.
 
-    `start` is from `read_head`. A file that the user `named` gets the benefit of any doubt.
+    `head` is from `read_head`. A format that we know and do not read is given only for a file
+    that the user `named`, which is then refused with the way out.
     """
-    name = unpacked_name(path)
-    suffix = name.suffix.lower()
-    if start.startswith(b"SQLite format 3"):
-        return "db" if b"CREATE TABLE systems" in start or suffix == ".db" else None
-    if start.startswith(b"- of UlmASE-Trajectory"):
+    name = without_packing(file.name)
+    suffix = name[name.rfind(".") :].lower() if "." in name else ""  # pathlib is slow
+    if suffix == ".cif" and b"_cell_length_a" in head:
+        return "cif"
+    if head.startswith(b"SQLite format 3"):
+        return "db" if b"CREATE TABLE systems" in head or suffix == ".db" else None
+    if head.startswith(b"- of UlmASE-Trajectory"):
         return "traj"
-    if suffix == ".cif" and b"_cell_length_a" in start:
-        return "cif"
-    if suffix in (".md", ".rst", ".py", ".sh", ".ipynb", ".html", ".h5", ".safetensors"):
-        return None  # may quote a structure, but is none
-    text = plain(decode(start))
-    by_content = _by_content(text, suffix)
-    if by_content or suffix in SUFFIXES:
-        return by_content or SUFFIXES[suffix]
-    if re.search("POSCAR|CONTCAR", name.name.upper()) and not _COMMON.fullmatch(suffix):
+    if suffix in _DOCUMENTS:
+        return None
+    text = plain(decode(head))
+    if re.match(r'\s*+(\{\s*"|\[\s*\{)', text) and suffix not in (".cjson", ".nomad-json"):
+        return _json_kind(text, suffix)
+    if kind := _by_content(text):
+        return "vasp-xdatcar" if kind == "poscar" and "XDATCAR" in name else kind
+    if kind := unread.recognise(text, suffix):
+        return kind if named else None
+    if suffix in SUFFIXES:
+        return SUFFIXES[suffix]
+    if re.search("POSCAR|CONTCAR", name.upper()) and not _COMMON.fullmatch(suffix):
         return "poscar"
-    by_ase = through_ase.format_of(path, suffix)
-    if by_ase and not named and _COMMON.fullmatch(suffix):
-        from ase.io.formats import ioformats
-
-        known = ioformats[by_ase]
-        by_name = any(name.match(pattern) for pattern in known.globs if pattern[:2] != "*.")
-        return by_ase if by_name or known.match_magic(start) else None
-    return None if by_ase in ("cif", "vasp") else by_ase
+    kind = _by_ase(name, suffix, head)
+    return _OWN_READERS.get(kind, kind) if kind else None
 
 
-def _by_content(text: str, suffix: str) -> str | None:
-    if re.match(r'\s*(\{\s*"|\[\s*\{)', text):
-        if re.match(r'\s*\{\s*"\d+":\s*\{', text) and '"numbers"' in text and '"sites"' not in text:
-            return "json"
-        if '"sites"' not in text and '"lattice"' not in text:
-            return None
-        one_a_line = suffix == ".jsonl" or re.match(r'\s*\{.*\}[ \t]*\n\s*\{"', text)
-        return "json-lines" if one_a_line else "pymatgen"
-    if re.search(r"(?im)^[ \t]*_(cell[_.]length_a|atom_site[_.]fract_x)\b", text):
-        return "cif"
-    if re.match(rf"\s*\d+[ \t]*\n.*\n[ \t]*[A-Za-z]\w*([ \t]+{_NUMBER}){{3}}", text):
-        return "extxyz"
-    if re.match(r"\s*\d+[ \t]*\n.*(Lattice|Properties)=", text):
-        return "extxyz"
-    if re.search(r"(?im)^[ \t]*&system\b", text):
-        return "espresso"
-    if re.search(r"(?im)^CELL[ \t]+\d", text) and re.search(r"(?im)^SFAC[ \t]", text):
-        return "shelx"
-    if re.search(r"(?m)^[ \t]*lattice_vector[ \t]", text):
-        return "aims"
-    rows = poscar.significant_lines(text)[1][:9]
-    if (
-        len(rows) > 6
-        and re.fullmatch(_NUMBER, rows[0][0])
-        and all(len(row) == 3 and all(re.fullmatch(_NUMBER, w) for w in row) for row in rows[1:4])
-        and any(re.match("(?i)dir|cart|sel|[dc]$", row[0]) for row in rows[5:])
-    ):
-        return "vasp-xdatcar" if re.search(r"(?i)direct configuration=", text) else "poscar"
-    # A long header can push a CIF's cell out of sight.
-    return "cif" if re.match(r"(?i)(\s*#.*\n)*+\s*data_\S*\s+(#|_|loop_)", text) else None
+def _json_kind(text: str, suffix: str) -> str | None:
+    if re.match(r'\s*\{\s*"\d+":\s*\{', text) and '"numbers"' in text and '"sites"' not in text:
+        return "json"  # an ASE database
+    if '"sites"' not in text and '"lattice"' not in text:
+        return None
+    one_a_line = suffix == ".jsonl" or re.match(r'\s*\{.*\}[ \t]*\n\s*\{"', text)
+    return "json-lines" if one_a_line else "pymatgen"
+
+
+def _by_content(text: str) -> str | None:
+    for kind, signature in _SIGNATURES.items():
+        if re.search(signature, text):
+            return kind
+    return "cif" if _LONG_CIF_HEADER.match(text) else None  # it can push the cell out of sight
+
+
+def _by_ase(name: str, suffix: str, head: bytes) -> str | None:
+    """By the names, signatures and suffixes that ASE knows, in that order."""
+    from ase.io.formats import ioformats
+
+    is_common = _COMMON.fullmatch(suffix) is not None
+
+    def has_name(known: Any) -> bool:
+        # A plot or a log is often named after the file that it came from.
+        globs = [glob for glob in known.globs if not is_common or not glob.endswith("*")]
+        return any(fnmatchcase(name, glob) for glob in globs)
+
+    def has_signature(known: Any) -> bool:
+        return known.name not in _LOOSE_SIGNATURES and known.match_magic(head)
+
+    def has_suffix(known: Any) -> bool:
+        return not is_common and suffix[1:] in (known.name, *known.extensions)
+
+    for matches in (has_name, has_signature, has_suffix):
+        for known in ioformats.values():
+            if known.name not in _NEVER and matches(known) and known.can_read:
+                return known.name
+    return None

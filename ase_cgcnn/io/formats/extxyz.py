@@ -17,13 +17,13 @@ from ase_cgcnn.crystal.formula import strict_element_of
 from ase_cgcnn.crystal.labels import describe
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats.fields import integer, is_count, is_real, real, reals, vectors
-from ase_cgcnn.io.text import InputFile, cut_short, open_lines, plain, too_large
+from ase_cgcnn.io.text import InputFile, as_number, cut_short, open_lines, plain, too_large
 from ase_cgcnn.runtime.limits import MAX_FILE_BYTES, MAX_LENGTH
 
 _QUOTED = r'"(?:[^"\\]++|\\.)*+"'
 _VALUE = rf"{_QUOTED}|'[^']*+'|\{{[^{{}}]*+\}}|\[(?:[^\[\]]|\[[^\[\]]*+\])*+\]|\S++"
 _PAIR = re.compile(rf'({_QUOTED}|[^\s="]++)(?:\s*+=(?:\s++(?![^\s="]++=))?({_VALUE})?)?')
-_NUMBER = re.compile(r"[-+]?(?:(\d{1,300})|(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)", re.ASCII)
+_WHOLE_NUMBER = re.compile(r"[-+]?\d{1,300}", re.ASCII)
 _TRUTH = {
     **dict.fromkeys(("T", "True", "true", "TRUE"), True),
     **dict.fromkeys(("F", "False", "false", "FALSE"), False),
@@ -227,8 +227,8 @@ def _unquoted(text: str) -> str:
 
 
 def _value(text: str) -> Any:
-    if number := _NUMBER.fullmatch(text):
-        return int(text) if number[1] else real(text)
+    if (number := as_number(text)) is not None:
+        return int(text) if _WHOLE_NUMBER.fullmatch(text) else number
     if text.startswith(_JSON_MARK):
         try:
             return json.loads(text.removeprefix(_JSON_MARK))

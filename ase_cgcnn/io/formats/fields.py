@@ -1,18 +1,21 @@
-"""Numbers as the programs of the field write them."""
+"""Numbers and cells as the programs of the field write them."""
 
 import ast
 import math
 import operator
 import re
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ase_cgcnn.crystal.checks import checked_cell
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.text import cut_short
 
 BOHR = 0.529177210903  # Å (CODATA 2018)
+HARTREE = 27.211386245988  # eV
 
 # Fortran's 1.5D-3, its 1.5-101 for an exponent of three digits, and Mathematica's 1.5*^-3.
 _EXPONENT = re.compile(r"(?<=[\d.])(?:(?:[dD]|\*\^)(?=[-+]?\d)|(?=[-+]\d{3}$))")
@@ -109,3 +112,27 @@ def vectors(rows: Sequence[Sequence[str]], what: str) -> np.ndarray:
     if any(len(row) < 3 for row in rows):
         raise cut_short(f"a line of {what} has fewer than three numbers")
     return np.array(reals([word for row in rows for word in row[:3]], what)).reshape(-1, 3)
+
+
+def cell_from_parameters(lengths: Sequence[float], angles: Sequence[float]) -> np.ndarray:
+    """The cell with a along x and b in the xy plane, from lengths in Å and angles in degrees."""
+    if not all(0 < angle < 180 for angle in angles) or not all(length > 0 for length in lengths):
+        raise CGCNNError(
+            "the cell is flat, or a length or angle is not a number. Correct the cell."
+        )
+    cos_alpha, cos_beta, cos_gamma = map(_cosine, angles)
+    sin_gamma = math.sqrt(max(1 - cos_gamma**2, sys.float_info.min))
+    c_along_y = (cos_alpha - cos_beta * cos_gamma) / sin_gamma
+    c_along_z = math.sqrt(max(1 - cos_beta**2 - c_along_y * c_along_y, 0))
+    a, b, c = lengths
+    return checked_cell(
+        [
+            [a, 0.0, 0.0],
+            [b * cos_gamma, b * sin_gamma, 0.0],
+            [c * cos_beta, c * c_along_y, c * c_along_z],
+        ]
+    )
+
+
+def _cosine(degrees: float) -> float:
+    return 0.0 if degrees == 90 else math.cos(math.radians(degrees))

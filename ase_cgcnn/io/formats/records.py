@@ -15,16 +15,24 @@ from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats import (
+    abinit,
+    castep,
     cif,
     cif_syntax,
+    cp2k,
     espresso,
+    espresso_output,
     extxyz,
+    materials_studio,
+    pdb,
     poscar,
     pymatgen_json,
     shelx,
     through_ase,
+    unread,
+    vasp_outputs,
 )
-from ase_cgcnn.io.text import HEAD, InputFile, decode, plain, read_bytes
+from ase_cgcnn.io.text import HEAD, InputFile, decode, open_lines, plain, read_bytes
 
 Parser = Callable[[Any], Crystal]
 
@@ -58,7 +66,21 @@ _TEXT_FORMATS = {
     "poscar": _TextFormat(poscar.parse),
     "shelx": _TextFormat(shelx.parse, shelx.split),
     "espresso": _TextFormat(espresso.parse),
+    "castep-cell": _TextFormat(castep.parse),
+    "abinit-in": _TextFormat(abinit.parse, abinit.split_input),
+    "abinit-out": _TextFormat(abinit.parse, abinit.split_output),
+    "cp2k": _TextFormat(cp2k.parse),
+    "pdb": _TextFormat(pdb.parse, pdb.split),
+    "xsd": _TextFormat(materials_studio.parse_xsd),
+    "car": _TextFormat(materials_studio.parse_car, materials_studio.split_car),
     "pymatgen": _TextFormat(pymatgen_json.parse, pymatgen_json.split),
+}
+# Outputs that are streamed. Each step rests on the lines before it, so they are parsed in order.
+_RUN_FORMATS: dict[str, Callable[[Iterator[str]], Iterator[Crystal]]] = {
+    "vasp-xdatcar": poscar.read_xdatcar,
+    "vasp-out": vasp_outputs.read_outcar,
+    "vasp-xml": vasp_outputs.read_vasprun,
+    "espresso-out": espresso_output.read,
 }
 # Formats whose many crystals are separate candidates, never the steps of one run.
 _COLLECTIONS = ("cif", "shelx", "db", "json", "aselmdb", "pymatgen", "json-lines")
@@ -79,7 +101,20 @@ def split(file: InputFile, kind: str, head: bytes) -> Iterator[tuple[Parser, Any
         return ((extxyz.parse, frame) for frame in extxyz.split(file))
     if kind == "json-lines":
         return ((pymatgen_json.parse, line) for line in pymatgen_json.split_lines(file))
+    if kind in _RUN_FORMATS:
+        return _steps(file, kind)
+    unread.refuse_if_unread(kind)
     return ((from_object, atoms) for atoms in through_ase.split(file, kind))
+
+
+def _steps(file: InputFile, kind: str) -> Iterator[tuple[Parser, Crystal]]:
+    with open_lines(file) as lines:
+        for crystal in _RUN_FORMATS[kind](map(plain, lines)):
+            yield _already_parsed, crystal
+
+
+def _already_parsed(crystal: Crystal) -> Crystal:
+    return crystal
 
 
 def parse_records(items: Sequence[Record | Crystal | Failure]) -> Crystals:

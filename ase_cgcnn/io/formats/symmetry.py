@@ -1,173 +1,197 @@
-"""From the sites that a file lists to all the sites of the cell."""
+"""From the sites that a file lists to all the sites of the cell, for given operators."""
 
 import math
-import re
 from dataclasses import dataclass
-from functools import lru_cache
 
-import gemmi
 import numpy as np
 
-from ase_cgcnn.crystal.checks import check_count, checked, checked_cell
+from ase_cgcnn.crystal.checks import check_count, checked
 from ase_cgcnn.crystal.crystal import Crystal, Occupancy
 from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.formats.operators import applied
 from ase_cgcnn.runtime.limits import MAX_ATOMS
 
-_IDENTITY = np.eye(3, 4).tolist()
+NEARLY_FULL = 0.01  # how far from 1 a rounded occupancy times a site's order may be
+MORE_THAN_FULL = 1.05  # occupancies that add up to more cannot all be meant
+
 _TYPED = 2.1e-3  # in fractions of the cell: what typing 0.333 for 1/3 can do
 _TYPED_LENGTH = 0.1  # Å; the cap on that in a large cell
 _TOO_NEAR_TO_BE_TWO = 0.25  # Å between images that cannot all be occupied
+_FARTHEST_CELL = 1e3  # a fractional coordinate beyond this is no position
+# Images that coincide are found by rounding to a grid of 2**14 steps along each vector. The
+# offset keeps simple fractions, where special positions lie, away from the edges of its steps.
+_GRID_BITS = 14
+_GRID_OFFSET = 0.3183
+_MOST_FOR_ALL_PAIRS = 400  # points; up to here that is quicker than a tree, and than importing one
 
 
-@dataclass
-class Listed:
-    """The asymmetric unit. A shared site has a row for each element."""
+@dataclass(slots=True)
+class AsymmetricUnit:
+    """The n rows that a file lists. A shared site has a row for each element.
+
+    Attributes:
+        names: The rows' labels, which tell a repeated row from a second occupant.
+        numbers: Their atomic numbers.
+        fractions: (n, 3) positions, in fractions of the cell.
+        occupancies: Their occupancies.
+    """
 
     names: list[str]
     numbers: list[int]
-    fractions: np.ndarray  # (n, 3)
-    shares: np.ndarray  # (n,)
+    fractions: np.ndarray
+    occupancies: list[float]
 
 
-def cell_from_parameters(lengths: list[float], angles: list[float]) -> np.ndarray:
-    if not all(0 < angle < 180 for angle in angles) or not all(length > 0 for length in lengths):
-        raise CGCNNError(
-            "the cell is flat, or a length or angle is not a number. Correct the cell."
-        )
-    alpha, beta, gamma = (0.0 if a == 90 else math.cos(math.radians(a)) for a in angles)
-    sine = math.sqrt(max(1 - gamma * gamma, 1e-30))
-    skew = (alpha - beta * gamma) / sine
-    height = math.sqrt(max(1 - beta * beta - skew * skew, 0))
-    a, b, c = lengths
-    return checked_cell(
-        [[a, 0.0, 0.0], [b * gamma, b * sine, 0.0], [c * beta, c * skew, c * height]]
+@dataclass(slots=True)
+class _Images:
+    """The m distinct images of an asymmetric unit's rows."""
+
+    fractions: np.ndarray  # (m, 3)
+    rows: np.ndarray  # (m,) the row that each comes from
+
+
+def expand(
+    unit: AsymmetricUnit, operators: np.ndarray, cell: np.ndarray, *, add_up: bool = True
+) -> Crystal:
+    """The whole cell.
+
+    Partly filled rows of one element that symmetry brings together add up, as the hydrogens of a
+    methyl group on a threefold axis do. They count once if `add_up` is false, or if that would
+    overfill a site, which shows that the file lists more than the asymmetric unit.
+    """
+    images = _images(unit, operators, cell)
+    first = _first_at_same_place(images.fractions, _tolerance(cell))
+    if first is None and unit.occupancies.count(1) == len(unit.numbers):
+        numbers = unit.numbers if len(operators) == 1 else np.array(unit.numbers)[images.rows]
+        return checked(cell, images.fractions, numbers, fractional=True)
+
+    rows_by_site: dict[int, dict[int, None]] = {}  # each site's rows, as an ordered set
+    for image, row in enumerate(images.rows.tolist()):
+        rows_by_site.setdefault(image if first is None else first[image], {})[row] = None
+    sites = [tuple(rows) for rows in rows_by_site.values()]
+    once = {rows: _distinct(unit, rows, add_up=False) for rows in set(sites)}
+    added = {rows: _distinct(unit, rows, add_up=True) for rows in once}
+    overfills = any(
+        added[rows] != once[rows] and _total(unit, added[rows]) > MORE_THAN_FULL for rows in once
     )
-
-
-@lru_cache(maxsize=512)
-def operators(triplets: tuple[str, ...]) -> np.ndarray:
-    """(n, 3, 4) rotations and shifts, from text such as `-y, x-y, z+1/3`."""
-    rows = {}
-    for triplet in triplets:
-        text = re.sub(r"\d*\.\d+", _as_fraction, triplet.lower())
-        try:
-            operator = gemmi.Op(text).wrap()
-            if abs(operator.det_rot()) != gemmi.Op.DEN**3:
-                raise ValueError("it is not a rotation")
-        except (RuntimeError, ValueError) as error:
-            raise CGCNNError(
-                f"the symmetry operator {triplet[:60]!r} cannot be read. Correct it."
-            ) from error
-        rows[operator.triplet()] = operator.float_seitz()[:3]
-    return np.array(list(rows.values()))
-
-
-def _as_fraction(decimal: re.Match[str]) -> str:
-    parts = float(decimal.group()) * 24
-    return f"{round(parts)}/24" if abs(parts - round(parts)) < 0.1 else "?"
-
-
-def fits_cell(ops: np.ndarray, cell: np.ndarray) -> bool:
-    """Whether the operators keep lengths and angles, to the few percent that files are off by."""
-    metric = cell @ cell.T
-    rotations = ops[:, :, :3]
-    change = rotations.transpose(0, 2, 1) @ metric @ rotations - metric
-    return bool((np.abs(change) < 0.05 * np.sqrt(np.outer(*[metric.diagonal()] * 2))).all())
-
-
-def images(listed: Listed, ops: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every distinct image's fractional position, and the row that it comes from."""
-    rows = len(listed.numbers)
-    if len(ops) == 1 and ops[0].tolist() == _IDENTITY:
-        return listed.fractions, np.arange(rows)
-    if rows * len(ops) > 2 * MAX_ATOMS:
-        check_count(rows * len(ops))
-
-    def applied(fractions: np.ndarray) -> np.ndarray:
-        return (ops[:, :, :3] @ fractions.T + ops[:, :, 3:]).transpose(2, 0, 1)
-
-    # Move each site onto the special position that it was typed near, so that images coincide.
-    step = applied(listed.fractions) - listed.fractions[:, None]
-    step -= np.rint(step)
-    same = (np.abs(step) <= _tolerance(cell)).all(axis=2)
-    near = ((step @ cell) ** 2).sum(axis=2) < _TOO_NEAR_TO_BE_TWO**2
-    if not same.any(axis=1).all():
-        raise CGCNNError("its symmetry operators lack x,y,z. List them all.")
-    crowded = listed.shares * near.sum(axis=1) > 1.05 * same.sum(axis=1)
-    same |= near & crowded[:, None]
-    moved = listed.fractions + (step * same[:, :, None]).sum(axis=1) / same.sum(axis=1)[:, None]
-
-    every = applied(moved).reshape(-1, 3)
-    grid = np.floor(every * 2**14 + 0.3183).astype(np.int64) % 2**14
-    source = np.repeat(np.arange(rows), len(ops))
-    keys = grid @ [1, 2**14, 2**28] + (source << 42)
-    first = np.sort(np.unique(keys, return_index=True)[1])
-    return every[first] % 1, source[first]
-
-
-def _tolerance(cell: np.ndarray) -> float:
-    return min(_TYPED, _TYPED_LENGTH / max(math.hypot(*row) for row in cell.tolist()))
-
-
-def expand(listed: Listed, ops: np.ndarray, cell: np.ndarray) -> Crystal:
-    check_count(len(listed.numbers))
-    if not np.abs(listed.fractions).max() < 1e3:
-        raise CGCNNError("some coordinates are not numbers, or are far too large. Correct them.")
-    fractions, source = images(listed, ops, cell)
-    site = _first_at_same_place(fractions, _tolerance(cell))
-    if site is None and (listed.shares == 1).all():
-        return checked(cell, fractions, np.array(listed.numbers)[source], fractional=True)
-
-    rows_at: dict[int, list[int]] = {}
-    for image, row in enumerate(source.tolist()):
-        rows = rows_at.setdefault(image if site is None else site[image], [])
-        if row not in rows:
-            rows.append(row)
-    species, doubled = [], False
-    for rows in rows_at.values():
-        distinct = [
-            r for i, r in enumerate(rows) if not any(_repeats(listed, r, q) for q in rows[:i])
-        ]
-        doubled |= len(distinct) < len(rows)
-        occupancy: Occupancy = {}
-        for row in distinct:
-            number = listed.numbers[row]
-            occupancy[number] = occupancy.get(number, 0.0) + float(listed.shares[row])
-        species.append(occupancy)
-    crystal = checked(cell, fractions[list(rows_at)], species, fractional=True)
-    if doubled:
+    kept = added if add_up and not overfills else once
+    species = [_occupancy(unit, kept[rows]) for rows in sites]
+    crystal = checked(cell, images.fractions[list(rows_by_site)], species, fractional=True)
+    if any(len(kept[rows]) < len(rows) for rows in kept):
         crystal.warnings.append("sites listed twice were kept once")
     return crystal
 
 
-def _repeats(listed: Listed, row: int, earlier: int) -> bool:
-    """Whether a row on the site of an earlier one says it again, or is a further occupant."""
-    if (
-        listed.numbers[row] != listed.numbers[earlier]
-        or listed.shares[row] != listed.shares[earlier]
-    ):
-        return False
-    is_image = np.abs(listed.fractions[row] - listed.fractions[earlier]).max() > _TYPED
-    return bool(is_image or listed.shares[row] > 0.51 or listed.names[row] == listed.names[earlier])
+def site_orders(unit: AsymmetricUnit, operators: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """(n,) for each row, the number of operators that leave it in place."""
+    return len(operators) / np.bincount(_images(unit, operators, cell).rows)
+
+
+def times_site_order(occupancies: list[float], orders: np.ndarray) -> list[float]:
+    """True occupancies, from those that a refinement program divided by their site's order.
+
+    One that cannot have been divided stays as it is.
+    """
+    scaled = np.round(np.multiply(occupancies, orders), 3)
+    scaled[(np.abs(scaled - 1) < NEARLY_FULL) & (orders > 1)] = 1
+    return np.where(scaled > MORE_THAN_FULL, occupancies, scaled).tolist()
+
+
+def _images(unit: AsymmetricUnit, operators: np.ndarray, cell: np.ndarray) -> _Images:
+    count = len(unit.numbers)
+    check_count(count)
+    if not np.abs(unit.fractions).max() < _FARTHEST_CELL:
+        raise CGCNNError("some coordinates are not numbers, or are far too large. Correct them.")
+    if len(operators) == 1:
+        return _Images(unit.fractions, np.arange(count))
+    if count * len(operators) > 2 * MAX_ATOMS:  # on special positions, many images are one
+        check_count(count * len(operators))
+
+    fractions = applied(operators, _on_special_positions(unit, operators, cell)).reshape(-1, 3)
+    rows = np.repeat(np.arange(count), len(operators))
+    steps = np.floor(fractions * 2**_GRID_BITS + _GRID_OFFSET).astype(np.int64) % 2**_GRID_BITS
+    keys = np.column_stack([steps, rows]) @ (1 << _GRID_BITS * np.arange(4))
+    distinct = np.sort(np.unique(keys, return_index=True)[1])
+    return _Images(fractions[distinct] % 1, rows[distinct])
+
+
+def _on_special_positions(
+    unit: AsymmetricUnit, operators: np.ndarray, cell: np.ndarray
+) -> np.ndarray:
+    """Each row moved onto the special position that it was typed near, so that images coincide."""
+    offsets = applied(operators, unit.fractions) - unit.fractions[:, None]
+    offsets -= np.rint(offsets)
+    same = (np.abs(offsets) <= _tolerance(cell)).all(axis=2)
+    near = ((offsets @ cell) ** 2).sum(axis=2) < _TOO_NEAR_TO_BE_TWO**2
+    # Near images are split positions if their occupancies allow it, and one site if not.
+    crowded = np.multiply(unit.occupancies, near.sum(axis=1)) > MORE_THAN_FULL * same.sum(axis=1)
+    same |= near & crowded[:, None]
+    return unit.fractions + offsets.mean(axis=1, where=same[:, :, None])
+
+
+def _tolerance(cell: np.ndarray) -> float:
+    """In fractions of the cell: two points that differ by less along each vector are one."""
+    return min(_TYPED, _TYPED_LENGTH / max(math.hypot(*vector) for vector in cell.tolist()))
+
+
+def _total(unit: AsymmetricUnit, rows: list[int]) -> float:
+    return sum(unit.occupancies[row] for row in rows)
+
+
+def _occupancy(unit: AsymmetricUnit, rows: list[int]) -> Occupancy:
+    site: Occupancy = {}
+    for row in rows:
+        number = unit.numbers[row]
+        site[number] = site.get(number, 0.0) + unit.occupancies[row]
+    return site
+
+
+def _distinct(unit: AsymmetricUnit, rows: tuple[int, ...], add_up: bool) -> list[int]:
+    """Of the rows on one site, those that are occupants rather than repeats of an earlier row."""
+    first_alike: dict[tuple[int, float], int] = {}
+    seen = set()
+    kept = []
+    for row in rows:
+        kind = (unit.numbers[row], unit.occupancies[row])
+        earlier = first_alike.setdefault(kind, row)
+        if earlier == row:
+            is_repeat = False
+        elif np.abs(unit.fractions[row] - unit.fractions[earlier]).max() > _TYPED:
+            is_repeat = not add_up  # an image of the earlier row
+        else:
+            is_repeat = (
+                2 * unit.occupancies[row] > MORE_THAN_FULL or (kind, unit.names[row]) in seen
+            )
+        seen.add((kind, unit.names[row]))
+        if not is_repeat:
+            kept.append(row)
+    return kept
 
 
 def _first_at_same_place(fractions: np.ndarray, tolerance: float) -> list[int] | None:
     """For each point the first that coincides with it, or None if no two do."""
-    if len(fractions) <= 400:  # quicker than a tree, and than importing one
-        # Whole numbers that overflow at the cell's edge are periodic by themselves.
-        places = (fractions.T * 2**32).astype(np.int64, order="C").astype(np.uint32)
-        reach = int(tolerance * 2**32)
-        near = (places + reach)[:, :, None] - places[:, None] <= 2 * reach
-        same = near[0] & near[1] & near[2]
-        if np.count_nonzero(same) == len(same):
-            return None
-        first = same.argmax(axis=1)
-    else:
-        from scipy.spatial import cKDTree
-
-        wrapped = fractions % 1 % 1
-        found = cKDTree(wrapped, boxsize=1).query(wrapped, 8, 0, np.inf, tolerance)[1]
-        first = found.min(axis=1)
-    if (first == np.arange(len(first))).all():
+    if len(fractions) > _MOST_FOR_ALL_PAIRS:
+        first = _first_by_tree(fractions, tolerance)
+        return None if (first == np.arange(len(first))).all() else first.tolist()
+    # Whole numbers that overflow at the cell's edge are periodic by themselves.
+    places = (fractions.T * 2**32).astype(np.int64, order="C").astype(np.uint32)
+    margin = int(tolerance * 2**32)
+    near = (places + margin)[:, :, None] - places[:, None] <= 2 * margin
+    same = near[0] & near[1] & near[2]
+    if np.count_nonzero(same) == len(same):
         return None
+    first = same.argmax(axis=1)
     return first[first].tolist()
+
+
+def _first_by_tree(fractions: np.ndarray, tolerance: float) -> np.ndarray:
+    from scipy.spatial import cKDTree
+
+    wrapped = fractions % 1 % 1  # the first leaves -1e-17 as 1.0
+    # One point stands for each small box, so that any number of copies makes few pairs.
+    boxes = np.floor(wrapped * 2 / tolerance)
+    _, first, box_of = np.unique(boxes, axis=0, return_index=True, return_inverse=True)
+    pairs = cKDTree(wrapped[first], boxsize=1).query_pairs(tolerance, np.inf, output_type="ndarray")
+    for _ in range(2):  # a second round joins the ends of a cluster
+        np.minimum.at(first, pairs.ravel(), first[pairs[:, ::-1].ravel()])
+    return first[box_of.ravel()]

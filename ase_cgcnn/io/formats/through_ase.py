@@ -1,81 +1,130 @@
-"""Databases, trajectories and every other format that ASE reads."""
+"""Databases, trajectories and every other format that is left to ASE."""
 
+import io
 import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from ase_cgcnn.crystal.convert import from_object
-from ase_cgcnn.crystal.crystal import Crystal
+import numpy as np
+
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.text import PACKED_SUFFIXES, check_size, open_unpacked
+from ase_cgcnn.io.formats import ase_guards
+from ase_cgcnn.io.text import (
+    PACKED_SUFFIXES,
+    InputFile,
+    check_size,
+    cut_short,
+    decode,
+    open_unpacked,
+    plain,
+    read_bytes,
+)
 
 if TYPE_CHECKING:
     from ase import Atoms
 
-_UNSAFE = ("trj", "bundletrajectory")  # these unpickle
-_STREAMED = ("db", "traj", "aselmdb")
+_DATABASES = ("db", "aselmdb")
+_OPENED_BY_NAME = (*_DATABASES, "gpw", "abinit-gsr", "netcdftrajectory")
+_MOST_READS_AT_THE_END = 1_000
 
 
-def format_of(path: Path, suffix: str) -> str | None:
-    from ase.io.formats import filetype, ioformats
+def split(file: InputFile, name: str) -> Iterator["Atoms"]:
+    """Each structure of a file in the format that ASE calls `name`, with its results in `info`."""
+    with _frames(file, name) as frames:
+        while (atoms := _next_frame(frames, name)) is not None:
+            ase_guards.check_atoms(name, atoms)
+            _detach_results(atoms)
+            yield atoms
 
-    try:
-        name = filetype(str(path.absolute()), guess=False)
-    except Exception:  # its guesses raise errors of many kinds
-        name = suffix.removeprefix(".")
-    return name if name in ioformats and ioformats[name].can_read and name not in _UNSAFE else None
+
+@contextmanager
+def _frames(file: InputFile, name: str) -> Iterator[Iterator["Atoms"]]:
+    is_plain_file = isinstance(file, Path) and file.suffix.lower() not in PACKED_SUFFIXES
+    if not (is_plain_file and name in (*_DATABASES, "traj")):  # those are streamed
+        check_size(file)
+    if name in _OPENED_BY_NAME:
+        if not isinstance(file, Path):
+            raise CGCNNError("can be read only from a file of its own. Unpack the archive.")
+        with tempfile.TemporaryDirectory() as folder:
+            path = file if is_plain_file else _unpacked_copy(file, Path(folder))
+            yield _read(str(path.absolute()), name, {})
+    elif name in ase_guards.BINARY:
+        with open_unpacked(file) as stream:
+            yield _read(stream, name, {})
+    else:
+        text, options = ase_guards.prepared(name, plain(decode(read_bytes(file))))
+        yield _read(_Text(text, str(file) if isinstance(file, Path) else file.name), name, options)
 
 
-def split(path: Path, name: str) -> Iterator["Atoms"]:
-    import ase.io
+def _unpacked_copy(file: Path, folder: Path) -> Path:
+    with open_unpacked(file) as source, (folder / "unpacked").open("wb") as target:
+        shutil.copyfileobj(source, target)
+    return folder / "unpacked"
 
-    packed = path.suffix.lower() in PACKED_SUFFIXES
-    if packed or name not in _STREAMED:
-        check_size(path)
-    if packed and name in (*_STREAMED, "json"):  # ASE opens these by name, or seeks in them
-        with tempfile.TemporaryDirectory() as folder, open_unpacked(path) as source:
-            unpacked = Path(folder, "unpacked")
-            with unpacked.open("wb") as target:
-                shutil.copyfileobj(source, target)
-            yield from split(unpacked, name)
+
+class _Text(io.StringIO):
+    """Some of ASE's readers wait for ever for a line that a cut file lacks."""
+
+    def __init__(self, text: str, name: str) -> None:
+        super().__init__(text)
+        self.name = name  # by which a few formats find the files that they include
+        self._reads_at_the_end = 0
+
+    def readline(self, size: int = -1) -> str:  # type: ignore[override]
+        line = super().readline(size)
+        self._reads_at_the_end = 0 if line else self._reads_at_the_end + 1
+        if self._reads_at_the_end > _MOST_READS_AT_THE_END:
+            raise cut_short("it ends within a section")
+        return line
+
+
+def _read(source: Any, name: str, options: dict[str, Any]) -> Iterator["Atoms"]:
+    from ase.io.formats import ioformats
+
+    if name in (*_DATABASES, "json"):
+        yield from _rows(source, name)
         return
-    if name in ("db", "json", "aselmdb"):
-        yield from _rows(path, name)
-        return
-    frames = ase.io.iread(path.absolute(), format=name, do_not_split_by_at_sign=True)
-    while True:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            atoms = next(frames, None)
-        if atoms is None:
-            return
-        if name.startswith("lammps") and set(atoms.numbers) == set(
-            range(1, atoms.numbers.max() + 1)
-        ):
-            raise CGCNNError(
-                "has LAMMPS atom types, not elements. Convert it to extxyz with symbols."
-            )
-        if atoms.calc is not None:
-            atoms.info = {**atoms.calc.results, **atoms.info}
-            atoms.calc = None
-        atoms.set_constraint()
-        yield atoms
+    every_frame = () if ioformats[name].single else (slice(None),)
+    for frame in ioformats[name].read(source, *every_frame, **options):
+        yield frame["atoms"] if isinstance(frame, dict) else frame
 
 
-def _rows(path: Path, name: str) -> Iterator["Atoms"]:
+def _rows(source: Any, name: str) -> Iterator["Atoms"]:
     from ase.db import connect
 
-    for row in connect(path.absolute(), type=name, use_lock_file=False).select():
+    for row in connect(source, type=name, use_lock_file=False).select():
         atoms = row.toatoms()
-        atoms.calc = None
         atoms.info = {**row.data, **row.key_value_pairs}
-        if "energy" in row:
-            atoms.info["energy"] = row.energy
         yield atoms
 
 
-def parse(atoms: "Atoms") -> Crystal:
-    return from_object(atoms)
+def _next_frame(frames: Iterator["Atoms"], name: str) -> "Atoms | None":
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return next(frames, None)
+    except (CGCNNError, MemoryError, PermissionError):
+        raise
+    except ImportError as error:
+        raise CGCNNError(
+            f"needs the package {error.name} to be read. Install it, or convert the file to extxyz."
+        ) from error
+    except Exception as error:  # ASE's readers fail in every way, on sound files too
+        detail = f"{type(error).__name__}: {error}"[:160]
+        raise CGCNNError(
+            f"could not be read by ASE as {name} ({detail}). If the file is whole, "
+            "export it as CIF, POSCAR or extxyz."
+        ) from error
+
+
+def _detach_results(atoms: "Atoms") -> None:
+    """A calculator may not survive being sent to a worker; its single numbers become labels."""
+    results = getattr(atoms.calc, "results", {})
+    atoms.calc = None
+    atoms.info = {key: value for key, value in results.items() if np.isscalar(value)} | atoms.info
+    if np.shape(results.get("magmoms"))[:1] == (len(atoms),):
+        atoms.arrays["magmoms"] = np.array(results["magmoms"])
