@@ -58,7 +58,7 @@ CASES = {
     "unique axis c": (cif(["Si .1 .2 .3 1"], group("P 21/m"), (5, 6, 7, 90, 90, 110)), "Si4", None),
     "too few operators": (
         cif(ROCKSALT, operators("x,y,z") + "\n" + group("F m -3 m")),
-        "NaCl",
+        "Na4Cl4",
         "ambiguous",
     ),
     "too few operators, and Z": (
@@ -150,7 +150,7 @@ def test_oddities(case, tmp_path):
         ("data_x\n_title none\n", "no cell"),
         (cif(ROCKSALT, cell=(5, 5, 5, 120, 120, 120)), "flat"),
         (cif(ROCKSALT, cell=("?", 5, 5, 90, 90, 90)), "not a number"),
-        (cif(["Na ? 0 0 1"]), "not numbers"),
+        (cif(["Na x 0 0 1"]), "not numbers"),
         (cif(["Na 0 0 0 half"]), "occupancies"),
         (cif(["X1 0 0 0 1"]), "dummy"),
         (cif(["T1 0 0 0 1"]), "no element"),

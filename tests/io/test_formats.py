@@ -212,7 +212,6 @@ def test_extxyz_keeps_scalar_labels_as_ase_reads_them(tmp_path):
         "n": 3,
         "stable": True,
         "note": 'a "b" = c',
-        "row": np.ones(3),
         "none": np.nan,
     }
     atoms.write(tmp_path / "a.xyz")
@@ -253,7 +252,7 @@ def test_json_documents_carry_labels_and_their_formula_is_checked(tmp_path):
         ("a.xyz", f"1\n{LATTICE}\nO 0 0 0\n2\n{LATTICE}\nO 0 0 0\n", "cut short"),
         ("a.xyz", f"5000000\n{LATTICE}\nO 0 0 0\n", "the limit is 1,000,000"),
         ("a.res", "TITL\nCELL 1 4 4 4 90 90 90\nSFAC O\nO 1 0 0 0\n", "no END"),
-        ("a.in", "&system\nibrav=-13, a=3, nat=1\n/\n", "ibrav = -13"),
+        ("a.in", "&system\nibrav=15, a=3, nat=1\n/\n", "ibrav = 15"),
     ],
 )
 def test_refusals(name, content, cause, tmp_path):

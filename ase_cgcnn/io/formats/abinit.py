@@ -123,6 +123,8 @@ def _elements(variables: Variables, count: int) -> np.ndarray:
     types = _values(variables, "typat", count, default=[1] * count)
     if not 1 <= types.min() <= types.max() <= ELEMENTS:
         raise CGCNNError("its typat are not numbers of types, from 1 on. Correct them.")
+    if "znucl" not in variables:
+        raise CGCNNError("names no elements. Give it znucl, or give the run's output.")
     charges = _values(variables, "znucl", int(types.max()))
     is_element = (charges == charges.round()) & (np.abs(charges) < ELEMENTS)
     return np.where(is_element, charges, 0)[types.astype(int) - 1]

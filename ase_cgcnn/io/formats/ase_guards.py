@@ -55,13 +55,13 @@ def prepared(name: str, text: str) -> tuple[str, dict[str, Any]]:
                 "Write its element as a symbol, or convert the file to extxyz."
             )
     if name == "lammps-data":
-        return text, {"Z_of_type": lammps.data_elements(text)}
+        return text, lammps.data_options(text)
     if name == "lammps-dump-text":
         return lammps.with_dump_elements(text), {}
     if name == "struct":
         return _wien2k(text), {}
     if name == "xsf":  # the first version of the format says 3 for CRYSTAL
-        return re.sub(r"\A\s*DIM-GROUP\s+3\s+\d+", "CRYSTAL", text), {}
+        return re.sub(r"DIM-GROUP\s+3\s+\d+", "CRYSTAL", text, count=1), {}
     return text, {}
 
 

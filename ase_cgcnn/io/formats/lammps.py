@@ -1,13 +1,15 @@
 """The elements in LAMMPS files, which number their atom types. ASE reads the rest."""
 
 import re
+from itertools import takewhile
+from typing import Any
 
 import numpy as np
 from ase.data import atomic_masses
 
 from ase_cgcnn.crystal.elements import NUMBERS, SYMBOLS
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.formats.fields import is_count, real
+from ase_cgcnn.io.formats.fields import is_count, is_real, real
 
 # Standard atomic weights have been revised by up to this much, and force fields keep old ones.
 _REVISION_RELATIVE = 6e-4
@@ -23,9 +25,32 @@ _CANDIDATES = [
 ]
 
 
-def data_elements(text: str) -> dict[int, int]:
-    """The atomic number of each type in a data file, by its label, or its mass and comment."""
+def data_options(text: str) -> dict[str, Any]:
+    """What ASE's reader needs to be told of a data file."""
     _check_units(text)
+    return {"Z_of_type": _data_elements(text), "atom_style": _atom_style(text)}
+
+
+def _atom_style(text: str) -> str | None:
+    """Six columns are `id type charge x y z` or `id molecule type x y z`. ASE tells the others."""
+    rows = list(_section(text, "Atoms").values())
+    if re.search(r"(?m)^[ \t]*Atoms[ \t]*#[ \t]*(charge|molecular|bond|angle)\b", text):
+        return None
+    if not rows or len(list(takewhile(is_real, rows[0]))) not in (5, 8):  # without the id
+        return None
+    kinds = _section(text, "Masses").keys()
+    may_be_charge = all(row[0] in kinds for row in rows)
+    may_be_molecular = all("".join(row[1:2]) in kinds for row in rows)
+    if may_be_charge and may_be_molecular and any(row[0] != row[1] for row in rows):
+        raise CGCNNError(
+            "does not say which of its columns is the atom type. "
+            "Write `Atoms # charge` or `Atoms # molecular`."
+        )
+    return "charge" if may_be_charge else "molecular"
+
+
+def _data_elements(text: str) -> dict[int, int]:
+    """The atomic number of each type in a data file, by its label, or its mass and comment."""
     labels = {kind: words[0] for kind, words in _section(text, "Atom Type Labels").items()}
     masses = _section(text, "Masses")
     if not masses and labels and all(label in NUMBERS for label in labels.values()):

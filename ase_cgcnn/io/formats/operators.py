@@ -13,6 +13,7 @@ IDENTITY = np.eye(3, 4)[None]
 
 _DENOMINATOR = gemmi.Op.DEN  # every shift is a whole number of 24ths
 _METRIC_TOLERANCE = 0.05  # real files give cells that are off their symmetry by a few percent
+_LARGEST_GROUP = 192  # operators, in a conventional cell
 _MULTIPLIERS = 12  # a mistyped operator shows in its product with almost any other
 
 
@@ -83,6 +84,19 @@ def _is_group(data: bytes) -> bool:
     operators = np.frombuffer(data).reshape(-1, 3, 4)
     multipliers = operators[:: math.ceil(len(operators) / _MULTIPLIERS)]
     return as_set(products(multipliers, operators)) <= as_set(operators)
+
+
+def completed(operators: np.ndarray) -> np.ndarray | None:
+    """The group that the operators generate. None if that is no space group of their lattice, as
+    when one is mistyped."""
+    group = operators
+    while len(group) <= _LARGEST_GROUP:
+        larger = distinct(products(operators, group))
+        if len(larger) == len(group):
+            same_lattice = len(pure_shifts(group)) == len(pure_shifts(operators))
+            return group if same_lattice else None
+        group = larger
+    return None
 
 
 def fits_cell(operators: np.ndarray, cell: np.ndarray) -> bool:

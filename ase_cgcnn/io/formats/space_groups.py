@@ -13,8 +13,9 @@ from ase_cgcnn.io.formats.fields import is_count
 
 LISTED = "the listed operators"
 
-# How ICSD ends a name: S and Z are origins 1 and 2, H and R hexagonal and rhombohedral axes.
-_ICSD_CHOICES = {"S": "1", "Z": "2", "H": "H", "R": "R", "HR": "H"}
+# How ICSD ends a name: S and Z are origins 1 and 2. The cell shows better than H or R whether the
+# axes are hexagonal or rhombohedral.
+_ICSD_CHOICES = {"S": "1", "Z": "2", "H": "", "R": "", "HR": ""}
 _LONGEST_NAME = 100  # characters, with a remark on the setting
 
 
@@ -81,12 +82,15 @@ def _with_operators(
                 for setting, count in zip(fitting, shared, strict=True)
                 if count == max(shared)
             ]
-    if not is_group:
+    if is_group:
+        return [Setting(LISTED, listed, f"its symmetry operators {fault}")]
+    completed = operators.completed(listed)
+    if completed is None or not operators.fits_cell(completed, cell):
         raise CGCNNError(
             "its symmetry operators are not a group: one is missing or mistyped. Correct them, "
             "or give only the space group's name."
         )
-    return [Setting(LISTED, listed, f"its symmetry operators {fault}")]
+    return [Setting(LISTED, completed, f"its symmetry operators {fault}, and were completed")]
 
 
 def _completions(listed: np.ndarray, larger: list[Setting]) -> list[Setting]:
@@ -143,14 +147,13 @@ def _by_name(name: str) -> list[gemmi.SpaceGroup]:
             for group in family
             if group.hm != named.hm and _without_ones(group) == _without_ones(named)
         ]
-    return [group for group in groups if group.ext == choice.strip().upper()] or groups
+    origin = choice.strip()
+    return [group for group in groups if origin.isdigit() and group.ext == origin] or groups
 
 
 def _plain_name(name: str) -> str:
-    """Without typesetting and remarks, and with any choice of origin or axes after a colon."""
-    text = re.sub(
-        r"(?i)\s*[({\[]?\b(rhombohedral|hexagonal)\b.*", lambda axes: f":{axes[1][0]}", name
-    )
+    """Without typesetting and remarks, and with any choice of origin after a colon."""
+    text = re.sub(r"(?i)\s*[:({\[]?\s*\b(rhombohedral|hexagonal)\b.*", "", name)
     text = re.sub(r"(?i)\s*\((no\.?|#)\s*\d+\)", "", text)
     text = re.sub(r"[_{}$~]|</?sub>|\((?=\d\))|(?<=\(\d)\)", "", text).strip()
     text = re.sub(r"(?i)\s*\(?origin (?:choice )?(\d)\)?", r":\1", text)
