@@ -1,24 +1,27 @@
 """The model cards as a page of the docs."""
 
 from ase_cgcnn.analysis.info import info
-from ase_cgcnn.models.registry import NAMED
 from ase_cgcnn_cli.pages import page
 
 _TOP = """# Model cards
 
-`python pretrained/recipes/retrain.py --cards` writes this page from the shipped checkpoints.
-`cgcnn info NAME` shows the same cards. [Models and accuracy](models.md) says how to read them."""
+`python pretrained/recipes/retrain.py --cards` writes this page from the shipped checkpoints, and
+`cgcnn info NAME` shows the same cards. The other names, such as `formation`, each give a part of
+`all`. [Models and accuracy](models.md) says how to read the figures."""
+_MODELS = ("all", "perovskite", "legacy")
 
 
 def cards_markdown() -> str:
     blocks = [_TOP]
-    for name in NAMED:
+    for name in _MODELS:
         blocks.append(f"## {name}")
         for part in filter(None, page(info(name))):
             if not isinstance(part, str):
                 blocks.append(part.markdown())
             elif part.startswith("- ") and blocks[-1].startswith("- "):
                 blocks[-1] += f"\n{part}"
+            elif part.startswith("  "):
+                blocks.append(f"  {part}")  # four spaces make a block of code
             else:
-                blocks.append(f"  {part}" if part.startswith("  ") else part)
+                blocks.append(part)
     return "\n\n".join(blocks) + "\n"

@@ -9,27 +9,31 @@ from ase_cgcnn_cli.tables import Table, figure
 
 Page = list[str | Table]
 
+_MOST_CLASSES = 12  # named in a model's list of targets
+_MOST_VALUES = 4  # of a text label, in a store's table
+_VALUE_LENGTH = 20  # characters of each of those
+
 
 def page(facts: dict[str, Any]) -> Page:
-    return {"models": _models, "model": _model, "store": _store}[facts["kind"]](facts)
+    pages = {"models": _models_page, "model": _model_page, "store": _store_page}
+    return pages[facts["kind"]](facts)
 
 
-def headline_table(models: dict[str, Any]) -> Table:
+def _models_page(facts: dict[str, Any]) -> Page:
     rows = []
-    for name, model in models.items():
-        for target, scores in model["scores"]["test"].items() if name != "all" else ():
-            error = (
-                f"MAE {figure(scores['mae'])}"
-                if "mae" in scores
-                else f"AUC {figure(scores['auc'])}"
-            )
+    for name, model in facts["models"].items():
+        if name in ("all", "legacy"):
+            continue
+        for target, scores in model["scores"]["test"].items():
+            measure = "mae" if "mae" in scores else "auc"
+            error = f"{measure.upper()} {figure(scores[measure])}"
             rows.append([name, scored_as(target), error, f"{scores['crystals']:,}"])
-    return Table(["model", "property", "test error", "test crystals"], rows, 2)
-
-
-def _models(facts: dict[str, Any]) -> Page:
-    hint = "`all`, the default, gives all but the last. `cgcnn info NAME` shows a model's card."
-    return [headline_table(facts["models"]), hint]
+    return [
+        Table(["model", "property", "test error", "test crystals"], rows, 2),
+        "These errors are on relaxed crystals; `cgcnn info NAME` shows a model's card, with those "
+        "on unrelaxed candidates. `all`, the default, gives every row but the last. `legacy` is "
+        "the `all` of version 0.1.",
+    ]
 
 
 def element_ranges(symbols: list[str]) -> str:
@@ -43,62 +47,63 @@ def element_ranges(symbols: list[str]) -> str:
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(run) for run in runs)
 
 
-def network_line(file: str, checkpoint: dict[str, Any]) -> str:
-    shape, training = checkpoint["architecture"], checkpoint["training"]
-    line = (
-        f"{file}: {shape['layers']} {shape['convolution']} convolutions of width {shape['width']}, "
-        f"{shape['pooling']} pooling, {checkpoint['graph']['kind']} graph. "
-    )
-    if "imported" in training:
-        return line + f"Imported from {training['imported']}."
-    start = f", starting from {training['from']}" if training.get("from") else ""
-    return (
-        line + f"{training['epochs']} epochs on {training['crystals']['train']:,} crystals{start}."
-    )
-
-
-def _model(facts: dict[str, Any]) -> Page:
-    card, scores = facts.get("card"), facts["scores"]
+def _model_page(facts: dict[str, Any]) -> Page:
+    card = facts.get("card")
     parts: Page = [f"{facts['name']}: {card['about']}" if card else f"Checkpoint {facts['name']}"]
-    for name, target in facts["targets"].items():
-        calibrated = target["temperature" if target["classes"] else "interval_factor"] is not None
-        what = (
-            f"classes {', '.join(target['classes'][:12])}"
-            if target["classes"]
-            else target["unit"] or "a number"
-        )
-        parts.append(f"- {name}: {what}{'' if calibrated else '; not calibrated'}")
-    if part := next((part for part in ("test", "val") if scores[part]), None):
-        parts += ["", f"Errors on the {part} split:", *detail_tables(scores[part])]
-        parts += [LEGEND] * any("mae" in s for s in scores[part].values())
+    parts += [_target_line(name, target) for name, target in facts["targets"].items()]
+    parts += _score_parts(facts["scores"])
     parts += ["", f"Elements: {element_ranges(facts['elements'])}"]
-    parts += [network_line(file, checkpoint) for file, checkpoint in facts["checkpoints"].items()]
+    parts += [_network_line(file, checkpoint) for file, checkpoint in facts["checkpoints"].items()]
     if card:
         parts += ["", f"Data: {card['source']}", f"Credit: {card['credit']}", "", "Limits:"]
         parts += [f"- {limit}" for limit in card["limits"]]
-        parts += [
-            "",
-            "To train it again, in a clone of the project:",
-            f"  {retraining(facts['name'])}",
-        ]
+        parts += ["", "To train it again, in a clone of the project:"]
+        parts.append(f"  python pretrained/recipes/retrain.py DATA {facts['name']}")
     return parts
 
 
-def retraining(name: str) -> str:
-    return f"python pretrained/recipes/retrain.py DATA {name}"
+def _target_line(name: str, target: dict[str, Any]) -> str:
+    if target["classes"]:
+        kind = f"classes {', '.join(target['classes'][:_MOST_CLASSES])}"
+        calibration = target["temperature"]
+    else:
+        kind = target["unit"] or "a number"
+        calibration = target["interval_factor"]
+    return f"- {name}: {kind}; not calibrated" if calibration is None else f"- {name}: {kind}"
 
 
-def _store(facts: dict[str, Any]) -> Page:
-    def values(label: dict[str, Any]) -> str:
-        if "mean" in label:
-            return f"{label['min']:.4g} to {label['max']:.4g}, mean {label['mean']:.4g}"
-        listed = ", ".join(
-            f"{text[:20]} {count:,}" for text, count in list(label["commonest"].items())[:4]
-        )
-        return listed + (f", ... ({label['classes']:,} in all)" if label["classes"] > 4 else "")
+def _score_parts(by_split: dict[str, dict[str, Any]]) -> Page:
+    """Every split but that of validation, which is shown only if there is no other."""
+    shown = {split: scores for split, scores in by_split.items() if scores and split != "val"}
+    if not shown and by_split["val"]:
+        shown = {"val": by_split["val"]}
+    parts: Page = []
+    for split, by_target in shown.items():
+        title = f"the {split} split" if split in ("val", "test") else split
+        parts += ["", f"Errors on {title}:", *detail_tables(by_target)]
+    if any("mae" in scores for by_target in shown.values() for scores in by_target.values()):
+        parts.append(LEGEND)
+    return parts
 
+
+def _network_line(file: str, checkpoint: dict[str, Any]) -> str:
+    network = checkpoint["architecture"]
+    training = checkpoint["training"]
+    line = (
+        f"{file}: {network['layers']} {network['convolution']} convolutions of width "
+        f"{network['width']}, {network['pooling']} pooling, {checkpoint['graph']['kind']} graph."
+    )
+    if "imported" in training:
+        return f"{line} Imported from {training['imported']}."
+    start = f", starting from {training['from']}" if training.get("from") else ""
+    return (
+        f"{line} {training['epochs']} epochs on {training['crystals']['train']:,} crystals{start}."
+    )
+
+
+def _store_page(facts: dict[str, Any]) -> Page:
     rows = [
-        [name, label["kind"], values(label), f"{label['crystals']:,}"]
+        [name, label["kind"], _label_values(label), f"{label['crystals']:,}"]
         for name, label in facts["labels"].items()
     ]
     return [
@@ -110,3 +115,13 @@ def _store(facts: dict[str, Any]) -> Page:
         "",
         Table(["label", "kind", "values", "crystals"], rows, 3) if rows else "No labels.",
     ]
+
+
+def _label_values(label: dict[str, Any]) -> str:
+    if "mean" in label:
+        return f"{label['min']:.4g} to {label['max']:.4g}, mean {label['mean']:.4g}"
+    commonest = list(label["commonest"].items())[:_MOST_VALUES]
+    texts = [f"{text[:_VALUE_LENGTH]} {count:,}" for text, count in commonest]
+    if label["classes"] > _MOST_VALUES:
+        texts.append(f"... ({label['classes']:,} in all)")
+    return ", ".join(texts)

@@ -43,6 +43,8 @@ def detail_tables(by_target: Mapping[str, Scores]) -> list[Table]:
     for name, scores in by_target.items():
         if "mae" in scores:
             numbers.rows.append(_number_row(name, scores))
+            if "mae_non_metals" in scores:
+                numbers.rows.append(_non_metal_row(name, scores))
         elif "accuracy" in scores:
             classes.rows.append(_class_row(name, scores))
     return [table for table in (numbers, classes) if table.rows]
@@ -59,6 +61,12 @@ def _number_row(name: str, scores: Scores) -> list[str]:
         figure(scores.get("mae_narrowest_fifth")),
         figure(scores.get("mae_widest_fifth")),
     ]
+
+
+def _non_metal_row(name: str, scores: Scores) -> list[str]:
+    mae = figure(scores["mae_non_metals"])
+    coverage = figure(scores.get("coverage_non_metals"), ".1%")
+    return [f"{name}, non-metals", f"{scores['non_metals']:,}", mae, "", "", coverage, "", ""]
 
 
 def _class_row(name: str, scores: Scores) -> list[str]:

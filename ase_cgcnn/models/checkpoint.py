@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
@@ -23,13 +23,16 @@ from ase_cgcnn.runtime.schema import parse
 VERSION = 2
 _KEY = "ase_cgcnn"
 _TRAINED_ON = "trained_on"
+_ELEMENT_MIXER = 1_000_003  # a prime, so that different compositions seldom sum alike
 _BOUNDED_IN_FORMAT_1 = ("band_gap", "poisson_ratio")
 
 
 @dataclass
 class Checkpoint:
+    """One trained network, as its file holds it."""
+
     spec: Spec
-    weights: dict[str, np.ndarray]
+    weights: dict[str, np.ndarray]  # by their names in `Network`
     trained_on: np.ndarray  # the `fingerprints` of its training crystals
 
     def save(self, path: Path) -> None:
@@ -41,16 +44,24 @@ class Checkpoint:
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
-        with _opened(path) as (file, spec, checksum):
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-            if _checksum(tensors) != checksum:
+        with _opened(path) as opened:
+            names = opened.file.keys()
+            tensors = {name: opened.file.get_tensor(name) for name in names}
+            if _checksum(tensors) != opened.checksum:
                 raise ValueError("its weights do not match their checksum")
-            return cls(spec, tensors, tensors.pop(_TRAINED_ON))
+            trained_on = tensors.pop(_TRAINED_ON)
+            return cls(opened.spec, tensors, trained_on)
+
+
+class _Opened(NamedTuple):
+    file: Any  # safetensors' own
+    spec: Spec
+    checksum: int
 
 
 def read_spec(path: Path) -> Spec:
-    with _opened(path) as (_, spec, _):
-        return spec
+    with _opened(path) as opened:
+        return opened.spec
 
 
 def damaged(path: Path, cause: object) -> CGCNNError:
@@ -61,7 +72,7 @@ def damaged(path: Path, cause: object) -> CGCNNError:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[tuple[Any, Spec, int]]:
+def _opened(path: Path) -> Iterator[_Opened]:
     version = 0
     try:
         with safe_open(path, "numpy") as file:
@@ -74,7 +85,7 @@ def _opened(path: Path) -> Iterator[tuple[Any, Spec, int]]:
                     _upgrade_from_1(spec)
                 if not spec.targets or not spec.elements.keys() <= NUMBERS.keys():
                     raise ValueError("it lists no target, or an unknown element")
-                yield file, spec, checksum
+                yield _Opened(file, spec, checksum)
     except (SafetensorError, OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise damaged(path, error) from error
     if version > VERSION:
@@ -99,7 +110,7 @@ def _checksum(tensors: dict[str, np.ndarray]) -> int:
 
 def fingerprints(ids: Sequence[str], graphs: Graphs) -> np.ndarray:
     """A 64-bit hash of each crystal's id and composition: ids alone recur between data sets."""
-    code = graphs.numbers.astype(np.int64) ** 3 * 1_000_003 + graphs.numbers
+    code = graphs.numbers.astype(np.int64) ** 3 * _ELEMENT_MIXER + graphs.numbers
     compositions = np.add.reduceat(code * graphs.multiplicity, starts(graphs.atom_count)).tolist()
     texts = (f"{id} {composition}" for id, composition in zip(ids, compositions, strict=True))
     digests = b"".join(hashlib.blake2b(text.encode(), digest_size=8).digest() for text in texts)

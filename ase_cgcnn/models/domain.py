@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,29 +14,46 @@ SLAB_GAP = 6.0  # Å between atoms; layered crystals stay well under this
 # From here on a gap always warns. Below it, the Materials Project has many cells of thin wires.
 _WIDE_GAP = 9.9
 _TAIL = 5e-4  # of the training crystals lie beyond each bound, before its margin
-_SPHERES = 4 / 3 * math.pi * np.maximum(RADII[:ELEMENTS], 1.1) ** 3
+_MARGIN = 1.5  # over the root of the number of crystals: few show less of their own range
+_MOSTLY_DENSE = 0.9  # with fewer crystals free of vacuum, the model is one of slabs or frameworks
+# Wires are spared the warning where they are this many of the training crystals, and this fraction.
+_FEWEST_WIRES = 100
+_LEAST_WIRE_FRACTION = 3e-3
+_DENSEST_WIRES = 0.1  # this fraction of them is still warned of
+_SMALLEST_SPHERE = 1.1  # Å; light atoms take more room than their covalent radii say
+_SPHERES = 4 / 3 * math.pi * np.maximum(RADII[:ELEMENTS], _SMALLEST_SPHERE) ** 3
+_NO_BOND = 1e6  # stands for the ratio of an atom with no edge, as a Voronoi graph can have
+# An element is rare under one count in this many, over all elements, held within these bounds.
+_RARE_ONE_IN = 6000
+_RARE_UNDER = (3, 50)
+
+
+class Measures(NamedTuple):
+    """Of one crystal. All but the vacuum are ratios to what covalent radii give."""
+
+    vacuum: float  # Å; the thickest empty layer
+    volume: float
+    shortest_bond: float
+    loneliest: float  # the longest way from any atom to its nearest neighbour
 
 
 def measure(graphs: Graphs) -> np.ndarray:
-    """(C, 4): vacuum in Å, then volume, shortest bond and longest way to any neighbour.
-
-    The last three are ratios to what covalent radii give.
-    """
+    """(C, 4), with the columns of `Measures`."""
     first_atom = starts(graphs.atom_count)
     spheres = np.add.reduceat(_SPHERES[graphs.numbers] * graphs.multiplicity, first_atom)
-    volume = graphs.volume * np.add.reduceat(graphs.multiplicity, first_atom) / spheres
+    volume = graphs.volume * graphs.site_count() / spheres
     radii = RADII[graphs.numbers]
     bonds = graphs.distance / (np.repeat(radii, graphs.degree) + radii[graphs.global_neighbour()])
     nearest = np.minimum.reduceat(np.append(bonds, np.inf), starts(graphs.degree))
     nearest[graphs.degree == 0] = np.inf
-    shortest, longest = (f.reduceat(nearest, first_atom) for f in (np.minimum, np.maximum))
-    # In a Voronoi graph an atom may have no bond at all.
-    return np.minimum([graphs.vacuum, volume, shortest, longest], 1e6).T
+    shortest = np.minimum.reduceat(nearest, first_atom)
+    loneliest = np.maximum.reduceat(nearest, first_atom)
+    return np.minimum([graphs.vacuum, volume, shortest, loneliest], _NO_BOND).T
 
 
 @dataclass
 class Domain:
-    """Bounds on what `measure` gives."""
+    """Bounds on the `Measures` of crystals like those of training."""
 
     smallest_volume: float
     largest_volume: float
@@ -47,56 +65,68 @@ class Domain:
 
     @classmethod
     def fit(cls, measures: np.ndarray) -> "Domain":
-        gap = measures[:, 0]
-        dense = measures[gap <= SLAB_GAP] if (gap <= SLAB_GAP).mean() > 0.9 else measures
-        low, high = np.quantile(dense, [_TAIL, 1 - _TAIL], axis=0).tolist()
-        margin = 1 + 1.5 / math.sqrt(len(dense))  # few crystals show less of their own range
+        vacuum, volume, _, _ = measures.T
+        is_dense = vacuum <= SLAB_GAP
+        is_mostly_dense = is_dense.mean() > _MOSTLY_DENSE
+        usual = measures[is_dense] if is_mostly_dense else measures
+        low = Measures(*np.quantile(usual, _TAIL, axis=0).tolist())
+        high = Measures(*np.quantile(usual, 1 - _TAIL, axis=0).tolist())
+        margin = 1 + _MARGIN / math.sqrt(len(usual))
         domain = cls(
-            smallest_volume=low[1] / margin**3,
-            largest_volume=high[1] * margin**3,
-            shortest_bond=low[2] / margin,
-            longest_shortest_bond=high[2] * margin,
-            loneliest=high[3] * margin,
+            smallest_volume=low.volume / margin**3,
+            largest_volume=high.volume * margin**3,
+            shortest_bond=low.shortest_bond / margin,
+            longest_shortest_bond=high.shortest_bond * margin,
+            loneliest=high.loneliest * margin,
         )
-        wires = measures[(gap > SLAB_GAP) & (gap <= _WIDE_GAP), 1]
-        if dense is measures:  # a model of slabs or frameworks
-            domain.widest_gap = max(high[0] * margin, SLAB_GAP)
-        elif len(wires) >= max(100, 3e-3 * len(gap)):
-            domain.wires_from_volume = float(np.quantile(wires, 0.1))
+        wire_volumes = volume[~is_dense & (vacuum <= _WIDE_GAP)]
+        if not is_mostly_dense:
+            domain.widest_gap = max(high.vacuum * margin, SLAB_GAP)
+        elif len(wire_volumes) >= max(_FEWEST_WIRES, _LEAST_WIRE_FRACTION * len(measures)):
+            domain.wires_from_volume = float(np.quantile(wire_volumes, _DENSEST_WIRES))
         return domain
 
     def joined(self, other: "Domain") -> "Domain":
         """For a model that was trained on one set of crystals and then on another."""
-        pairs = {name: (value, getattr(other, name)) for name, value in vars(self).items()}
-        lower = ("smallest_volume", "shortest_bond", "wires_from_volume")
-        bounds = {
-            name: (min if name in lower else max)((v for v in pair if v is not None), default=None)
-            for name, pair in pairs.items()
-        }
-        return Domain(**bounds)  # type: ignore[arg-type]
+        wire_volumes = (self.wires_from_volume, other.wires_from_volume)
+        return Domain(
+            smallest_volume=min(self.smallest_volume, other.smallest_volume),
+            largest_volume=max(self.largest_volume, other.largest_volume),
+            shortest_bond=min(self.shortest_bond, other.shortest_bond),
+            longest_shortest_bond=max(self.longest_shortest_bond, other.longest_shortest_bond),
+            loneliest=max(self.loneliest, other.loneliest),
+            wires_from_volume=min((v for v in wire_volumes if v is not None), default=None),
+            widest_gap=max(self.widest_gap, other.widest_gap),
+        )
 
-    def warnings(self, gap: float, volume: float, shortest: float, longest: float) -> list[str]:
-        found = []
-        if longest > self.loneliest:
-            found.append("isolated atoms: some are farther from any neighbour than in training")
-        elif shortest > self.longest_shortest_bond:
-            found.append(f"bonds are long: the shortest is {shortest:.2f} × the covalent length")
-        if shortest < self.shortest_bond:
-            found.append(
-                f"a bond is shorter than in training: {shortest:.2f} × the covalent length"
+    def warnings(
+        self, vacuum: float, volume: float, shortest_bond: float, loneliest: float
+    ) -> list[str]:
+        """For a crystal with these `Measures`."""
+        texts = []
+        if loneliest > self.loneliest:
+            texts.append("isolated atoms: some are farther from any neighbour than in training")
+        elif shortest_bond > self.longest_shortest_bond:
+            texts.append(
+                f"bonds are long: the shortest is {shortest_bond:.2f} × the covalent length"
             )
-        if gap > self.widest_gap:
-            if gap > _WIDE_GAP or volume < (self.wires_from_volume or math.inf):
-                found.append(f"a slab, wire or cluster: {gap:.1f} Å of vacuum")
+        if shortest_bond < self.shortest_bond:
+            texts.append(
+                f"a bond is shorter than in training: {shortest_bond:.2f} × the covalent length"
+            )
+        if vacuum > self.widest_gap:
+            if vacuum > _WIDE_GAP or volume < (self.wires_from_volume or math.inf):
+                texts.append(f"a slab, wire or cluster: {vacuum:.1f} Å of vacuum")
         elif not self.smallest_volume <= volume <= self.largest_volume:
             size = "smaller" if volume < self.smallest_volume else "larger"
-            found.append(f"the volume is far {size} than in training, for these elements")
-        return found
+            texts.append(f"the volume is far {size} than in training, for these elements")
+        return texts
 
 
 def rare_elements(counts: Mapping[str, int], known: Iterable[str]) -> dict[int, int]:
     """Those of the `known` elements that few labelled crystals held, with how many did."""
     if not counts:
         return {}
-    enough = min(max(3, sum(counts.values()) / 6000), 50)
-    return {NUMBERS[s]: counts.get(s, 0) for s in known if counts.get(s, 0) < enough}
+    enough = np.clip(sum(counts.values()) / _RARE_ONE_IN, *_RARE_UNDER)
+    own_counts = {NUMBERS[symbol]: counts.get(symbol, 0) for symbol in known}
+    return {number: count for number, count in own_counts.items() if count < enough}

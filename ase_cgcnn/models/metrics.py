@@ -60,6 +60,7 @@ def _number_figures(estimate: Estimate, labels: np.ndarray) -> dict[str, Any]:
     # A metal's gap of 0 is met exactly, which flatters the average.
     is_above_floor = estimate.target.is_above_floor(labels)
     if is_above_floor.any() and not is_above_floor.all():
+        figures["non_metals"] = int(is_above_floor.sum())
         figures["mae_non_metals"] = float(errors[is_above_floor].mean())
         if half_width is not None:
             figures["coverage_non_metals"] = float((errors <= half_width)[is_above_floor].mean())

@@ -5,6 +5,7 @@ import math
 import warnings
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,26 +13,38 @@ from ase_cgcnn.crystal.elements import ELEMENTS, RADII
 from ase_cgcnn.errors import CGCNNError
 
 _LAST_TABULATED = 103
-# Each property's lowest value, highest value and bins, in the paper's order.
+
+
+class _Bins(NamedTuple):
+    low: float
+    high: float
+    size: int
+
+
+# In the paper's order.
 _BINS = (
-    (0.5, 18.5, 18),  # group
-    (0.5, 9.5, 9),  # period
-    (0.5, 4.0, 10),  # electronegativity
-    (25, 250, 10),  # covalent radius, pm
-    (0.5, 12.5, 12),  # valence electrons
-    (1.3, 3.3, 10),  # ln first ionisation energy, eV
-    (-3, 3.7, 10),  # electron affinity, eV
-    (-0.5, 3.5, 4),  # block
-    (1.5, 4.3, 10),  # ln atomic volume, cm³/mol
+    _Bins(0.5, 18.5, 18),  # group
+    _Bins(0.5, 9.5, 9),  # period
+    _Bins(0.5, 4.0, 10),  # electronegativity
+    _Bins(25, 250, 10),  # covalent radius, pm
+    _Bins(0.5, 12.5, 12),  # valence electrons
+    _Bins(1.3, 3.3, 10),  # ln first ionisation energy, eV
+    _Bins(-3, 3.7, 10),  # electron affinity, eV
+    _Bins(-0.5, 3.5, 4),  # block
+    _Bins(1.5, 4.3, 10),  # ln atomic volume, cm³/mol
 )
-FEATURE_SETS = {"position": 2, "electronegativity": 3, "all": 9}
+FEATURE_SETS = {"position": 2, "electronegativity": 3, "all": 9}  # how many of those each takes
+# The paper gives these rows of their own.
+_LANTHANIDE_PERIOD = 8
+_ACTINIDE_PERIOD = 9
 
 
 def element_table(name: str) -> np.ndarray:
     """(ELEMENTS, features) for a feature set's name or the path of an `atom_init.json`."""
     if name not in FEATURE_SETS:
         return read_atom_init(Path(name))[0]
-    return _one_hot_table()[:, : sum(bins for *_, bins in _BINS[: FEATURE_SETS[name]])].copy()
+    columns = sum(bins.size for bins in _BINS[: FEATURE_SETS[name]])
+    return _one_hot_table()[:, :columns].copy()
 
 
 def read_atom_init(path: Path) -> tuple[np.ndarray, list[int]]:
@@ -54,14 +67,14 @@ def read_atom_init(path: Path) -> tuple[np.ndarray, list[int]]:
 
 @cache
 def _one_hot_table() -> np.ndarray:
-    table = np.zeros((ELEMENTS, sum(bins for *_, bins in _BINS)), dtype=np.float32)
+    table = np.zeros((ELEMENTS, sum(bins.size for bins in _BINS)), dtype=np.float32)
     for number in range(1, _LAST_TABULATED + 1):
         column = 0
-        for value, (low, high, bins) in zip(_properties(number), _BINS, strict=True):
+        for value, bins in zip(_properties(number), _BINS, strict=True):
             if value is not None and math.isfinite(value):
-                chosen = math.floor((value - low) / (high - low) * bins)
-                table[number, column + min(max(chosen, 0), bins - 1)] = 1
-            column += bins
+                chosen = math.floor((value - bins.low) / (bins.high - bins.low) * bins.size)
+                table[number, column + min(max(chosen, 0), bins.size - 1)] = 1
+            column += bins.size
     return table
 
 
@@ -72,13 +85,20 @@ def _properties(number: int) -> tuple[float | None, ...]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pymatgen warns of each value that it lacks
         group = element.group
-        volume, ionisation = element.molar_volume, element.ionization_energy
+        period = element.row
+        if element.is_lanthanoid:
+            period = _LANTHANIDE_PERIOD
+        elif element.is_actinoid:
+            period = _ACTINIDE_PERIOD
+        valence = group - 10 if group > 12 else group  # a full d shell does not count
+        volume = element.molar_volume
+        ionisation = element.ionization_energy
         return (
             group,
-            8 if element.is_lanthanoid else 9 if element.is_actinoid else element.row,
+            period,
             element.X,
             100 * RADII[number],
-            2 if number == 2 else group - 10 if group > 12 else group,
+            2 if element.symbol == "He" else valence,
             math.log(ionisation) if ionisation else None,
             element.electron_affinity,
             "spdf".index(element.block),

@@ -21,6 +21,7 @@ class BondFeatures(nn.Module):
         self.size = self.rows.shape[1]
 
     def place(self, batch: Batch) -> Tensor:
+        """(E,) each edge's fractional row in the table."""
         radii = self.radii.index_select(0, batch.numbers)
         both = radii.index_select(0, batch.centre) + radii.index_select(0, batch.neighbour)
         return self._table.place(batch.distance, both)
@@ -33,6 +34,8 @@ def gaussians(distance: Tensor) -> Tensor:
 
 
 def interpolate(table: Tensor, place: Tensor) -> Tensor:
+    """(E, columns): the table at each edge's fractional row."""
     row = place.long()
-    below, above = table.index_select(0, row), table.index_select(0, row + 1)
+    below = table.index_select(0, row)
+    above = table.index_select(0, row + 1)
     return torch.lerp(below, above, (place - row)[:, None])

@@ -23,6 +23,7 @@ ACTIVATIONS: dict[str, Activation] = {
     "softplus": functional.softplus,
     "identity": torch.clone,
 }
+_ORIGINAL_SCALE = 0.1  # at the start of training; about 1 over the number of neighbours
 
 
 @dataclass
@@ -61,6 +62,8 @@ class Bonds:
 
 
 class Convolution(nn.Module):
+    """What all kinds share: a linear map from the bond's features to `outputs` terms."""
+
     def __init__(self, settings: Architecture, bond_size: int, outputs: int) -> None:
         super().__init__()
         self.activation = ACTIVATIONS[settings.activation]
@@ -130,7 +133,7 @@ class Original(Convolution):
     def __init__(self, settings: Architecture, inputs: int, bond_size: int) -> None:
         super().__init__(settings, bond_size, 2 * inputs)
         self.ends = nn.Linear(inputs, 4 * inputs, bias=False)
-        self.scale = nn.Parameter(torch.full((inputs,), 0.1))
+        self.scale = nn.Parameter(torch.full((inputs,), _ORIGINAL_SCALE))
         self.shift = nn.Parameter(torch.zeros(inputs))
 
     def forward(self, atoms: Tensor, bonds: Bonds, table: Tensor) -> Tensor:

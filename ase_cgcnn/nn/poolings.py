@@ -7,6 +7,8 @@ from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.convolutions import ACTIVATIONS
 
+_OUTPUT_SHRINK = 0.1  # of the first weights, so that training starts from about the mean label
+
 
 class Head(nn.Module):
     """Hidden layers and a linear map. Gives the outputs, and the features that they came from."""
@@ -17,9 +19,10 @@ class Head(nn.Module):
         self.hidden = nn.ModuleList(map(nn.Linear, sizes, sizes[1:]))
         self.out = nn.Linear(sizes[-1], outputs)
         self.size = sizes[-1]
-        self._activation, self._dropout = ACTIVATIONS[settings.activation], settings.dropout
+        self._activation = ACTIVATIONS[settings.activation]
+        self._dropout = settings.dropout
         with torch.no_grad():
-            self.out.weight *= 0.1
+            self.out.weight *= _OUTPUT_SHRINK
             self.out.bias.zero_()
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:

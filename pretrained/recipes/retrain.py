@@ -2,53 +2,68 @@
 
     python pretrained/recipes/retrain.py DATA NAME
 
-DATA holds `mp/` and `perovskites.extxyz.gz`, whose crystals carry their labels and their `split`.
-Run it again to go on after a stop.
+docs/retraining.md says what DATA holds, and where to get it. Run it again to go on after a stop.
 """
 
 import argparse
-import shutil
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
+from training_data import build_store
+
+from ase_cgcnn import evaluate
+from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.registry import NAMED, shipped
 from ase_cgcnn_cli.cards import cards_markdown
 
 RECIPES = Path(__file__).resolve().parent
-# Each checkpoint's data, and the checkpoint that it starts from.
+CARDS = RECIPES.parents[1] / "docs" / "model-cards.md"
+
+
+class Step(NamedTuple):
+    store: str
+    start: str | None = None  # the shipped checkpoint whose weights it starts from
+
+
 STEPS = {
-    "general": ("mp", None),
-    "elastic": ("mp", "general"),
-    "perovskite": ("perovskites.extxyz.gz", None),
+    "general": Step("training", "legacy-general"),
+    "properties": Step("training", "legacy-general"),
+    "perovskite": Step("perovskites"),
+    "legacy-general": Step("mp"),
+    "legacy-elastic": Step("mp", "legacy-general"),
+}
+# The cards' other test sets: each one's title, and its store.
+CANDIDATES = {
+    "unrelaxed test candidates in new chemical systems": "new-system",
+    "unrelaxed test candidates of new families": "new-family",
 }
 
 
-def cgcnn(*arguments: object) -> None:
+def run(*arguments: object) -> None:
     command = [str(argument) for argument in arguments]
-    print("cgcnn", *command, file=sys.stderr)
-    subprocess.run([sys.executable, "-m", "ase_cgcnn_cli", *command], check=True)
+    print("python", *command, file=sys.stderr)
+    subprocess.run([sys.executable, *command], check=True)
 
 
-def retrain(checkpoint: str, data: Path, work: Path) -> Path:
-    source, base = STEPS[checkpoint]
-    store, output = work / f"{source.partition('.')[0]}.h5", work / f"{checkpoint}.safetensors"
-    if not store.exists():
-        cgcnn("build", data / source, "-o", store)
-    start: list[object] = ["--from", retrain(base, data, work)] if base else []
-    cgcnn(
-        "train",
-        "--db",
-        store,
-        "--config",
-        RECIPES / f"{checkpoint}.toml",
-        *start,
-        "-o",
-        output,
-        "--resume",
-    )
-    shutil.copy(output, shipped(checkpoint))
-    return output
+def retrain(name: str, data: Path, work: Path) -> None:
+    step = STEPS[name]
+    output = work / f"{name}.safetensors"
+    store = build_store(step.store, data, work)
+    options = ["--db", store, "--config", RECIPES / f"{name}.toml", "-o", output, "--resume"]
+    if step.start:
+        options += ["--from", shipped(step.start)]
+    run("-m", "ase_cgcnn_cli", "train", *options)
+
+    checkpoint = Checkpoint.load(output)
+    if step.store == "training":
+        for title, candidates in CANDIDATES.items():
+            result = evaluate(build_store(candidates, data, work), output)
+            checkpoint.spec.scores[title] = result["scores"]
+    checkpoint.save(shipped(name))
+    if name == "general":
+        run(RECIPES / "references.py", data)
 
 
 def main() -> None:
@@ -64,7 +79,7 @@ def main() -> None:
         chosen.work.mkdir(parents=True, exist_ok=True)
         for checkpoint in dict.fromkeys(NAMED[chosen.name].values()):
             retrain(checkpoint, chosen.data, chosen.work)
-    (RECIPES.parents[1] / "docs" / "model-cards.md").write_text(cards_markdown(), encoding="utf-8")
+    CARDS.write_text(cards_markdown(), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
-"""The store that the shipped models learn from: relaxed crystals and unrelaxed candidates."""
+"""The stores that the shipped models are trained and scored on."""
 
 import csv
 import gzip
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from ase_cgcnn import build
 from ase_cgcnn.crystal.crystal import Label
 from ase_cgcnn.crystal.crystals import Crystals
-from ase_cgcnn.io.inputs import InputStream
+from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.reading import read_chunk
 from ase_cgcnn.properties import FORMATION, VOLUME
 
@@ -49,12 +50,27 @@ def relaxed_crystals(data: Path) -> Iterator[Crystals]:
     yield from map(with_own_volumes, read_crystals(data / "mp-more.extxyz.gz"))
 
 
-def candidates(data: Path, *parts: str) -> Iterator[Crystals]:
-    """The unrelaxed candidates of these parts of the split."""
+def candidates(data: Path, **wanted: tuple[str, ...]) -> Iterator[Crystals]:
+    """The unrelaxed candidates whose labels each have one of the `wanted` values."""
     for crystals in read_crystals(data / "wbm"):
-        yield crystals.take(np.flatnonzero([own["split"] in parts for own in crystals.labels]))
+        is_wanted = [
+            all(labels.get(name) in values for name, values in wanted.items())
+            for labels in crystals.labels
+        ]
+        yield crystals.take(np.flatnonzero(is_wanted))
 
 
-def build_training_store(data: Path, store: Path) -> None:
-    """Its test split is the relaxed one alone; the test candidates stay out of it."""
-    build([*relaxed_crystals(data), *candidates(data, "train", "val")], store)
+def build_store(name: str, data: Path, work: Path) -> Path:
+    """Built in the folder `work`, unless it is there already."""
+    inputs: dict[str, Inputs] = {
+        # Its test split is the relaxed one alone, so the test candidates stay out of it.
+        "training": chain(relaxed_crystals(data), candidates(data, split=("train", "val"))),
+        "new-system": candidates(data, split=("test",), new=("system",)),
+        "new-family": candidates(data, split=("test",), new=("family",)),
+        "mp": data / "mp",
+        "perovskites": data / "perovskites.extxyz.gz",
+    }
+    store = work / f"{name}.h5"
+    if not store.exists():
+        build(inputs[name], store)
+    return store

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.models.metrics import score
+from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements
+from ase_cgcnn.models.postprocess import Estimate, Estimator
+from ase_cgcnn.models.spec import Spec, Target
+from ase_cgcnn.nn.architecture import Architecture
+from ase_cgcnn.nn.outputs import Outputs
+from ase_cgcnn.training.calibration import calibrate
+
+
+def gaps(seed, count=4000):
+    """Half are metals, which are met exactly. The others' errors follow the expected ones."""
+    random = np.random.default_rng(seed)
+    is_metal = random.random(count) < 0.5
+    log_errors = random.normal(-2, 0.5, count)
+    labels = np.where(is_metal, 0, random.uniform(3, 6, count))
+    values = np.where(is_metal, -1, labels + 2 * random.laplace(0, np.exp(log_errors)))
+    return Outputs(values[:, None], log_errors[:, None], np.empty(0)), labels
+
+
+@pytest.fixture
+def calibrated():
+    spec = Spec(GraphSettings(), Architecture(), [Target("band_gap")], {})
+    outputs, labels = gaps(0)
+    calibrate(spec, outputs, labels[:, None], [])
+    return spec
+
+
+def test_gaps_of_non_metals_are_covered_on_their_own(calibrated):
+    outputs, labels = gaps(1)
+    scores = score(Estimator(calibrated)(outputs.values, outputs.log_errors)["band_gap"], labels)
+    assert scores["coverage_non_metals"] == pytest.approx(0.9, abs=0.02)
+    assert scores["mae_non_metals"] == pytest.approx(2 * scores["mae"], rel=0.05)
+    # Nine tenths of a Laplace distribution lie within ln 10 scales.
+    assert calibrated.targets[0].interval_factor == pytest.approx(2 * np.log(10), rel=0.2)
+
+
+def test_only_an_interval_far_wider_than_any_in_validation_is_absurd(calibrated):
+    estimates = Estimator(calibrated)(np.ones((3, 1)), np.array([[-2.0], [-0.8], [1.0]]))
+    ((row, text),) = absurd_intervals(estimates)
+    assert row == 2
+    assert "band_gap" in text
+
+
+def test_an_element_is_lifted_to_zero_and_warned_of_if_it_was_far_below():
+    target = Target("formation_energy_per_atom", zero_for_elements=True)
+    estimate = Estimate(target, np.array([-0.3, -0.01, 0.2, -0.3]), np.full(4, 0.05))
+    warnings = list(lift_elements({target.name: estimate}, np.array([0, 1, 2])))
+    assert estimate.value.tolist() == [0, 0, 0.2, -0.3]
+    assert estimate.half_width == pytest.approx([0.35, 0.05, 0.05, 0.05])
+    assert [row for row, _ in warnings] == [0]
