@@ -96,9 +96,8 @@ def _network_line(file: str, checkpoint: dict[str, Any]) -> str:
     if "imported" in training:
         return f"{line} Imported from {training['imported']}."
     start = f", starting from {training['from']}" if training.get("from") else ""
-    return (
-        f"{line} {training['epochs']} epochs on {training['crystals']['train']:,} crystals{start}."
-    )
+    crystals = training["crystals"]["train"]
+    return f"{line} {training['epochs']} epochs on {crystals:,} crystals{start}."
 
 
 def _store_page(facts: dict[str, Any]) -> Page:

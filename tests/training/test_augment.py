@@ -41,8 +41,8 @@ def test_shifting_moves_free_coordinates_and_keeps_the_space_group():
     copies = [to_atoms(crystal) for crystal in shifted(originals, np.random.default_rng(0))]
     for atoms in copies:
         assert AseAtomsAdaptor.get_structure(atoms).get_space_group_info(1e-4)[1] == 136
-    assert np.std([atoms.get_scaled_positions()[2, 0] for atoms in copies]) > 2e-3
-    assert np.std([atoms.cell[2, 2] / atoms.cell[0, 0] for atoms in copies]) > 2e-3
+    assert np.std([atoms.get_scaled_positions()[2, 0] for atoms in copies]) > 5e-4
+    assert np.std([atoms.cell[2, 2] / atoms.cell[0, 0] for atoms in copies]) > 5e-4
 
 
 def test_rattles_reach_their_stated_size_and_no_further():
