@@ -12,6 +12,7 @@ from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.runtime.limits import MAX_ATOMS, MAX_LENGTH
 
+_ATOMIC_NUMBERS = frozenset(range(1, ELEMENTS))
 FULL = 0.999  # an occupancy from here up is a full site
 OVERFULL = 1.25  # up to here, an excess is a refinement's noise
 _ROUNDED_FULL = 1.011  # up to here it is only the rounding of two decimals, and needs no warning
@@ -40,7 +41,7 @@ def checked_cell(cell: ArrayLike) -> np.ndarray:
     vectors = _real_array(cell)
     # Plain floats: NumPy's overhead on nine numbers would be a tenth of reading a crystal.
     entries = vectors.ravel().tolist()
-    if vectors.shape != (3, 3) or not all(abs(entry) <= MAX_LENGTH for entry in entries):
+    if vectors.shape != (3, 3) or math.isnan(sum(entries)) or max(map(abs, entries)) > MAX_LENGTH:
         raise CGCNNError(
             f"the cell is not nine numbers of at most {MAX_LENGTH:,.0f} Å. Correct the lattice."
         )
@@ -105,9 +106,11 @@ def checked(
         species = [max(site, key=site.__getitem__) for site in occupancies]
         if all(len(site) == 1 and sum(site.values()) >= FULL for site in occupancies):
             occupancies = None
-    numbers = np.array(species, dtype=np.int64)
-    if numbers.min() < 1 or numbers.max() >= ELEMENTS:
+    if not _ATOMIC_NUMBERS.issuperset(
+        species.tolist() if isinstance(species, np.ndarray) else species
+    ):
         raise _dummy_element()
+    numbers = np.array(species, dtype=np.int64)
     return Crystal(vectors, coordinates, numbers, occupancies, warnings=warnings)
 
 
@@ -122,7 +125,7 @@ def _checked_site(site: Occupancy, warnings: list[str]) -> Occupancy:
             f"a site's occupancies add up to {total:g}, or one is negative. Atoms in one place "
             "(closer than 0.5 Å) must share it: give occupancies that add up to at most 1."
         )
-    if not all(0 < number < ELEMENTS for number in site):
+    if not _ATOMIC_NUMBERS.issuperset(site):
         raise _dummy_element()
     scaled_down = "occupancies over 1 were scaled down to 1"
     if total > _ROUNDED_FULL and scaled_down not in warnings:

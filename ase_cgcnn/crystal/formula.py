@@ -82,21 +82,20 @@ def _no_element(text: str) -> CGCNNError:
 def parse_formula(text: str) -> dict[int, float] | None:
     """Amounts by atomic number, or None for text that is not plainly a formula."""
     compact = "".join(text.split())
-    if not compact or len(compact) > _LONGEST_FORMULA or _TERM.sub("", compact):
+    terms = _TERM.findall(compact[:_LONGEST_FORMULA])
+    if "".join(map("".join, terms)) != compact:
         return None
     brackets: list[dict[int, float]] = [{}]  # the amounts within each open bracket
-    for token, count in _TERM.findall(compact):
-        if token in SPELLINGS:
-            part = {SPELLINGS[token]: 1.0}
+    for token, count in terms:
+        if number := SPELLINGS.get(token):
+            brackets[-1][number] = brackets[-1].get(number, 0.0) + float(count or 1)
         elif token in "([" and not count:
             brackets.append({})
-            continue
         elif token in ")]" and len(brackets) > 1:
-            part = brackets.pop()
+            for number, amount in brackets.pop().items():
+                brackets[-1][number] = brackets[-1].get(number, 0.0) + amount * float(count or 1)
         else:
             return None
-        for number, amount in part.items():
-            brackets[-1][number] = brackets[-1].get(number, 0.0) + amount * float(count or 1)
     amounts = {number: amount for number, amount in brackets[0].items() if 0 < amount < math.inf}
     return amounts if len(brackets) == 1 and amounts else None
 

@@ -35,6 +35,11 @@ def is_missing(text: str) -> bool:
     return text in ("NA", "None") or text.lower() in _MISSING
 
 
+def is_plain_key(key: str) -> bool:
+    """Whether `describe` does nothing with a single value of this name but keep it as a label."""
+    return key not in ID_KEYS and key not in _FORMULA_KEYS and key not in _NOT_LABELS
+
+
 def kind_of(value: Label) -> LabelKind:
     if isinstance(value, bool):
         return "boolean"

@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import repeat
 
 import numpy as np
 
@@ -80,8 +81,10 @@ def _implies_hydrogen(name: str) -> bool:
 
 
 def _occupancies(words: list[str], count: int) -> list[float]:
-    if not words or words.count("1") == count:
+    if not words:
         return [1.0] * count
+    if words.count(words[0]) == count > 1:
+        return _occupancies(words[:1], 1) * count
     return numbers_in(["1" if word in ("?", ".") else word for word in words])
 
 
@@ -133,10 +136,8 @@ def _assign_elements(sites: Sites, symbols: list[str], formula: DeclaredFormula 
     """Give each element of a mixed symbol a row, and drop empty sites."""
     listed = sites.unit
     if all(symbols) and 0 not in listed.occupancies:
-        by_symbol = {symbol: _in_symbol(symbol) for symbol in set(symbols)}
-        if all(len(parts) == 1 and parts[0][1] == 1 for parts in by_symbol.values()):
-            listed.numbers = [by_symbol[symbol][0][0] for symbol in symbols]
-            listed.names = list(map(str.__add__, listed.names, symbols))
+        listed.numbers = list(map(NUMBERS.get, symbols, repeat(0)))
+        if all(listed.numbers):  # the usual case: bare symbols
             return
 
     rows = []

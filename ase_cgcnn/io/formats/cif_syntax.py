@@ -27,6 +27,7 @@ _FREE_TEXT_TAG = re.compile(r"(?i)h[-_]?m|hall|formula_sum|setting|axes")  # oft
 _DECISIVE_TAG = re.compile(r"(?i)_cell_(length|angle)|_atom_sites?_|.*_xyz")
 _NAMING_TAG = re.compile(r"(?i).*(h[-_]?m|hall|number)")
 _QUOTES = "'\""
+_MARKS = frozenset(_QUOTES + ";?.")  # a value with none of these stands for itself
 
 
 def split(text: str) -> list[str]:
@@ -175,12 +176,17 @@ def columns(block: Block, tags: Sequence[str]) -> list[list[str]]:
 
 def unquoted(words: list[str]) -> list[str]:
     """With `?` and `.` as empty text."""
+    if _MARKS.isdisjoint("".join(words)):
+        return words
     return list(map(gemmi.cif.as_string, words))
 
 
 def numbers_in(words: list[str]) -> list[float]:
     """NaN where a word is no number. Uncertainties such as `(3)` are dropped."""
-    values = list(map(gemmi.cif.as_number, words))
+    try:
+        return list(map(float, words))  # twice as quick
+    except ValueError:
+        values = list(map(gemmi.cif.as_number, words))
     if math.isnan(sum(values)):
         values = [
             _unusual_number(word) if math.isnan(value) else value

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.crystal.crystals import Crystals
@@ -23,6 +25,7 @@ from ase_cgcnn.io.formats import (
     espresso,
     espresso_output,
     extxyz,
+    extxyz_plain,
     materials_studio,
     pdb,
     poscar,
@@ -120,23 +123,29 @@ def _already_parsed(crystal: Crystal) -> Crystal:
 def parse_records(items: Sequence[Record | Crystal | Failure]) -> Crystals:
     """A row for each item, in order. A record that cannot be read gives its error in that row."""
     frames = {
-        row: item.content
+        row: item
         for row, item in enumerate(items)
         if isinstance(item, Record) and item.parse is extxyz.parse
     }
-    parsed = dict(zip(frames, extxyz.parse_plain(list(frames.values())), strict=True))
-    return Crystals.of(
-        [
-            _parse_record(item, parsed.get(row)) if isinstance(item, Record) else item
-            for row, item in enumerate(items)
-        ]
-    )
+    if not frames:
+        return Crystals.of(list(map(_parsed, items)))
+    parsed, crystals = extxyz_plain.parse([frame.content for frame in frames.values()])
+    rows = np.fromiter(frames, np.int64)[parsed]
+    records = [frames[row] for row in rows.tolist()]
+    crystals.ids = [id or record.id for id, record in zip(crystals.ids, records, strict=True)]
+    crystals.sources = [record.source for record in records]
+    if len(rows) == len(items):
+        return crystals
+    other_rows = np.delete(np.arange(len(items)), rows)
+    others = Crystals.of([_parsed(items[row]) for row in other_rows.tolist()])
+    return Crystals.join([crystals, others]).take(np.argsort(np.concatenate([rows, other_rows])))
 
 
-def _parse_record(record: Record, crystal: Crystal | None) -> Crystal | Failure:
-    """`crystal` is the record's, if that has been parsed already."""
+def _parsed(record: Record | Crystal | Failure) -> Crystal | Failure:
+    if not isinstance(record, Record):
+        return record
     try:
-        crystal = crystal or record.parse(record.content)
+        crystal = record.parse(record.content)
     except Exception as error:  # one record must never end a job
         own_id = extxyz.id_in(record.content) if record.parse is extxyz.parse else None
         return Failure.of(own_id or record.id, record.source, cause(error))

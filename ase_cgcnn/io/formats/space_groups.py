@@ -37,11 +37,16 @@ class Setting:
     warning: str = ""  # for a crystal that is read this way
 
 
+_LISTED_P1 = Setting(LISTED, operators.IDENTITY)
+
+
 def possible_settings(
     listed: np.ndarray | None, names: GroupNames, cell: np.ndarray
 ) -> list[Setting]:
     """The settings to choose from, at least one. `listed` are the file's operators, if any."""
     named = _named_settings(names)
+    if listed is not None and len(listed) == 1 and all(len(s.operators) == 1 for s in named):
+        return [_LISTED_P1]
     if listed is not None:
         return _with_operators(listed, named, cell)
     stated = names.hall or names.name or names.number
