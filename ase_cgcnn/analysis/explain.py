@@ -179,7 +179,7 @@ def _explain_one(
             figure = crystal_figure(
                 crystal,
                 sites.bonds,
-                [f"{sites.names[first]}\n{first}" for first in sites.same_as],
+                [f"{sites.names[first]}\n#{first}" for first in sites.same_as],
                 sites.deviations,
                 limit=sites.colour_limit,
                 title=name,

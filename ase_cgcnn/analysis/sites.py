@@ -38,6 +38,12 @@ class ExplainedCrystal:
 
         value = prediction.values[target.name]
         full_sites = self.contributions / self.crystal.total_occupancy()
+        if self.crystal.occupancies is None:
+            self.same_as = self._first_equal_sites(full_sites, EQUAL_WITHIN * target.scale)
+        else:
+            # Equal sites differ only by the chance of which atoms the orderings put about them.
+            self.same_as = self._first_equal_sites(full_sites, tolerance=math.inf)
+            full_sites = self._group_means(full_sites)
         usual = target.usual_sites
         if not usual:
             fit = UsualSiteFit(target.scale)
@@ -45,7 +51,11 @@ class ExplainedCrystal:
             usual = fit.by_element()
         self.deviations = full_sites - usual_values(usual, self.crystal, value)
         self.colour_limit = colour_limit(usual.values(), target.scale)
-        self.same_as = self._first_equal_sites(full_sites, EQUAL_WITHIN * target.scale)
+
+    def _group_means(self, values: np.ndarray) -> np.ndarray:
+        """(sites,) the mean over the sites that are equal to each."""
+        sums = np.bincount(self.same_as, values)
+        return sums[self.same_as] / np.bincount(self.same_as)[self.same_as]
 
     def _first_equal_sites(self, values: np.ndarray, tolerance: float) -> np.ndarray:
         firsts_by_kind = defaultdict[tuple[str, str], list[int]](list)
@@ -76,8 +86,9 @@ class ExplainedCrystal:
 
     def distinct_rows(self) -> list[Row]:
         firsts, counts = np.unique(self.same_as, return_counts=True)
+        means = self._group_means(self.contributions)
         return [
-            {"site": site, "count": count} | self._row(site)
+            {"site": site, "count": count} | self._row(site) | {"contribution": means.item(site)}
             for site, count in zip(firsts.tolist(), counts.tolist(), strict=True)
         ]
 

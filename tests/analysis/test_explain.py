@@ -69,6 +69,12 @@ def test_sites_with_one_shell_and_other_values_are_listed_apart():
     assert sum(row["count"] for row in result.distinct_sites) == len(doped)
 
 
+def test_the_chance_of_an_alloys_orderings_does_not_set_its_sites_apart():
+    (site,) = explain(EXAMPLES / "CuAu-alloy.cif").distinct_sites
+    assert (site["count"], site["element"]) == (4, "Cu0.5Au0.5")
+    assert site["contribution"] == pytest.approx(predict(EXAMPLES / "CuAu-alloy.cif")[0][FORMATION])
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_bonds_are_those_of_pymatgens_search(seed):
     atoms = awkward(seed)

@@ -1,10 +1,16 @@
 import shutil
-from contextlib import contextmanager
+import zipfile
 
+import ase.io
+import numpy as np
 import pytest
-from crystals import EXAMPLES, salt
+from ase.build import bulk
+from crystals import EXAMPLES, FORMATION, awkward, read_one, salt
+from pymatgen.analysis.phase_diagram import PDEntry, PhaseDiagram
+from pymatgen.core import Composition
 
-from ase_cgcnn import screen
+from ase_cgcnn import explain, screen
+from ase_cgcnn.models.checkpoint import Checkpoint
 
 playwright = pytest.importorskip("playwright.sync_api", reason="drives the browser")
 CHROMIUM = (
@@ -12,74 +18,241 @@ CHROMIUM = (
 )
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs Chromium on the PATH")
 HOSTILE = "<img src=x onerror=alert(1)><!--<script>"
-INKED = """canvas => {
+# The colour of every pixel that was drawn.
+PIXELS = """canvas => {
     const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
     copy.drawImage(canvas, 0, 0);
-    return copy.getImageData(0, 0, canvas.width, canvas.height).data.filter(v => v).length;
-}"""
+    const { data } = copy.getImageData(0, 0, canvas.width, canvas.height);
+    const pixels = [];
+    for (let i = 0; i < data.length; i += 4) if (data[i + 3] === 255) pixels.push(...data.slice(i, i + 3));
+    return pixels.join();
+}"""  # noqa: E501
 
 
-@contextmanager
-def opened(path):
-    """The page; on leaving, it must have asked for nothing and logged no error."""
+@pytest.fixture(scope="module")
+def browser():
     with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(
-            executable_path=CHROMIUM, args=["--disable-gpu", "--disable-quic"]
-        )
-        page, events = browser.new_page(viewport={"width": 1400, "height": 800}, offline=True), []
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda happened: events.append(str(happened)))
-        page.on("request", lambda request: events.append(request.url))
+        arguments = ["--disable-gpu", "--disable-quic"]
+        chromium = driver.chromium.launch(executable_path=CHROMIUM, args=arguments)
+        yield chromium
+        chromium.close()
+
+
+@pytest.fixture
+def opened(browser):
+    """Open a report. By the end it must have asked for nothing and logged no error."""
+    page = browser.new_page(viewport={"width": 1400, "height": 900}, offline=True)
+    events = []
+    addresses = set()
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda happened: events.append(str(happened)))
+    page.on("request", lambda request: events.append(request.url.partition("#")[0]))
+
+    def open_report(path):
+        addresses.add(path.as_uri())
         page.goto(path.as_uri())
-        yield page
-        browser.close()
-    assert events == [path.as_uri()]
+        return page
+
+    yield open_report
+    page.close()
+    assert set(events) == addresses
 
 
-def ids(page):
+def column(page, name):
+    """The cells of the rows in view."""
+    place = page.eval_on_selector(f"th[data-column='{name}']", "th => th.cellIndex + 1")
     return page.eval_on_selector_all(
-        "tr.row td:nth-child(2)", "cells => cells.map(c => c.firstChild.textContent)"
+        f"tr.row td:nth-child({place})", "cells => cells.map(c => c.firstChild?.textContent ?? '')"
     )
 
 
-def test_it_sorts_filters_plots_and_shows_a_crystal(tmp_path):
+def pixels(page, selector):
+    channels = page.eval_on_selector(selector, PIXELS).split(",")
+    return np.array(list(filter(None, channels)), dtype=int).reshape(-1, 3)
+
+
+def site_table(page):
+    return page.eval_on_selector_all(
+        "#sites tbody tr", "lines => lines.map(line => [...line.cells].map(c => c.textContent))"
+    )
+
+
+def named(atoms, id, **labels):
+    atoms.info = {"id": id, **labels}
+    return atoms
+
+
+def test_it_sorts_filters_plots_and_shows_a_crystal(opened, tmp_path):
     salt().write(tmp_path / f"{HOSTILE}.vasp")
     inputs = [EXAMPLES, tmp_path / f"{HOSTILE}.vasp", tmp_path / "</script>.cif"]
     screen(inputs, tmp_path / "a.html")
-    rows = [row for row in screen(inputs).rows if not row["error"]]
-    with opened(tmp_path / "a.html") as page:
-        assert ids(page) == [row["id"] for row in rows]
-        assert "model all" in page.inner_text("#provenance")
-        assert "</script>.cif" in page.text_content("#failures")
-        assert "disordered" in page.inner_text("tbody")
-        assert f"{rows[0]['efermi_low']:.3f} to" in page.inner_text("tbody")
+    rows = {row["id"]: row for row in screen(inputs).rows if not row["error"]}
+    page = opened(tmp_path / "a.html")
+    assert column(page, "id") == list(rows)
+    assert "model all" in page.inner_text("#provenance")
+    assert "</script>.cif" in page.text_content("#failures")
+    assert "disordered" in page.inner_text("#rows")
+    assert f"{rows['MgO']['efermi_low']:.3f} to" in page.inner_text("#rows")
 
-        for sign in (1, -1):
-            page.click("th[data-column=efermi] button")
-            shown = [next(row["efermi"] for row in rows if row["id"] == id) for id in ids(page)]
-            assert shown == pytest.approx(
-                sorted(shown, key=lambda value, sign=sign: sign * value), abs=1e-4
-            )
-        page.fill("#search", "Mg O")
-        assert set(ids(page)) == {"MgO", "spinel"}
-        page.fill("#search", "nothing like it")
-        assert (ids(page), page.eval_on_selector("#crystal", INKED)) == ([], 0)
-        page.fill("#search", "")
-        page.check("#clean")
-        assert "CuAu-alloy" not in ids(page)
+    for descending in (False, True):
+        page.click("th[data-column=efermi] button")
+        shown = [rows[id]["efermi"] for id in column(page, "id")]
+        assert shown == pytest.approx(sorted(shown, reverse=descending), abs=1e-4)
+    page.fill("#search", "Mg O")
+    assert set(column(page, "id")) == {"MgO", "spinel"}
+    page.fill("#search", "nothing like it")
+    assert (column(page, "id"), len(pixels(page, "#crystal"))) == ([], 0)
+    page.fill("#search", "")
+    page.check("#clean")
+    assert "CuAu-alloy" not in column(page, "id")
 
-        page.click("tr.row:has-text('SrTiO3')")
-        assert page.inner_text("#title") == "SrTiO3 · SrTiO3"
-        assert page.eval_on_selector("#crystal", INKED) > 5000
-        before = page.eval_on_selector("#scatter", "c => c.toDataURL()")
-        page.select_option("#x", "bulk_modulus")
-        assert page.eval_on_selector("#scatter", "c => c.toDataURL()") != before
+    page.click("tr.row:has-text('SrTiO3') a")
+    assert len(pixels(page, "#crystal")) > 2000
+    before = page.eval_on_selector("#scatter", "c => c.toDataURL()")
+    page.select_option("#x", "bulk_modulus")
+    assert page.eval_on_selector("#scatter", "c => c.toDataURL()") != before
+    page.reload()  # with the row's link in the address
+    assert page.inner_text("#title") == "SrTiO3 · SrTiO3"
 
 
-def test_ten_thousand_rows_draw_only_what_is_in_view(many_file, tmp_path):
-    screen([many_file, many_file], tmp_path / "a.html", model="formation", top=10_000)
-    with opened(tmp_path / "a.html") as page:
-        assert page.inner_text("#count") == "10,000 shown"
-        page.eval_on_selector("#scroller", "s => s.scrollTop = s.scrollHeight")
-        page.wait_for_selector("tr.row:has-text('many@1999')")
-        assert len(ids(page)) < 40
+def test_a_users_columns_stay_text_and_empty_cells_sort_last(opened, tmp_path):
+    crystals = [
+        named(salt(), "a", batch=12),
+        named(salt(), "b", **{"note": HOSTILE, "<b>cost</b>": 2.5}),
+        named(salt(), "c", batch=3),
+    ]
+    screen(crystals, tmp_path / "a.html", model="bandgap")
+    page = opened(tmp_path / "a.html")
+    assert column(page, "note") == ["", HOSTILE, ""]
+    assert column(page, "<b>cost</b>") == ["", "2.500", ""]
+    assert page.locator("img, b").count() == 0
+    for order in (["3", "12", ""], ["12", "3", ""]):
+        page.click("th[data-column=batch] button")
+        assert column(page, "batch") == order
+    assert not page.is_visible("#stability")
+    assert not page.is_visible("#expected")
+
+
+def test_sites_are_listed_and_coloured_as_explain_has_them(opened, tmp_path):
+    misfit = ase.io.read(EXAMPLES / "SrTiO3.cif")
+    misfit.symbols[0] = "Be"  # far too small for its cage
+    crystals = [EXAMPLES / "spinel.cif", EXAMPLES / "CuAu-alloy.cif", named(misfit, "misfit")]
+    screen(crystals, tmp_path / "a.html", model="formation")
+    page = opened(tmp_path / "a.html")
+    assert "training crystals" in page.inner_text("#caption")
+    red = []
+    for i, crystal in enumerate(crystals):
+        page.locator("tr.row").nth(i).click()
+        sites = sorted(explain(crystal).distinct_sites, key=lambda site: -site["above_usual"])
+        for shown, site in zip(site_table(page), sites, strict=True):
+            shell = site["neighbours"].partition(" at ")[0]
+            assert shown[:3] == [site["element"], str(site["count"]), shell]
+            values = [site["contribution"], site["above_usual"]]
+            assert list(map(float, shown[3:])) == pytest.approx(values, abs=0.003)
+        colours = pixels(page, "#crystal")
+        red.append(np.count_nonzero(colours[:, 0] - colours[:, 2] > 80))
+    assert site_table(page)[0][0] == "Be"
+    assert red[0] == red[1] == 0
+    assert red[2] > 500
+
+
+def test_an_old_checkpoint_is_coloured_by_the_reports_own_crystals(opened, toy_model, tmp_path):
+    old = Checkpoint.load(toy_model)
+    old.spec.target(FORMATION).usual_sites = {}
+    old.save(tmp_path / "old.safetensors")
+    doped = bulk("MgO", "rocksalt", a=4.2, cubic=True)
+    doped.symbols[0] = "Ti"
+    screen(doped, tmp_path / "a.html", model=tmp_path / "old.safetensors")
+    page = opened(tmp_path / "a.html")
+    assert "the crystals in this report" in page.inner_text("#caption")
+    sites = explain(doped, model=tmp_path / "old.safetensors").distinct_sites
+    assert sorted(float(line[4]) for line in site_table(page)) == pytest.approx(
+        sorted(site["above_usual"] for site in sites), abs=0.002
+    )
+
+
+def test_the_hull_is_pymatgens_and_the_expected_count_is_the_sum(opened, tmp_path):
+    references = {"MgO": -3.0, "MgO2": -1.5, "Al2O3": -3.4, "MgAl2O4": -3.33, "Mg2Al3": -0.02}
+    references |= {"Mg3Al2O6": -3.0, "AlO3": -2.2, "NaCl": -2.1}
+    table = tmp_path / "references.csv"
+    table.write_text(
+        f"formula,{FORMATION}\n" + "".join(f"{name},{e}\n" for name, e in references.items())
+    )
+    inputs = [EXAMPLES / f"{name}.cif" for name in ("spinel", "MgO", "NaCl", "Si")]
+    screen(inputs, tmp_path / "a.html", hull=table)
+    rows = screen(inputs, hull=table).rows
+    page = opened(tmp_path / "a.html")
+
+    assert page.inner_text("#hull-title") == "Known hull of Mg-Al-O"
+    phases = page.evaluate("referencePhases(['Mg', 'Al', 'O'])")
+    facets = page.evaluate("facetsOf(referencePhases(['Mg', 'Al', 'O']))")
+    energies = dict.fromkeys(["Mg", "Al", "O"], 0.0) | references
+    del energies["NaCl"]
+    diagram = PhaseDiagram(
+        [PDEntry(name, e * Composition(name).num_atoms, name) for name, e in energies.items()]
+    )
+    assert {p["formula"] for p in phases} == {entry.name for entry in diagram.stable_entries}
+    assert {frozenset(phase["formula"] for phase in facet) for facet in facets} == {
+        frozenset(diagram.qhull_entries[i].name for i in facet) for facet in diagram.facets
+    }
+
+    # MgO is on the middle of the triangle's left side, and a click there chooses it.
+    points = page.evaluate("state.hullMarks.map(m => [cell(m.row, 'id'), m.point])")
+    assert {id for id, _ in points} == {"spinel", "MgO"}
+    x, y = dict(points)["MgO"]
+    box = page.locator("#hull").bounding_box()
+    assert x < box["width"] / 2
+    assert y == pytest.approx(box["height"] / 2, abs=1)
+    page.click("#hull", position={"x": x, "y": y})
+    assert page.inner_text("#hull-title") == "Known hull of Mg-O"
+    assert len(pixels(page, "#hull")) > 300
+    page.click("tr.row:has-text('Si')>>nth=-1")
+    assert not page.is_visible("#hull")
+
+    expected = sum(row["stable_probability"] for row in rows)
+    assert f"{expected:.1f} of the 4 shown" in page.inner_text("#expected")
+    page.fill("#search", "Na")
+    assert f"{rows[2]['stable_probability']:.1f} of the 1 shown" in page.inner_text("#expected")
+
+
+def test_ticked_crystals_download_as_cifs_of_the_same_structures(opened, tmp_path):
+    left_handed = awkward(3)
+    if np.linalg.det(left_handed.cell) > 0:
+        left_handed.set_cell(-left_handed.cell.array)
+    crystals = [named(left_handed, "../a b"), named(salt(), "A_B"), named(salt(), "unticked")]
+    screen([*crystals, EXAMPLES / "CuAu-alloy.cif"], tmp_path / "a.html", model="formation")
+    page = opened(tmp_path / "a.html")
+    assert page.is_disabled("#download")
+    page.check("#tick-all")
+    page.uncheck("tr.row:has-text('unticked') input")
+    with page.expect_download() as download:
+        page.click("#download")
+    with zipfile.ZipFile(download.value.path()) as archive:
+        assert archive.namelist() == ["a_b.cif", "A_B-2.cif", "CuAu-alloy.cif"]
+        archive.extractall(tmp_path)
+
+    # Only a rotation may take one to the other: a mirror image is another crystal.
+    read = ase.io.read(tmp_path / "a_b.cif")
+    rotation = np.linalg.solve(read.cell.array, -left_handed.cell.array)
+    np.testing.assert_allclose(rotation @ rotation.T, np.eye(3), atol=1e-4)
+    steps = left_handed.cell.scaled_positions(read.positions @ rotation - left_handed.positions)
+    np.testing.assert_allclose(steps, steps.round(), atol=1e-4)
+    assert list(read.symbols) == list(left_handed.symbols)
+    assert read_one(tmp_path / "CuAu-alloy.cif").occupancies == [{29: 0.5, 79: 0.5}] * 4
+
+    page.click("tr.row:has-text('unticked') a")
+    with page.expect_download() as download:
+        page.click("#download-one")
+    assert download.value.suggested_filename == "unticked.cif"
+    assert ase.io.read(download.value.path(), format="cif").get_volume() == pytest.approx(
+        5.69**3 / 4
+    )
+
+
+def test_thousands_of_rows_draw_only_what_is_in_view(opened, many_file, tmp_path):
+    screen(many_file, tmp_path / "a.html", model="formation")
+    page = opened(tmp_path / "a.html")
+    assert page.inner_text("#count") == "8,000 shown"
+    page.eval_on_selector("#scroller", "s => s.scrollTop = s.scrollHeight")
+    page.wait_for_selector("tr.row:has-text('many@7999')")
+    assert len(column(page, "id")) < 40

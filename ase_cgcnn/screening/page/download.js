@@ -4,7 +4,7 @@ const MOST_FILES_ZIPPED = 0xffff; // the format counts them in two bytes
 const LONGEST_FILE_NAME = 60;
 
 // Safe as a file's name on any system, and as the name of a CIF block.
-const safeName = (id) => id.replace(/[^\w.+-]+/g, "_").replace(/^[.-]+/, "").slice(0, LONGEST_FILE_NAME) || "crystal";
+const safeName = (id) => id.replace(/[^\w.+-]+/g, "_").replace(/^[._-]+/, "").slice(0, LONGEST_FILE_NAME) || "crystal";
 
 function cifText(name, { lattice, sites }) {
   const lengths = lattice.map((vector) => Math.hypot(...vector));

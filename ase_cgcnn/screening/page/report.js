@@ -117,6 +117,7 @@ function choose(row) {
   state.chosen = row;
   state.structure = row && structureOf(row);
   if (state.structure) findNeighbours(state.structure);
+  if (state.structure?.isDisordered) averageEqualSites(state.structure.sites);
   $("#title").textContent = row ? `${cell(row, "formula")} · ${cell(row, "id")}` : "No crystal matches";
   $("#title").title = (row && cell(row, "source")) ?? "";
   $("#detail").classList.toggle("no-structure", !state.structure);

@@ -10,7 +10,7 @@ const crossProduct = (a, b) => AXES.map((i) => a[(i + 1) % 3] * b[(i + 2) % 3] -
 const signedVolume = ([a, b, c]) => dotProduct(a, crossProduct(b, c));
 const cartesian = (fractions, [a, b, c]) => AXES.map((i) => dotProduct(fractions, [a[i], b[i], c[i]]));
 
-// { lattice, sites }, or null for a crystal too large for the report. A site has `fractions`,
+// Null for a crystal too large for the report. A site has `fractions`,
 // `species` as [atomic number, occupancy] pairs, and with a model that has them, `value` and `deviation`.
 function structureOf(row) {
   if (!row[0]) return null;
@@ -21,7 +21,7 @@ function structureOf(row) {
     const usual = value === null ? null : usualValue(species, cell(row, about.sites.property));
     return { number, species, fractions: fractions[i], value, deviation: usual === null ? null : value - usual };
   });
-  return { lattice, sites };
+  return { lattice, sites, isDisordered: Boolean(occupancies) };
 }
 
 function usualValue(species, crystalValue) {
@@ -82,10 +82,23 @@ function shellName({ shell = [] }) {
   return groups.map((names) => `${names.length} ${names[0]}`).join(", ");
 }
 
+// Equal sites of a disordered crystal differ only by the chance of its orderings.
+function averageEqualSites(sites) {
+  for (const alike of groupedBy(sites, (site) => `${kindOf(site)} ${site.shellRadius?.toFixed(2)}`)) {
+    for (const key of ["value", "deviation"]) {
+      if (alike[0][key] === null) continue;
+      const mean = alike.reduce((sum, site) => sum + site[key], 0) / alike.length;
+      for (const site of alike) site[key] = mean;
+    }
+  }
+}
+
+const kindOf = (site) => `${siteName(site)} ${shellName(site)}`;
+
 // Lists of sites with the same species, shell and value; the most unusually high first.
 function equalSites({ sites }) {
   const groups = [];
-  for (const alike of groupedBy(sites, (site) => `${siteName(site)} ${shellName(site)}`)) {
+  for (const alike of groupedBy(sites, kindOf)) {
     let group = null;
     for (const site of alike.sort((one, other) => one.value - other.value)) {
       if (!group || site.value - group[0].value > about.sites?.tolerance) {
