@@ -31,6 +31,7 @@ def command(
         ),
     ] = None,
     final: options.Final = False,
+    list_skipped: options.ListSkipped = False,
     device: options.Device = "auto",
 ) -> None:
     """Show each site's contribution in one crystal, or each element's in many."""
@@ -49,7 +50,7 @@ def command(
         )
     show(result.title)
     show(_table(result.distinct_sites or result.rows))
-    conclude(result, "explained", list_warnings=True)
+    conclude(result, "explained", list_warnings=True, list_skipped=list_skipped)
 
 
 def _table(rows: Sequence[Mapping[str, Any]]) -> Table:

@@ -11,14 +11,6 @@ class Table:
     rows: list[list[str]]
     text_columns: int = 1
 
-    def plain(self) -> str:
-        rows = [[" ".join(cell.split()) for cell in row] for row in (self.header, *self.rows)]
-        forms = []
-        for i, column in enumerate(zip(*rows, strict=True)):
-            alignment = "<" if i < self.text_columns else ">"
-            forms.append(f"{alignment}{max(map(len, column))}")
-        return "\n".join("  ".join(map(format, row, forms)) for row in rows)
-
     def markdown(self) -> str:
         rule = ["---" if i < self.text_columns else "--:" for i in range(len(self.header))]
         return "\n".join(f"| {' | '.join(row)} |" for row in (self.header, rule, *self.rows))

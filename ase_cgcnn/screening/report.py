@@ -47,14 +47,13 @@ def write_report(path: Path, context: Context) -> Iterator[Write]:
     head, tail = page.split("/*DATA*/")
     site_targets = context.model.site_targets
     colours = _SiteColours(context.model.targets[site_targets[0]]) if site_targets else None
-    stability = context.stability
     systems: set[frozenset[int]] = set()
 
     def write(entry: Entry) -> None:
         crystal = entry.crystal
         if crystal is None or entry.row["error"] is not None:
             return
-        if stability:
+        if context.stability:
             systems.add(frozenset(crystal.composition()))
         structure = ""
         if len(crystal.numbers) <= _MOST_SITES_KEPT:
@@ -69,8 +68,8 @@ def write_report(path: Path, context: Context) -> Iterator[Write]:
         yield write
         about = _about(context)
         about["sites"] = colours.about() if colours else None
-        if stability:
-            about["hull"] = {"phases": _stable_phases(stability.hull, systems)}
+        if context.stability:
+            about["hull"] = {"phases": _stable_phases(context.stability.hull, systems)}
         file.write(f'null],"about":{_json(about)}}}')
         file.write(tail.replace("/*SCRIPT*/", "\n".join(map(_asset, _SCRIPTS))))
 

@@ -4,7 +4,7 @@ const MOST_LARGE_DOTS = 1000;
 
 // Returns the marks that it drew. A row that lacks either number has none.
 function drawScatter(pen, shown, xName, yName, chosen) {
-  const plotted = shown.filter((row) => cell(row, xName) !== null && cell(row, yName) !== null);
+  const plotted = shown.filter((row) => Number.isFinite(cell(row, xName)) && Number.isFinite(cell(row, yName)));
   if (!plotted.length) return [];
   const isPlotted = plotted.includes(chosen);
   const ends = (name) => (isPlotted && interval(chosen, name)) || [];
