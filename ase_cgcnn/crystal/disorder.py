@@ -3,169 +3,193 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ase_cgcnn.crystal.checks import FULL
 from ase_cgcnn.crystal.crystal import Crystal, Occupancy
-from ase_cgcnn.crystal.elements import NON_METALS, RADII
 from ase_cgcnn.crystal.formula import same_proportions, write_formula
-from ase_cgcnn.crystal.occupancy import Filling
+from ase_cgcnn.crystal.placement import VACANT, Sublattice, exclusions, place_atoms
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.runtime.limits import MAX_DISORDERED_SITES, MIN_DISTANCE
+from ase_cgcnn.runtime.limits import MAX_DISORDERED_SITES
 
 ORDERINGS = 8
 MOST_ATOMS = 300  # in a supercell, unless the cell itself has more
+
 _FEWEST_ATOMS = 48  # a smaller cell would be one particular ordered compound
+_MOST_REPEATS = 12  # along one vector
+_EVEN_ENOUGH = 2.6  # a supercell's longest side over its shortest
 _MOST_LOST = 0.1  # of the atoms, to positions that exclude each other
-_FARTHEST_EXCLUSION = 3.7  # Å; the most that `_exclusion_distance` gives
+_OCCUPANCY_DECIMALS = 4  # sites that agree to these are one sublattice
+_ROUNDING = 1e-6  # 2.9999999 atoms are 3
+# Sites are sorted by their box in a grid. A prime number of boxes and these odd offsets keep
+# simple fractions, where sites lie, away from the edges, at which rounding would change the order.
+_GRID_BOXES = 97
+_GRID_OFFSET = 0.37  # of a box
+_WRAP_OFFSET = 1.37e-3  # of the cell
 
 
 @dataclass
 class Orderings:
+    """Random ordered supercells of one disordered crystal.
+
+    Attributes:
+        crystals: `ORDERINGS` of them, all with the same cell.
+        sites: For each, (atoms,) the site of the disordered crystal that each atom is on.
+        note: The warning that tells the user of them.
+    """
+
     crystals: list[Crystal]
-    sites: list[np.ndarray]  # for each of their atoms, the site of the disordered crystal
+    sites: list[np.ndarray]
     note: str
 
 
+@dataclass
+class _SortedSites:
+    """A crystal's n sites, in an order that does not depend on how its file listed them."""
+
+    index: np.ndarray  # (n,) each one's place in the crystal
+    fractions: np.ndarray  # (n, 3), within the cell
+    sublattice: np.ndarray  # (n,) each one's place in `occupancies`
+    occupancies: list[Occupancy]  # the distinct ones
+
+
+class _Supercell(NamedTuple):
+    """Of two, the smaller is the more even."""
+
+    aspect: float  # its longest side over its shortest
+    repeats: tuple[int, int, int]
+
+
 def order(crystal: Crystal) -> Orderings:
-    assert crystal.occupancies is not None
+    """The same seeded orderings for the same crystal, whichever way its sites are listed."""
     if len(crystal.numbers) > MAX_DISORDERED_SITES:
         raise CGCNNError(
             f"is disordered and has {len(crystal.numbers):,} sites; the limit for that is "
             f"{MAX_DISORDERED_SITES:,}. Order it yourself, or use a smaller cell."
         )
-    # Sorting makes the draw the same whichever way a file lists the sites.
-    fractions = crystal.positions @ np.linalg.inv(crystal.cell)
-    fractions -= np.floor(fractions + 1.37e-3)
-    keys = [
-        tuple(sorted((n, round(s, 4)) for n, s in site.items())) for site in crystal.occupancies
-    ]
-    places = np.floor(fractions * 97 + 0.37).tolist()
-    ranked = np.array(sorted(range(len(keys)), key=lambda site: (keys[site], places[site])))
-    kinds = {key: kind for kind, key in enumerate(sorted(set(keys)))}
-    occupancies = [dict(key) for key in kinds]
-    kind_of = np.array([kinds[keys[site]] for site in ranked])
-
-    repeats = _supercell(crystal, occupancies, np.bincount(kind_of))
+    sites = _sorted_sites(crystal)
+    repeats = _best_repeats(crystal, sites)
     shifts = np.array(list(np.ndindex(*repeats)))
     cell = crystal.cell * np.array(repeats)[:, None]
-    positions = (fractions[ranked] + shifts[:, None]).reshape(-1, 3) @ crystal.cell
-    kind_of, site_of = np.tile(kind_of, len(shifts)), np.tile(ranked, len(shifts))
-    filling = Filling(
-        kind_of,
-        _counts(occupancies, np.bincount(kind_of)),
-        [list(site) for site in occupancies],
-        _exclusions(cell, positions, crystal.numbers[site_of], crystal.total_occupancy()[site_of]),
-    )
+    positions = (sites.fractions + shifts[:, None]).reshape(-1, 3) @ crystal.cell
+    original_site = np.tile(sites.index, len(shifts))
+    sublattices = _sublattices(sites, len(shifts))
+    occupancy = crystal.total_occupancy()[original_site]
+    excluded = exclusions(cell, positions, crystal.numbers[original_site], occupancy)
 
-    crystals, sites = [], []
+    orderings = Orderings([], [], "")
+    fewest_atoms = max(1, (1 - _MOST_LOST) * occupancy.sum() - 1)  # rounding may cost one more
     for seed in range(ORDERINGS):
-        numbers = filling.draw(seed)
+        numbers = place_atoms(sublattices, excluded, seed)
         filled = np.flatnonzero(numbers)
-        if len(filled) < max(
-            1, (1 - _MOST_LOST) * crystal.total_occupancy().sum() * len(shifts) - 1
-        ):
+        if len(filled) < fewest_atoms:
             raise CGCNNError(
                 "its occupancies cannot be met without overlapping atoms, or leave it empty. "
                 "Correct them, or give an ordered model."
             )
-        crystals.append(Crystal(cell, positions[filled], numbers[filled]))
-        sites.append(site_of[filled])
+        orderings.crystals.append(Crystal(cell, positions[filled], numbers[filled]))
+        orderings.sites.append(original_site[filled])
+    orderings.note = _note(crystal, orderings.crystals, repeats)
+    return orderings
 
-    every = np.bincount(np.concatenate([ordered.numbers for ordered in crystals]))
-    mean = {int(n): every[n] / (ORDERINGS * len(shifts)) for n in np.flatnonzero(every)}
-    note = (
-        f"disordered: mean of {ORDERINGS} ordered {'×'.join(map(str, repeats))} supercells "
-        f"of {round(every.sum() / ORDERINGS)} atoms"
+
+def _sorted_sites(crystal: Crystal) -> _SortedSites:
+    assert crystal.occupancies is not None
+    fractions = crystal.positions @ np.linalg.inv(crystal.cell)
+    fractions -= np.floor(fractions + _WRAP_OFFSET)
+    boxes = np.floor(fractions * _GRID_BOXES + _GRID_OFFSET).tolist()
+    contents = [
+        tuple(sorted((number, round(part, _OCCUPANCY_DECIMALS)) for number, part in site.items()))
+        for site in crystal.occupancies
+    ]
+    index = sorted(range(len(contents)), key=lambda site: (contents[site], boxes[site]))
+    distinct = {content: place for place, content in enumerate(sorted(set(contents)))}
+    return _SortedSites(
+        index=np.array(index),
+        fractions=fractions[index],
+        sublattice=np.array([distinct[contents[site]] for site in index]),
+        occupancies=[dict(content) for content in distinct],
     )
-    wanted = crystal.composition()
-    if mean.keys() != wanted.keys() or not same_proportions(mean, wanted):
-        note += f", which hold {write_formula(mean, reduced=False)} a cell"
-    return Orderings(crystals, sites, note)
 
 
-def _counts(occupancies: list[Occupancy], sites: np.ndarray) -> list[dict[int, int]]:
-    """Whole atoms for each kind of site. What rounding owes an element moves to its next site."""
+def _sublattices(sites: _SortedSites, cells: int) -> list[Sublattice]:
+    sublattice_of = np.tile(sites.sublattice, cells)
+    counts = _whole_atoms(sites, cells)
+    return [
+        Sublattice(np.flatnonzero(sublattice_of == place).tolist(), counts[place], list(occupancy))
+        for place, occupancy in enumerate(sites.occupancies)
+    ]
+
+
+def _whole_atoms(sites: _SortedSites, cells: int) -> list[dict[int, int]]:
+    """For each sublattice of a supercell, its atoms by atomic number.
+
+    The largest remainders are rounded up, and what that owes an element counts on its next
+    sublattice.
+    """
     owed: dict[int, float] = {}
     counts = []
-    for occupancy, available in zip(occupancies, sites.tolist(), strict=True):
+    sizes = (np.bincount(sites.sublattice) * cells).tolist()
+    for occupancy, size in zip(sites.occupancies, sizes, strict=True):
+        exact = {number: part * size for number, part in occupancy.items()}
         total = sum(occupancy.values())
-        exact = {number: share * available for number, share in occupancy.items()}
         if total < FULL:
-            exact[0] = (1 - total) * available  # vacancies
-        whole = {number: math.floor(amount + 1e-6) for number, amount in exact.items()}
-        claim = {n: exact[n] - whole[n] + owed.get(n, 0.0) for n in exact}
-        for number in sorted(claim, key=claim.__getitem__, reverse=True)[
-            : available - sum(whole.values())
-        ]:
+            exact[VACANT] = (1 - total) * size
+        whole = {number: math.floor(amount + _ROUNDING) for number, amount in exact.items()}
+        remainders = {n: exact[n] - whole[n] + owed.get(n, 0.0) for n in exact}
+        spare_sites = size - sum(whole.values())
+        for number in sorted(remainders, key=remainders.__getitem__, reverse=True)[:spare_sites]:
             whole[number] += 1
         owed |= {n: exact[n] - whole[n] + owed.get(n, 0.0) for n in exact}
-        counts.append({number: count for number, count in whole.items() if number})
+        counts.append({number: count for number, count in whole.items() if number != VACANT})
     return counts
 
 
-def _supercell(
-    crystal: Crystal, occupancies: list[Occupancy], sites: np.ndarray
-) -> tuple[int, ...]:
+def _best_repeats(crystal: Crystal, sites: _SortedSites) -> tuple[int, int, int]:
     """The smallest of the roughly even supercells that come nearest to the composition."""
     wanted = crystal.composition()
     atoms = sum(wanted.values())
-    most = max(1, min(int(MOST_ATOMS / atoms), MAX_DISORDERED_SITES // len(crystal.numbers)))
-    lengths = np.linalg.norm(crystal.cell, axis=1).tolist()
-    shapes: dict[int, tuple[float, tuple[int, ...]]] = {}
-    for a, b in itertools.product(range(1, min(most, 12) + 1), repeat=2):
-        for c in range(1, min(most // (a * b), 12) + 1):
+    most_cells = max(1, int(min(MOST_ATOMS / atoms, MAX_DISORDERED_SITES // len(crystal.numbers))))
+    supercells = _evenest_supercells(crystal.cell, most_cells)
+    largest_aspect = max(_EVEN_ENOUGH, min(supercells.values()).aspect)
+    sizes = [cells for cells in sorted(supercells) if supercells[cells].aspect <= largest_aspect]
+    sizes = [cells for cells in sizes if cells * atoms >= _FEWEST_ATOMS] or sizes[-1:]
+
+    def composition_error(cells: int) -> float:
+        """Between absolute and relative, so that a dopant counts, but not above all else."""
+        counts = _whole_atoms(sites, cells)
+        error = 0.0
+        for number, amount in wanted.items():
+            held = sum(sublattice.get(number, 0) for sublattice in counts) / cells
+            error += abs(held - amount) / math.sqrt(amount) / math.sqrt(atoms)
+        return round(error, _OCCUPANCY_DECIMALS)
+
+    return supercells[min(sizes, key=composition_error)].repeats
+
+
+def _evenest_supercells(cell: np.ndarray, most_cells: int) -> dict[int, _Supercell]:
+    """By the number of cells in them."""
+    lengths = np.linalg.norm(cell, axis=1).tolist()
+    evenest: dict[int, _Supercell] = {}
+    for a, b in itertools.product(range(1, min(most_cells, _MOST_REPEATS) + 1), repeat=2):
+        for c in range(1, min(most_cells // (a * b), _MOST_REPEATS) + 1):
             sides = [repeat * length for repeat, length in zip((a, b, c), lengths, strict=True)]
-            shape = (round(max(sides) / min(sides), 2), (a, b, c))
-            shapes[a * b * c] = min(shape, shapes.get(a * b * c, shape))
-    evenest = max(2.6, min(shapes.values())[0])
-    sizes = [size for size in sorted(shapes) if shapes[size][0] <= evenest]
-    sizes = [size for size in sizes if size * atoms >= _FEWEST_ATOMS] or sizes[-1:]
-
-    def error(size: int) -> float:
-        counts = _counts(occupancies, sites * size)
-        held = {number: sum(kind.get(number, 0) for kind in counts) / size for number in wanted}
-        return round(
-            sum(abs(held[n] - wanted[n]) / math.sqrt(wanted[n] * atoms) for n in wanted), 4
-        )
-
-    return shapes[min(sizes, key=error)][1]
+            supercell = _Supercell(round(max(sides) / min(sides), 2), (a, b, c))
+            evenest[a * b * c] = min(supercell, evenest.get(a * b * c, supercell))
+    return evenest
 
 
-def _exclusions(
-    cell: np.ndarray, positions: np.ndarray, numbers: np.ndarray, filling: np.ndarray
-) -> list[list[int]]:
-    """For each site, the split positions that cannot be filled together with it."""
-    excluded: list[list[int]] = [[] for _ in numbers]
-    partial = filling < FULL
-    if not partial.any():
-        return excluded
-    from ase.geometry import minkowski_reduce
-    from scipy.spatial import cKDTree
-
-    reduced = np.array(minkowski_reduce(cell)[0])
-    wrapped = (positions @ np.linalg.inv(reduced)) % 1 @ reduced
-    shifts = (np.array(list(np.ndindex(3, 3, 3))) - 1) @ reduced
-    tree = cKDTree((wrapped + shifts[:, None]).reshape(-1, 3))
-    distances, images = tree.query(wrapped[partial], 64, distance_upper_bound=_FARTHEST_EXCLUSION)
-    row, column = np.nonzero(np.isfinite(distances))
-    one, other = np.flatnonzero(partial)[row], images[row, column] % len(numbers)
-    limit = _exclusion_distance(numbers[one], numbers[other], filling[one] + filling[other] < 1.05)
-    close = (distances[row, column] < limit) & (one != other)
-    pairs = set(zip(one[close].tolist(), other[close].tolist(), strict=True))
-    for first, second in sorted(pairs | {pair[::-1] for pair in pairs}):
-        excluded[first].append(second)
-    return excluded
-
-
-def _exclusion_distance(
-    one: np.ndarray, other: np.ndarray, could_alternate: np.ndarray
-) -> np.ndarray:
-    """Shorter than any real bond; more generous where the occupancies allow one or the other."""
-    bond = RADII[one] + RADII[other]
-    ionic = np.isin(one, NON_METALS) != np.isin(other, NON_METALS)
-    generous = np.where(ionic, 0.64, 0.75) * bond
-    generous[(one == 1) & (other == 1)] = 1.4
-    generous[np.isin(one, (8, 9)) & np.isin(other, (8, 9))] = 1.9
-    return np.maximum(np.where(could_alternate, generous, 0.55 * bond), MIN_DISTANCE + 0.1)
+def _note(crystal: Crystal, ordered: list[Crystal], repeats: tuple[int, int, int]) -> str:
+    counts = np.bincount(np.concatenate([supercell.numbers for supercell in ordered]))
+    note = (
+        f"disordered: mean of {ORDERINGS} ordered {'×'.join(map(str, repeats))} supercells "
+        f"of {round(counts.sum() / ORDERINGS)} atoms"
+    )
+    cells = ORDERINGS * math.prod(repeats)
+    held = {int(number): counts[number] / cells for number in np.flatnonzero(counts)}
+    wanted = crystal.composition()
+    if held.keys() != wanted.keys() or not same_proportions(held, wanted):
+        note += f", which hold {write_formula(held, reduced=False)} a cell"
+    return note

@@ -183,10 +183,7 @@ def unquoted(words: list[str]) -> list[str]:
 
 def numbers_in(words: list[str]) -> list[float]:
     """NaN where a word is no number. Uncertainties such as `(3)` are dropped."""
-    try:
-        return list(map(float, words))  # twice as quick
-    except ValueError:
-        values = list(map(gemmi.cif.as_number, words))
+    values = list(map(gemmi.cif.as_number, words))
     if math.isnan(sum(values)):
         values = [
             _unusual_number(word) if math.isnan(value) else value
