@@ -4,19 +4,25 @@ import copy
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 from ase.outputs import Properties, all_outputs
 
 from ase_cgcnn.crystal.convert import from_object
-from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.labels import PREDICTED_BY
 from ase_cgcnn.errors import CGCNNError, CGCNNWarning
-from ase_cgcnn.models.predict import Predictor
-from ase_cgcnn.models.predictions import INPUT_PREFIX, SITE_ENERGIES, Prediction, ase_results
+from ase_cgcnn.graph.encode import encode_crystals
+from ase_cgcnn.models.predict import Predictor, raise_first
+from ase_cgcnn.models.predictions import (
+    INPUT_PREFIX,
+    SITE_ENERGIES,
+    Prediction,
+    Predictions,
+    ase_results,
+)
 from ase_cgcnn.models.registry import ModelName, resolve
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.schema import unknown
@@ -118,13 +124,21 @@ class CGCNNCalculator(Calculator):
                 f"the model {self._model.name} gives no {name}. "
                 f"It gives: {', '.join(self.implemented_properties)}."
             )
-        try:
-            return super().get_property(name, atoms, allow_calculation)
-        except PropertyNotImplementedError:
-            raise PropertyNotImplementedError(
-                f"the model {self._model.name} gives no {name} for {self._prediction.formula}: "
-                f"{'; '.join(self._prediction.warnings)}."
-            ) from None
+        if atoms is not None and self.check_state(atoms):
+            self.reset()
+        if not self._results:
+            if not allow_calculation:
+                return None
+            self.calculate(atoms)
+        results = self._results if name in self._results else self.results
+        if name in results:
+            return copy.copy(results[name])
+        if not allow_calculation:
+            return None
+        raise PropertyNotImplementedError(
+            f"the model {self._model.name} gives no {name} for {self._prediction.formula}: "
+            f"{'; '.join(self._prediction.warnings)}."
+        )
 
     def calculate(
         self,
@@ -132,32 +146,52 @@ class CGCNNCalculator(Calculator):
         properties: Sequence[str] | None = None,
         system_changes: Sequence[str] = all_changes,
     ) -> None:
-        """Put every property that has a value for these atoms into `results`."""
+        """Predict every property that has a value for these atoms."""
         atoms = self.atoms if atoms is None else atoms
         self.reset()
-        prediction = self._predict(atoms)
-        self.atoms = atoms.copy()
-        if "occupancy" in atoms.info:
-            self.atoms.info["occupancy"] = copy.deepcopy(atoms.info["occupancy"])
-        self._prediction = prediction
-        values = prediction.values
-        self.results = {name: values[name] for name in self._columns if values[name] is not None}
-        self.results |= ase_results(prediction, self._model.energy)
-        for warning in prediction.warnings:
-            warnings.warn(f"{prediction.formula}: {warning}", CGCNNWarning, stacklevel=4)
-
-    def _predict(self, atoms: Atoms) -> Prediction:
-        if self._predictor is None:
-            self._predictor = Predictor(self._model, self.parameters["device"], self._hull_sources)
         try:
             crystal = from_object(atoms)
         except CGCNNError as error:
             raise CGCNNError(f"{_UNNAMED}: {error}") from None
         crystal.id = crystal.id or _UNNAMED
-        result = self._predictor.predict(Crystals.of([crystal]))[0]
-        if isinstance(result, Failure):
-            raise CGCNNError(result.error)
-        return result
+        encoded = encode_crystals(Crystals.of([crystal]), self._model.graph)
+        predictions = self._loaded().properties(encoded)
+        raise_first(predictions.errors)
+        self.atoms = atoms.copy()
+        if "occupancy" in atoms.info:
+            self.atoms.info["occupancy"] = copy.deepcopy(atoms.info["occupancy"])
+        if self._hull_sources:
+            self._without_hull = predictions
+        self._take(predictions, warned=0)
+
+    @property
+    def results(self) -> dict[str, Any]:
+        """By name. Those of the hull are worked out only now, since many loops never look."""
+        if self._without_hull is not None:
+            predictions = self._loaded().with_stability(self._without_hull)
+            self._without_hull = None
+            self._take(predictions, warned=len(self._prediction.warnings))
+        return self._results
+
+    @results.setter
+    def results(self, results: dict[str, Any]) -> None:
+        self._results = results
+        self._without_hull: Predictions | None = None
+
+    def _loaded(self) -> Predictor:
+        if self._predictor is None:
+            self._predictor = Predictor(self._model, self.parameters["device"], self._hull_sources)
+        return self._predictor
+
+    def _take(self, predictions: Predictions, warned: int) -> None:
+        """Keep the results, and give the warnings but the first `warned`."""
+        prediction = cast(Prediction, predictions[0])
+        self._prediction = prediction
+        values = prediction.values
+        self._results = {n: values[n] for n in self._columns if values.get(n) is not None}
+        self._results |= ase_results(prediction, self._model.energy)
+        for warning in prediction.warnings[warned:]:
+            warnings.warn(f"{prediction.formula}: {warning}", CGCNNWarning, stacklevel=5)
 
     def attach(self, atoms: Atoms) -> Atoms:
         """Put the results into `atoms.info` and `atoms.arrays`, where ASE's writers keep them.
@@ -172,7 +206,7 @@ class CGCNNCalculator(Calculator):
         Returns:
             The same atoms.
         """
-        if not self.results or self.check_state(atoms):
+        if not self._results or self.check_state(atoms):
             self.calculate(atoms)
         signature = self._model.signature
         is_ours = str(atoms.info.get(PREDICTED_BY)) == signature
@@ -192,7 +226,7 @@ class CGCNNCalculator(Calculator):
 
     def export_properties(self) -> Properties:
         """ASE's `Properties` refuses names that it does not know."""
-        return Properties({name: v for name, v in self.results.items() if name in all_outputs})
+        return Properties({name: v for name, v in self._results.items() if name in all_outputs})
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_predictor": None}  # loaded again on first use

@@ -35,45 +35,39 @@ def angular_features(neighbours: Neighbours, weight: np.ndarray) -> np.ndarray:
 
     They come once for each weighting. `weight` is (E,), and every atom must have an edge.
     """
-    degree = neighbours.degree
-    sums = np.empty((len(degree), _WEIGHTINGS, _ORDERS))
-    scratch = np.empty((degree.max(), 3 + _WEIGHTINGS))
-    _sum_cosine_powers(degree, neighbours.distance, neighbours.vector, weight, scratch, sums)
-    squared_coordination = sums[:, :, :1]
-    # q_l² is the mean of the Legendre polynomial of order l over pairs of neighbours.
-    legendre_sums = np.einsum("awp,pl->awl", sums, _LEGENDRE)
-    features = np.sqrt(legendre_sums / squared_coordination + _SMOOTHING)
-    features[:, :, :1] = np.sqrt(squared_coordination) / _CLOSE_PACKED
-    return features.reshape(-1, ANGULAR_SIZE)
+    features = np.empty((len(neighbours.degree), ANGULAR_SIZE))
+    bonds = np.empty((neighbours.degree.max(), 3 + _WEIGHTINGS))
+    _fill_features(neighbours, weight, _LEGENDRE, bonds, features)
+    return features
 
 
 @kernel
-def _sum_cosine_powers(
-    degree: np.ndarray,
-    distance: np.ndarray,
-    vector: np.ndarray,
+def _fill_features(
+    edges: Neighbours,
     weight: np.ndarray,
+    legendre: np.ndarray,
     bonds: np.ndarray,
-    sums: np.ndarray,
+    features: np.ndarray,
 ) -> None:
-    """For each atom and weighting, the weighted sums of cos⁰ to cos⁶ over pairs of its bonds.
+    """q_l² is the mean, over pairs of bonds, of the Legendre polynomial of their angle's cosine.
 
     `bonds` is scratch for one atom: each bond's direction, and then its weight in each weighting.
     """
     first = 0
-    for atom in range(degree.shape[0]):
-        for j in range(degree[atom]):
+    for atom in range(edges.degree.shape[0]):
+        degree = edges.degree[atom]
+        for j in range(degree):
             edge = first + j
             for axis in range(3):
-                bonds[j, axis] = vector[edge, axis] / distance[edge]
-            ratio = distance[edge] / distance[first]
+                bonds[j, axis] = edges.vector[edge, axis] / edges.distance[edge]
+            ratio = edges.distance[edge] / edges.distance[first]
             excess = ratio - 1
             bonds[j, 3] = weight[edge] * math.exp(-_FIRST_SHELL_SHARPNESS * excess * excess)
             bonds[j, 4] = weight[edge] / (ratio * ratio)
         for weighting in range(_WEIGHTINGS):
-            # Names, not an array, so that the sums stay in registers.
+            # The weighted sums of cos⁰ to cos⁶: names, not an array, to stay in registers.
             with_itself = sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = sum6 = 0.0
-            for j in range(degree[atom]):
+            for j in range(degree):
                 own_weight = bonds[j, 3 + weighting]
                 with_itself += own_weight * own_weight
                 for k in range(j):
@@ -91,7 +85,13 @@ def _sum_cosine_powers(
                     sum4 += even * fourth
                     sum5 += odd * fourth
                     sum6 += even * square * fourth
-            pairs = (sum0, sum1, sum2, sum3, sum4, sum5, sum6)
-            for power in range(_ORDERS):
-                sums[atom, weighting, power] = with_itself + 2 * pairs[power]
-        first += degree[atom]
+            sums = (sum0, sum1, sum2, sum3, sum4, sum5, sum6)
+            all_pairs = with_itself + 2 * sum0
+            column = weighting * _ORDERS
+            features[atom, column] = math.sqrt(all_pairs) / _CLOSE_PACKED
+            for order in range(1, _ORDERS):
+                total = 0.0
+                for power in range(_ORDERS):
+                    total += legendre[power, order] * (with_itself + 2 * sums[power])
+                features[atom, column + order] = math.sqrt(total / all_pairs + _SMOOTHING)
+        first += degree

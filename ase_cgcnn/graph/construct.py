@@ -9,10 +9,11 @@ from ase_cgcnn.crystal.crystals import Crystals, starts
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.angular import ANGULAR_SIZE, angular_features
 from ase_cgcnn.graph.graphs import Graphs, cut_into_runs
-from ase_cgcnn.graph.lattice import reduce_cells, thickest_vacuum
+from ase_cgcnn.graph.lattice import reduce_cells
 from ase_cgcnn.graph.merge import Edges, merge, unmerged
 from ase_cgcnn.graph.neighbours import Neighbours, find_neighbours
 from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.runtime.compiled import python_if_small
 
 FADE = 0.25  # Å beyond the last full neighbour over which a weight falls to zero
 TIE = 1e-9  # Å; above the noise of rotating a cell, below the digits of any file
@@ -20,7 +21,7 @@ ORIGINAL_RADIUS = 8.0  # Å within which the authors' program looks for neighbou
 ORIGINAL_PADDING = ORIGINAL_RADIUS + 1  # Å; the length that it gives a missing edge
 VORONOI_RADIUS = 6.0  # Å within which the paper looks for Voronoi faces
 # The edges of this many sites, before merging, stay in the processor's cache from step to step.
-_SITES_A_PASS = 1_000
+_SITES_A_PASS = 2_000
 
 
 class BuiltGraphs(NamedTuple):
@@ -36,18 +37,21 @@ def build_graphs(
 
     With `merged`, a graph keeps one of each class of equal atoms.
     """
-    parts = []
-    graph_atoms = []
+    rows = crystals.site_count.nonzero()[0]
+    with python_if_small(len(crystals.numbers)):
+        if 0 < len(crystals.numbers) <= _SITES_A_PASS:
+            return _build_run(crystals, rows, settings, merged)
+        runs = cut_into_runs(crystals.site_count[rows], _SITES_A_PASS)
+        parts = [_build_run(crystals, rows[run], settings, merged) for run in runs]
+    graph_atoms = [_NO_ATOMS]
     errors = {}
     atoms = 0
-    rows = crystals.site_count.nonzero()[0]
-    for run in cut_into_runs(crystals.site_count[rows], _SITES_A_PASS):
-        part = _build_run(crystals, rows[run], settings, merged)
-        parts.append(part.graphs)
+    for part in parts:
         graph_atoms.append(part.graph_atom + atoms)
         errors.update(part.errors)
         atoms += len(part.graphs.numbers)
-    return BuiltGraphs(Graphs.join(parts), np.concatenate([_NO_ATOMS, *graph_atoms]), errors)
+    graphs = Graphs.join([part.graphs for part in parts])
+    return BuiltGraphs(graphs, np.concatenate(graph_atoms), errors)
 
 
 def graph_of(crystal: Crystal, settings: GraphSettings, *, merged: bool = True) -> Graphs:
@@ -74,8 +78,8 @@ def _build_run(
     site_count = crystals.site_count[rows]
     numbers = crystals.numbers[sites]
     cells = reduce_cells(crystals.cells[rows], site_count, crystals.positions[sites])
-    volume = cells.volume / site_count
-    vacuum = thickest_vacuum(cells)
+    volume = cells.volume
+    vacuum = cells.vacuum
     if settings.kind == "voronoi":
         neighbours, causes = find_neighbours(cells, 1, VORONOI_RADIUS)
     else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class EncodedCrystals:
     graph_atom: np.ndarray  # (N,) each site's atom, counted from its row's first; ordered rows only
     ordered_atoms: dict[int, OrderedAtoms]  # for the disordered rows
 
-    @property
+    @cached_property
     def rows(self) -> np.ndarray:
         """Those that have graphs."""
         return self.graph_count.nonzero()[0]
@@ -62,7 +63,7 @@ class EncodedCrystals:
         a row with an error, gets NaN.
         """
         crystals = self.crystals
-        atom_starts = np.append(0, self.graphs.atom_count.cumsum())
+        atom_starts = np.concatenate([[0], self.graphs.atom_count.cumsum()])
         first_atom = atom_starts[starts(self.graph_count)]
         atom = first_atom.repeat(crystals.site_count) + self.graph_atom
         if not crystals.errors and not self.ordered_atoms:

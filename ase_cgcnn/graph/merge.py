@@ -5,6 +5,7 @@ the same multiset of (distance, neighbour's class). The classes are found by col
 in the Weisfeiler-Leman test: start from what an atom is, and split by what its neighbours are.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -67,76 +68,82 @@ def merge(
     """The classes of crystals that have `site_count` atoms each."""
     edge_count = np.add.reduceat(edges.degree, starts(site_count), dtype=np.int64)
     shell = _groups(edges.distance, edge_count)
-    colour = _groups(np.einsum("af,f->a", angular, _PROJECTION), site_count) * ELEMENTS + numbers
-    class_count = np.empty_like(site_count)
-    hashes = np.empty_like(colour)
-    table = np.empty(2 * site_count.max(), dtype=np.int64)
-    _refine(site_count, edges.degree, edges.neighbour, shell, colour, hashes, table, class_count)
+    colour = _groups((angular * _PROJECTION).sum(axis=1), site_count) * ELEMENTS + numbers
+    class_count = np.empty(len(site_count), dtype=np.int64)
+    hashes = np.empty(len(colour), dtype=np.int64)
+    table = np.empty(2 * len(colour), dtype=np.int64)
+    count = _refine(site_count, edges, shell, colour, hashes, table, class_count)
 
-    multiplicity = np.bincount(colour).astype(np.int32)
-    classes = len(multiplicity)
     room = len(shell)
-    sums = Edges(
-        degree=np.zeros(classes, dtype=np.int32),
+    merged = Edges(
+        degree=np.zeros(count, dtype=np.int32),
         neighbour=np.empty(room, dtype=np.int32),
         distance=np.zeros(room),
         weight=np.zeros(room),
     )
+    classes = Classes(
+        count=class_count,
+        of_atom=colour,
+        multiplicity=np.bincount(colour).astype(np.int32),
+        angular=np.zeros((count, ANGULAR_SIZE)),
+        edges=merged,
+    )
     shells = _Shells(
-        first_of_class=np.empty(classes, dtype=np.int64),
+        first_of_class=np.empty(count, dtype=np.int64),
         shell=np.empty(room, dtype=np.int64),
         members=np.zeros(room, dtype=np.int64),
     )
-    angular_sums = np.zeros((classes, ANGULAR_SIZE))
-    size = _collapse(edges, angular, shell, colour, sums, angular_sums, shells)
-    merged = Edges(
-        degree=sums.degree,
-        neighbour=sums.neighbour[:size],
-        distance=sums.distance[:size] / shells.members[:size],
-        weight=sums.weight[:size] / multiplicity.repeat(sums.degree),
+    size = _collapse(edges, angular, shell, classes, shells)
+    used = Edges(
+        merged.degree, merged.neighbour[:size], merged.distance[:size], merged.weight[:size]
     )
-    return Classes(class_count, colour, multiplicity, angular_sums / multiplicity[:, None], merged)
+    return classes._replace(edges=used)
 
 
 def _groups(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """A number for each value, shared by those of its crystal that are equal within `TOLERANCE`."""
-    crystal = np.arange(len(counts)).repeat(counts)
-    # Moving each crystal's values clear of the others' lets one sort serve them all.
-    clearance = 2 * np.abs(values).max(initial=0) + 1
+    keys = values
+    if len(counts) > 1:
+        # Moving each crystal's values clear of the others' lets one sort serve them all.
+        clearance = 2 * np.abs(values).max(initial=0) + 1
+        keys = values + (clearance * np.arange(len(counts))).repeat(counts)
     group = np.empty(len(values), dtype=np.int64)
-    _number_groups(values, crystal, (values + clearance * crystal).argsort(), group)
+    _number_groups(values, counts, keys.argsort(), TOLERANCE, group)
     return group
 
 
 @kernel
 def _number_groups(
-    values: np.ndarray, crystal: np.ndarray, order: np.ndarray, group: np.ndarray
+    values: np.ndarray, counts: np.ndarray, order: np.ndarray, tolerance: float, group: np.ndarray
 ) -> None:
-    # Measured from a group's first value: in a large rattled cell, small steps never end.
     number = 0
-    first = 0
-    for place in range(order.shape[0]):
-        i = order[place]
-        if place == 0 or crystal[i] != crystal[first] or values[i] - values[first] > TOLERANCE:
-            number += 1
-            first = i
-        group[i] = number
+    place = 0
+    for crystal in range(counts.shape[0]):
+        # Measured from a group's first value: in a large rattled cell, small steps never end.
+        first_value = -math.inf
+        for _ in range(counts[crystal]):
+            i = order[place]
+            if values[i] - first_value > tolerance:
+                number += 1
+                first_value = values[i]
+            group[i] = number
+            place += 1
 
 
 @kernel
 def _refine(
     site_count: np.ndarray,
-    degree: np.ndarray,
-    neighbour: np.ndarray,
+    edges: Edges,
     shell: np.ndarray,
     colour: np.ndarray,
     hashes: np.ndarray,
     table: np.ndarray,
     class_count: np.ndarray,
-) -> None:
-    """Turn each atom's first `colour` into its class. Multisets are compared by a sum of hashes.
+) -> int:
+    """Turn each atom's first `colour` into its class, and return the number of classes.
 
-    `table` is an open hash table, from a hash to the first atom that had it.
+    Multisets are compared by a sum of hashes. `table` is an open hash table, from a hash to the
+    first atom that had it.
     """
     end = 0
     edge = 0
@@ -152,20 +159,20 @@ def _refine(
             edge = first_edge
             for atom in range(first, end):
                 total = colour[atom] * _HASH_OWN
-                for _ in range(degree[atom]):
-                    bits = ((shell[edge] << 32) + colour[neighbour[edge]]) * _HASH_1
+                for _ in range(edges.degree[atom]):
+                    bits = ((shell[edge] << 32) + colour[edges.neighbour[edge]]) * _HASH_1
                     bits = (bits ^ (bits >> 29)) * _HASH_2
                     bits = (bits ^ (bits >> 32)) * _HASH_3
                     total += bits ^ (bits >> 27)
                     edge += 1
                 # Past the last round, each atom becomes a class of its own.
-                hashes[atom] = total if round_number <= _MOST_ROUNDS else atom << 24
+                hashes[atom] = total if round_number <= _MOST_ROUNDS else atom
             for slot in range(slots):
                 table[slot] = -1
             classes_before = classes
             classes = 0
             for atom in range(first, end):
-                slot = (hashes[atom] >> 24) % slots
+                slot = hashes[atom] % slots
                 while table[slot] >= 0 and hashes[table[slot]] != hashes[atom]:
                     slot = (slot + 1) % slots
                 if table[slot] < 0:
@@ -178,42 +185,43 @@ def _refine(
                 break
         class_count[crystal] = classes
         first_class += classes
+    return first_class
 
 
 @kernel
 def _collapse(
-    edges: Edges,
-    angular: np.ndarray,
-    shell: np.ndarray,
-    class_of: np.ndarray,
-    sums: Edges,
-    angular_sums: np.ndarray,
-    made: _Shells,
+    edges: Edges, angular: np.ndarray, shell: np.ndarray, classes: Classes, made: _Shells
 ) -> int:
-    """Sum the edges that agree in both classes and in their shell. Returns how many are left."""
+    """Join the edges that agree in both classes and in their shell. Returns how many are left."""
+    merged = classes.edges
     edge = 0
     size = 0
-    classes = 0
-    for atom in range(class_of.shape[0]):
-        own = class_of[atom]
-        if own == classes:
+    classes_seen = 0
+    for atom in range(classes.of_atom.shape[0]):
+        own = classes.of_atom[atom]
+        if own == classes_seen:
             made.first_of_class[own] = size
-            classes += 1
+            classes_seen += 1
+        part = 1 / classes.multiplicity[own]
         for feature in range(angular.shape[1]):
-            angular_sums[own, feature] += angular[atom, feature]
+            classes.angular[own, feature] += part * angular[atom, feature]
         for _ in range(edges.degree[atom]):
-            other = class_of[edges.neighbour[edge]]
+            other = classes.of_atom[edges.neighbour[edge]]
             slot = made.first_of_class[own]
-            end = slot + sums.degree[own]
-            while slot < end and (made.shell[slot] != shell[edge] or sums.neighbour[slot] != other):
+            end = slot + merged.degree[own]
+            while slot < end:
+                if made.shell[slot] == shell[edge] and merged.neighbour[slot] == other:
+                    break
                 slot += 1
             if slot == end:  # only the first atom of a class gets here
                 made.shell[slot] = shell[edge]
-                sums.neighbour[slot] = other
-                sums.degree[own] += 1
+                merged.neighbour[slot] = other
+                merged.degree[own] += 1
                 size += 1
             made.members[slot] += 1
-            sums.distance[slot] += edges.distance[edge]
-            sums.weight[slot] += edges.weight[edge]
+            merged.distance[slot] += edges.distance[edge]
+            merged.weight[slot] += part * edges.weight[edge]
             edge += 1
+    for slot in range(size):
+        merged.distance[slot] /= made.members[slot]
     return size

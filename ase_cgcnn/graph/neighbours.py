@@ -50,13 +50,11 @@ class Neighbours(NamedTuple):
 
 
 class _Grid(NamedTuple):
-    """Cell lists: each cell is cut into bins, and the atoms of a bin form a linked list."""
+    """Cell lists: the cell in hand is cut into bins, and the atoms of a bin form a linked list."""
 
-    vectors: np.ndarray  # (C, 3, 3)
-    fractions: np.ndarray  # (N, 3)
-    bins: np.ndarray  # (C, 3) int64, along each lattice vector
-    bins_per_length: np.ndarray  # (C, 3) 1/Å, across the faces
-    first_in_bin: np.ndarray  # (most bins,) int64 for the cell in hand; -1 for an empty bin
+    bins: np.ndarray  # (3,) int64, along each lattice vector
+    bins_per_length: np.ndarray  # (3,) 1/Å, across the faces
+    first_in_bin: np.ndarray  # (N,) int64; -1 for an empty bin. There are no more bins than atoms.
     next_in_bin: np.ndarray  # (N,) int64; -1 ends the list
 
 
@@ -82,9 +80,13 @@ def find_neighbours(
 
     Also gives the cause for each crystal that has no graph. Its atoms have no edges.
     """
-    volume_per_atom = cells.volume / cells.site_count
-    grid = _grid(cells, volume_per_atom)
-    first_radius = np.cbrt(volume_per_atom * (count / (4 / 3 * math.pi))) + (margin + _RADIUS_SLACK)
+    atoms = len(cells.fractions)
+    grid = _Grid(
+        bins=np.empty(3, dtype=np.int64),
+        bins_per_length=np.empty(3),
+        first_in_bin=np.empty(atoms, dtype=np.int64),
+        next_in_bin=np.empty(atoms, dtype=np.int64),
+    )
     places = MAX_EDGES_PER_ATOM + 1
     sphere = _Sphere(
         square=np.empty(places),
@@ -92,10 +94,13 @@ def find_neighbours(
         vector=np.empty((places, 3)),
         nearest_first=np.empty(places, dtype=np.int64),
     )
-    atoms = len(cells.fractions)
+    outcome = _Outcome(
+        status=np.empty(len(cells.volume), dtype=np.int64),
+        pair=np.empty((len(cells.volume), 2), dtype=np.int64),
+        distance=cells.shortest.copy(),
+    )
     room = min(2 * count * atoms + places, MAX_EDGES)
     while True:
-        outcome = _outcome_before_search(cells, count)
         edges = Neighbours(
             degree=np.zeros(atoms, dtype=np.int32),
             neighbour=np.empty(room, dtype=np.int32),
@@ -103,9 +108,7 @@ def find_neighbours(
             beyond=np.empty(room),
             vector=np.empty((room, 3)),
         )
-        size = _search(
-            cells.site_count, grid, sphere, count, float(margin), first_radius, edges, outcome
-        )
+        size = _search(cells, count, float(margin), MAX_EDGES, grid, sphere, edges, outcome)
         failed = outcome.status.nonzero()[0].tolist()
         if not failed or room == MAX_EDGES or _OUT_OF_ROOM not in outcome.status:
             break
@@ -132,29 +135,6 @@ def neighbours_in(crystal: Crystal, count: int, margin: float) -> Neighbours:
     return neighbours
 
 
-def _grid(cells: ReducedCells, volume_per_atom: np.ndarray) -> _Grid:
-    heights = 1 / np.sqrt((cells.reciprocal * cells.reciprocal).sum(axis=2))
-    bin_width = np.maximum(_BIN_WIDTH * np.cbrt(volume_per_atom), _NARROWEST_BIN)
-    bins = np.maximum(heights / bin_width[:, None], 1).astype(np.int64, order="C")
-    return _Grid(
-        vectors=cells.vectors,
-        fractions=cells.fractions,
-        bins=bins,
-        bins_per_length=np.ascontiguousarray(bins / heights),
-        first_in_bin=np.empty(bins.prod(axis=1).max(), dtype=np.int64),
-        next_in_bin=np.empty(len(cells.fractions), dtype=np.int64),
-    )
-
-
-def _outcome_before_search(cells: ReducedCells, count: int) -> _Outcome:
-    """Rules out the crystals on which the search would take very long to fail."""
-    shortest = np.sqrt((cells.vectors * cells.vectors).sum(axis=2).min(axis=1))
-    status = np.zeros(len(shortest), dtype=np.int64)
-    status[cells.site_count > MAX_EDGES // count] = _TOO_MANY_EDGES
-    status[shortest < MIN_DISTANCE] = _IMAGES_TOO_CLOSE
-    return _Outcome(status, np.empty((len(status), 2), dtype=np.int64), shortest)
-
-
 def _cause(outcome: _Outcome, cell: int) -> str:
     if outcome.status[cell] in (_TOO_MANY_EDGES, _OUT_OF_ROOM):
         return (
@@ -174,12 +154,12 @@ def _cause(outcome: _Outcome, cell: int) -> str:
 
 @kernel
 def _search(
-    site_count: np.ndarray,
-    grid: _Grid,
-    sphere: _Sphere,
+    cells: ReducedCells,
     count: int,
     margin: float,
-    first_radius: np.ndarray,
+    most_edges: int,
+    grid: _Grid,
+    sphere: _Sphere,
     edges: Neighbours,
     outcome: _Outcome,
 ) -> int:
@@ -189,17 +169,24 @@ def _search(
     """
     capacity = sphere.square.shape[0] - 1
     size = 0
-    end = 0
-    for cell in range(site_count.shape[0]):
+    end = np.int64(0)  # for a plain 0, numba would compile the subroutines twice
+    for cell in range(cells.site_count.shape[0]):
         first = end
-        end += site_count[cell]
+        end += cells.site_count[cell]
         first_edge = size
-        status = outcome.status[cell]
-        _fill_bins(grid, cell, first, end)
-        radius = first_radius[cell]
+        status = _FINE
+        if not cells.shortest[cell] >= MIN_DISTANCE:
+            status = _IMAGES_TOO_CLOSE
+        elif cells.site_count[cell] * count > most_edges:
+            status = _TOO_MANY_EDGES
+        else:
+            _fill_bins(cells, cell, first, end, grid)
+        sphere_volume = count * cells.volume[cell]
+        first_radius = (sphere_volume / (4 / 3 * math.pi)) ** (1 / 3) + margin + _RADIUS_SLACK
+        radius = first_radius
         atom = first
         while atom < end and status == _FINE:
-            held = _fill_sphere(grid, cell, atom, radius, sphere)
+            held = _fill_sphere(cells.vectors[cell], cells.fractions, grid, atom, radius, sphere)
             if held > 0 and sphere.square[sphere.nearest_first[0]] < MIN_DISTANCE * MIN_DISTANCE:
                 status = _ATOMS_TOO_CLOSE
                 outcome.pair[cell, 0] = atom - first
@@ -233,7 +220,7 @@ def _search(
                     edges.vector[size, axis] = sphere.vector[place, axis]
                 size += 1
             # The next atom is probably like this one.
-            radius = first_radius[cell]
+            radius = first_radius
             if cutoff < _FAR_FROM_ALL * radius:
                 radius = cutoff + _RADIUS_SLACK
             atom += 1
@@ -244,36 +231,48 @@ def _search(
 
 
 @subroutine
-def _fill_bins(grid: _Grid, cell: int, first: int, end: int) -> None:
-    for home in range(grid.bins[cell, 0] * grid.bins[cell, 1] * grid.bins[cell, 2]):
+def _fill_bins(cells: ReducedCells, cell: int, first: int, end: int, grid: _Grid) -> None:
+    width = max(_BIN_WIDTH * cells.volume[cell] ** (1 / 3), _NARROWEST_BIN)
+    total = 1
+    for axis in range(3):
+        height = cells.heights[cell, axis]
+        grid.bins[axis] = max(1, min(int(height / width), (end - first) // total))
+        grid.bins_per_length[axis] = grid.bins[axis] / height
+        total *= grid.bins[axis]
+    for home in range(total):
         grid.first_in_bin[home] = -1
     for atom in range(first, end):
         home = 0
         for axis in range(3):
-            bins = grid.bins[cell, axis]
-            home = home * bins + int(grid.fractions[atom, axis] * (bins - _INSIDE))
+            bins = grid.bins[axis]
+            home = home * bins + int(cells.fractions[atom, axis] * (bins - _INSIDE))
         grid.next_in_bin[atom] = grid.first_in_bin[home]
         grid.first_in_bin[home] = atom
 
 
 @subroutine
-def _fill_sphere(grid: _Grid, cell: int, atom: int, radius: float, sphere: _Sphere) -> int:
+def _fill_sphere(
+    vectors: np.ndarray,
+    fractions: np.ndarray,
+    grid: _Grid,
+    atom: int,
+    radius: float,
+    sphere: _Sphere,
+) -> int:
     """Gather and rank the images within `radius` of `atom`, as many as fit. Returns how many.
 
     Along lattice vector a, bin `i` of the infinite crystal lies in the image `i // bins_a`.
     """
-    vectors = grid.vectors
-    fractions = grid.fractions
     capacity = sphere.square.shape[0] - 1
-    bins_a = grid.bins[cell, 0]
-    bins_b = grid.bins[cell, 1]
-    bins_c = grid.bins[cell, 2]
-    own_a = fractions[atom, 0]
-    own_b = fractions[atom, 1]
-    own_c = fractions[atom, 2]
-    span_a = radius * grid.bins_per_length[cell, 0]
-    span_b = radius * grid.bins_per_length[cell, 1]
-    span_c = radius * grid.bins_per_length[cell, 2]
+    bins_a, bins_b, bins_c = grid.bins
+    # As names, these stay in registers.
+    ax, ay, az = vectors[0]
+    bx, by, bz = vectors[1]
+    cx, cy, cz = vectors[2]
+    own_a, own_b, own_c = fractions[atom]
+    span_a = radius * grid.bins_per_length[0]
+    span_b = radius * grid.bins_per_length[1]
+    span_c = radius * grid.bins_per_length[2]
     low_c = math.floor(own_c * bins_c - span_c)
     high_c = math.floor(own_c * bins_c + span_c)
     first_image_c = low_c // bins_c
@@ -295,12 +294,13 @@ def _fill_sphere(grid: _Grid, cell: int, atom: int, radius: float, sphere: _Sphe
                     a = fractions[other, 0] - own_a + image_a
                     b = fractions[other, 1] - own_b + image_b
                     c = fractions[other, 2] - own_c + image_c
-                    square = 0.0
-                    for axis in range(3):
-                        x = a * vectors[cell, 0, axis] + b * vectors[cell, 1, axis]
-                        x += c * vectors[cell, 2, axis]
-                        sphere.vector[held, axis] = x
-                        square += x * x
+                    x = a * ax + b * bx + c * cx
+                    y = a * ay + b * by + c * cy
+                    z = a * az + b * bz + c * cz
+                    square = x * x + y * y + z * z
+                    sphere.vector[held, 0] = x
+                    sphere.vector[held, 1] = y
+                    sphere.vector[held, 2] = z
                     sphere.square[held] = square
                     sphere.atom[held] = other
                     # Always written, and kept by counting it: a branch would mispredict.

@@ -1,8 +1,8 @@
 """Crystals to predictions: the one path of `predict`, the calculator and every command."""
 
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
@@ -10,12 +10,11 @@ from typing import Any, Literal
 import numpy as np
 
 from ase_cgcnn.crystal.compositions import Compositions
-from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.crystal.crystals import Crystals, starts
 from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.errors import CGCNNError, CGCNNWarning
 from ase_cgcnn.graph.construct import sample_graph
-from ase_cgcnn.graph.encode import Encoded, EncodedCrystals, encode_crystals
+from ase_cgcnn.graph.encode import EncodedCrystals, encode_crystals
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.reading import read_chunk
@@ -23,16 +22,16 @@ from ase_cgcnn.models.backend import Runner, file_version, load_runner
 from ase_cgcnn.models.domain import measure
 from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements
 from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
-from ase_cgcnn.models.predictions import SITE_ENERGIES, Prediction, Predictions, write_formulas
+from ase_cgcnn.models.predictions import SITE_ENERGIES, Predictions, write_formulas
 from ase_cgcnn.models.registry import Model, ModelName, resolve, shipped
 from ase_cgcnn.models.seen_elements import SeenElements
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.arguments import checked_arguments
-from ase_cgcnn.runtime.compiled import compile_ahead
+from ase_cgcnn.runtime.compiled import compile_ahead, python_if_small
 from ase_cgcnn.runtime.schema import unknown
 from ase_cgcnn.stability.hull import Hull
 from ase_cgcnn.stability.references import BUILTIN, NONE, HullChoice, References, hull_sources
-from ase_cgcnn.stability.stability import ABOVE_HULL, Stability, open_stability, stability_columns
+from ase_cgcnn.stability.stability import Stability, open_stability, stability_columns
 
 
 @checked_arguments
@@ -144,10 +143,14 @@ class Predictor:
         """`hull` is as in `predict`, or the result of `hull_sources`."""
         self.model = model
         self.hull_sources = model_hull_sources(model, hull)
-        self.columns = columns_of(model, self.hull_sources)
-        self.site_targets = [
-            name for name in model.site_targets if not (self.hull_sources and name == ABOVE_HULL)
-        ]
+        self._own_columns = self.columns = model.columns
+        if self.hull_sources:
+            # The hull's columns replace any of the model's own that have their names.
+            replaced = stability_columns(has_interval=True)
+            self._own_columns = [name for name in model.columns if name not in replaced]
+            has_interval = f"{FORMATION}_low" in self._own_columns
+            self.columns = self._own_columns + stability_columns(has_interval)
+        self.site_targets = [name for name in model.site_targets if name in self._own_columns]
         self._networks = []
         for path, spec in model.specs.items():
             targets = [name for name, home in model.homes.items() if home == path]
@@ -158,6 +161,11 @@ class Predictor:
         if not all(network.run.has_run for network in self._networks):
             compile_ahead(self._try_out)
         self.uses_torch = any(network.run.uses_torch for network in self._networks)
+        self._column_types = {
+            name: object if target.classes and name == target.name else np.float64
+            for target in model.targets.values()
+            for name in target.columns
+        }
         self._to_columns = Columns(model.targets.values())
         self._seen = SeenElements(model)
         # That of the first checkpoint, which in the named models saw the most crystals.
@@ -177,11 +185,8 @@ class Predictor:
             network.run.try_out(graphs)
         if self.hull_sources:
             salt = Compositions.of_dicts([{NUMBERS["Na"]: 1, NUMBERS["Cl"]: 1}])
-            Hull(References(salt, np.array([-1.0]))).energies(salt)
-
-    def __call__(self, items: Sequence[Encoded | Failure]) -> list[Prediction | Failure]:
-        crystals = [item.crystal if isinstance(item, Encoded) else item for item in items]
-        return list(self.predict(Crystals.of(crystals)))
+            with python_if_small(sites=2):
+                Hull(References(salt, np.array([-1.0]))).energies(salt)
 
     def predict(self, crystals: Crystals) -> Predictions:
         """A crystal that cannot be predicted gets an error, and the rest go on."""
@@ -189,6 +194,31 @@ class Predictor:
 
     def predict_encoded(self, encoded: EncodedCrystals) -> Predictions:
         """`predict`, for crystals whose graphs were made elsewhere."""
+        return self.with_stability(self.properties(encoded))
+
+    def with_stability(self, properties: Predictions) -> Predictions:
+        """The second half of `predict_encoded`: the columns and warnings of the hull, if any."""
+        if self.stability is None:
+            return properties
+        columns = properties.columns
+        with python_if_small(len(properties.crystals.numbers)):
+            assessment = self.stability.assess(
+                properties.compositions,
+                columns[FORMATION],
+                columns.get(f"{FORMATION}_low"),
+                columns.get(f"{FORMATION}_high"),
+            )
+        earlier = properties.warnings
+        warned = {row: [*earlier.get(row, ()), text] for row, text in assessment.warnings.items()}
+        return replace(
+            properties,
+            columns=columns
+            | {name: assessment.columns[name] for name in self.columns[len(columns) :]},
+            warnings=earlier | warned,
+        )
+
+    def properties(self, encoded: EncodedCrystals) -> Predictions:
+        """The first half of `predict_encoded`: the model's own columns."""
         compositions = encoded.crystals.compositions()
         encoded = encoded.refusing(self._seen.refusals(compositions))
         estimates = self._estimate(encoded)
@@ -206,13 +236,6 @@ class Predictor:
         doubts = [*self._seen.warnings(compositions), *self._domain_warnings(encoded), *doubts]
         for row, text in doubts:
             warned.setdefault(row, []).append(text)
-        if self.stability:
-            low = columns.get(f"{FORMATION}_low")
-            high = columns.get(f"{FORMATION}_high")
-            assessment = self.stability.assess(compositions, columns[FORMATION], low, high)
-            columns |= assessment.columns
-            for row, text in assessment.warnings.items():
-                warned.setdefault(row, []).append(text)
         formulas: list[str | None] = list(write_formulas(compositions))
         for row in crystals.errors:
             warned.pop(row, None)
@@ -221,7 +244,7 @@ class Predictor:
             crystals=crystals,
             compositions=compositions,
             formulas=formulas,
-            columns={name: columns[name] for name in self.columns},
+            columns={name: columns[name] for name in self._own_columns},
             sites=_site_parts(encoded, estimates.of_atoms, columns),
             warnings=warned,
             errors=crystals.errors,
@@ -275,15 +298,12 @@ class Predictor:
         of_rows = self._to_columns(estimates.of_rows) if estimates.of_rows else {}
         rows = encoded.rows
         size = len(encoded.crystals)
-        columns = {}
-        for target in self.model.targets.values():
-            for name in target.columns:
-                kind = object if target.classes and name == target.name else np.float64
-                if len(rows) == size > 0:
-                    columns[name] = np.asarray(of_rows[name], dtype=kind)
-                else:
-                    columns[name] = np.full(size, None, dtype=kind)
-                    columns[name][rows] = of_rows.get(name)
+        types = self._column_types
+        if len(rows) == size > 0:
+            return {name: np.asarray(of_rows[name], dtype=types[name]) for name in types}
+        columns = {name: np.full(size, None, dtype=types[name]) for name in types}
+        for name, values in of_rows.items():
+            columns[name][rows] = values
         return columns
 
     def _implausible(
@@ -319,15 +339,6 @@ def model_hull_sources(model: Model, hull: HullChoice) -> tuple[str, ...]:
             "Use --model all or --model formation."
         )
     return sources
-
-
-def columns_of(model: Model, sources: tuple[str, ...]) -> list[str]:
-    """The model's columns and then the hull's, which replace any of the model's own."""
-    if not sources:
-        return model.columns
-    replaced = stability_columns(has_interval=True)
-    own = [name for name in model.columns if name not in replaced]
-    return own + stability_columns(has_interval=f"{FORMATION}_low" in own)
 
 
 def _stability_of(model: Model, device: str, sources: tuple[str, ...]) -> Stability:
@@ -368,7 +379,8 @@ def _site_parts(
     parts = {}
     for name, means in zip(of_atoms, site_means.T, strict=True):
         whole = columns[name][row_of_site]
-        means = np.where(np.isnan(means), whole, means)  # a site that no ordering filled
+        if crystals.occupancies:
+            means = np.where(np.isnan(means), whole, means)  # a site that no ordering filled
         shift = whole - np.bincount(row_of_site, occupancy * means)[row_of_site] / atoms_in_cell
         parts[name] = occupancy * (means + shift)
     return parts

@@ -110,17 +110,6 @@ def _values(column: np.ndarray) -> list[Any]:
     return values
 
 
-def row_of(result: Prediction | Failure, columns: list[str]) -> Row:
-    """With None for whatever is not known."""
-    known: Row
-    if isinstance(result, Failure):
-        known = {"id": result.id, "source": result.source, "warnings": [], "error": result.error}
-    else:
-        known = {"id": result.crystal.id, "source": result.crystal.source, **result.values}
-        known |= {"formula": result.formula, "warnings": result.warnings}
-    return {column: known.get(column) for column in all_columns(columns)}
-
-
 def ase_results(prediction: Prediction, energy: str | None) -> dict[str, Any]:
     """The cell's energy and its parts under ASE's names, from the per-atom property `energy`."""
     if energy is None or prediction.values[energy] is None:

@@ -39,15 +39,16 @@ class CodeCache(NullCache):
         with suppress(RuntimeError):  # no folder can be written
             self._format = CompileResultCacheImpl(function)
 
-    def is_cold(self) -> bool:
-        """Whether code could be kept, and there is none for this source and processor."""
-        if self._format is None:
-            return False
-        files = self._folder.glob(f"{self._stem}.*.nbc")
-        return not any(self._read(path) for path in files)
+    @property
+    def can_save(self) -> bool:
+        return self._format is not None
+
+    def has_code(self) -> bool:
+        """Whether there is any for this source and processor."""
+        return self.can_save and any(map(self._read, self._folder.glob(f"{self._stem}.*.nbc")))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        code = self._read(self._path(sig)) if self._format else None
+        code = self._read(self._path(sig)) if self.can_save else None
         if code is None:
             self._on_miss()
             return None
@@ -56,7 +57,7 @@ class CodeCache(NullCache):
         return self._format.rebuild(target_context, pickle.loads(code))
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        if self._format is None or not self._format.check_cachable(cres):
+        if not self.can_save or not self._format.check_cachable(cres):
             return
         code = dumps(self._format.reduce(cres))
         with suppress(OSError, CGCNNError), replacing(self._path(sig)) as draft:

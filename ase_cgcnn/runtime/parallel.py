@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ase_cgcnn.runtime.cluster import dask_cluster
+from ase_cgcnn.runtime.compiled import compile_postponed
 from ase_cgcnn.runtime.workers import Pool, worker_pool
 
 Task = TypeVar("Task")
@@ -75,6 +76,7 @@ def mapped(
     if len(first_tasks) <= 1 or multiprocessing.current_process().daemon:
         yield map(function, remaining)
     else:
+        compile_postponed()
         with worker_pool(function, len(first_tasks)) as pool:
             yield _in_order(pool, remaining)
 

@@ -29,7 +29,7 @@ def test_energy_is_the_cells_formation_or_total_energy():
 
 def test_a_property_has_one_value_under_any_name():
     (everything,) = predict([salt()])
-    for model in NAMED.keys() - {"perovskite"}:
+    for model in NAMED.keys() - {"perovskite", "legacy"}:
         calculator = CGCNNCalculator(model)
         for name in NAMED[model]:
             assert calculator.get_property(name, salt()) == everything[name]
@@ -155,6 +155,8 @@ def with_a_stray_atom():
     ],
 )
 def test_unfamiliar_crystals_warn_and_stay_finite(atoms, warning):
-    with pytest.warns(CGCNNWarning) as caught:
-        assert np.isfinite(CGCNNCalculator().get_potential_energy(atoms))
+    """Which bound a squeezed cell passes first depends on the model, so `legacy` has the words."""
+    for model in ("all", "legacy"):
+        with pytest.warns(CGCNNWarning) as caught:
+            assert np.isfinite(CGCNNCalculator(model).get_potential_energy(atoms))
     assert warning in " ".join(str(entry.message) for entry in caught)

@@ -8,6 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ase_cgcnn import CGCNNCalculator, predict, train
+from ase_cgcnn.crystal.convert import from_object
+from ase_cgcnn.graph.construct import graph_of
+from ase_cgcnn.graph.settings import GraphSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::ase_cgcnn.CGCNNWarning")
 VARIANTS = {
@@ -101,8 +104,10 @@ def test_site_energies_follow_their_atoms():
 def test_a_large_cell_with_nothing_to_merge_gives_every_property_of_the_small_one(monkeypatch):
     atoms = rutile()
     (small,) = predict([atoms])
+    supercell = atoms.repeat(12)
     monkeypatch.setattr("ase_cgcnn.graph.merge.TOLERANCE", -1.0)
-    (large,) = predict([atoms.repeat((14, 14, 14))])
+    assert len(graph_of(from_object(supercell), GraphSettings()).numbers) == len(supercell)
+    (large,) = predict([supercell])
     for name, value in small.items():
         if isinstance(value, float):
             assert large[name] == pytest.approx(value, abs=1e-4, rel=1e-4), name

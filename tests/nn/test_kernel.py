@@ -1,3 +1,6 @@
+import sys
+
+import numba
 import numpy as np
 import pytest
 import torch
@@ -11,6 +14,7 @@ from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.networks import weights_of
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
+from ase_cgcnn.nn.cpu import gated
 from ase_cgcnn.nn.cpu.autograd import gated_sum
 from ase_cgcnn.nn.cpu.network import CpuNetwork, runs_without_torch
 from ase_cgcnn.nn.network import Network
@@ -59,7 +63,18 @@ def test_kernel_is_exact_for_extreme_inputs_and_keeps_nan():
     )
 
 
-def test_kernel_gives_the_same_bits_on_two_threads():
+@pytest.mark.skipif(
+    sys.platform != "linux" or numba.config.NUMBA_NUM_THREADS < 2, reason="needs Linux and 2 cores"
+)
+def test_kernel_gives_the_same_bits_on_two_threads(monkeypatch):
+    calls = []
+    for name in ("gated_sum_on_threads", "gated_sum_gradients_on_threads"):
+
+        def noting(*arguments, name=name, real=getattr(gated, name)):  # noqa: B008
+            real(*arguments)
+            calls.append((name, numba.get_num_threads(), numba.threading_layer()))
+
+        monkeypatch.setattr(gated, name, noting)
     torch.manual_seed(0)
     batch, results = Batch.of(graphs(), CPU), []
     atoms = torch.randn(len(batch.degree), 4, 96, requires_grad=True)
@@ -69,6 +84,10 @@ def test_kernel_gives_the_same_bits_on_two_threads():
         torch.set_num_threads(threads)
         sums = gated_sum(atoms, table, edges)
         results.append([sums, *torch.autograd.grad(sums, [atoms, table], sums)])
+    assert calls == [
+        ("gated_sum_on_threads", 2, "omp"),
+        ("gated_sum_gradients_on_threads", 2, "omp"),
+    ]
     torch.testing.assert_close(*results, atol=0, rtol=0)
 
 
