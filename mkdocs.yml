@@ -53,6 +53,7 @@ nav:
       - Site energies: site-energies.md
       - Calculator and Python: python.md
       - Input files: input.md
+      - Archives, tables and runs: collections.md
       - Training: training.md
       - GPUs and clusters: clusters.md
   - Evidence:

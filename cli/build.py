@@ -1,3 +1,5 @@
+"""`cgcnn build`."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -6,16 +8,25 @@ import typer
 from ase_cgcnn_cli import options
 from ase_cgcnn_cli.console import conclude, on_interrupt, progress, say
 
+Labels = Annotated[
+    Path | None,
+    typer.Option(metavar="TABLE", help="CSV, TSV or xlsx: an id column and one for each label."),
+]
+PerAtom = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="LABEL", help="A total for the cell, to divide by its atoms; may be repeated."
+    ),
+]
+
 
 def command(
     inputs: options.Inputs,
     output: options.Output,
-    labels: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="TABLE", help="CSV, TSV or xlsx: an id column and one for each label."
-        ),
-    ] = None,
+    labels: Labels = None,
+    per_atom: PerAtom = None,
+    final: options.Final = False,
+    list_skipped: options.ListSkipped = False,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
@@ -24,7 +35,15 @@ def command(
         from ase_cgcnn.store.build import build
 
         summary = build(
-            inputs, output, labels=labels, workers=workers, scheduler=scheduler, progress=report
+            inputs,
+            output,
+            labels=labels,
+            per_atom=per_atom or (),
+            final=final,
+            workers=workers,
+            scheduler=scheduler,
+            progress=report,
         )
-    say(f"Labels: {', '.join(f'{n} ({kind})' for n, kind in summary.labels.items()) or 'none'}")
-    conclude(summary, f"stored in {output}", list_warnings=True)
+    described = [f"{name} ({kind})" for name, kind in summary.labels.items()]
+    say(f"Labels: {', '.join(described) or 'none'}")
+    conclude(summary, f"stored in {output}", list_warnings=True, list_skipped=list_skipped)

@@ -31,8 +31,8 @@ _DEEPEST_TENSOR = 4  # indices, as the elastic tensor has
 
 
 def is_missing(text: str) -> bool:
-    """`Na` is sodium and `none` can be a class, so only `NA` and `None` count here."""
-    return text in ("NA", "None") or text.lower() in _MISSING
+    """`Na` is sodium and `none` can be a class, so letter case counts in those words."""
+    return text in ("NA", "na", "None") or text.lower() in _MISSING
 
 
 def is_plain_key(key: str) -> bool:

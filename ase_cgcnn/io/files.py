@@ -5,18 +5,15 @@ import heapq
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.formats.detect import detect
 from ase_cgcnn.io.ids import Name, Namer
-from ase_cgcnn.io.text import read_head
+from ase_cgcnn.io.text import Member
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-Inputs = Paths
 
 _NAMES_AT_ONCE = 10_000  # sorted as separate strings, which takes about a megabyte
 
@@ -30,6 +27,8 @@ class File:
     named: bool  # given by name, so never skipped
     name: Name  # what its crystals are called
     final: bool  # only the last frame of a trajectory is wanted
+    member: Member | None = None  # for a file in an archive, which `path` then names
+    member_size: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,15 +107,3 @@ def _sorted_compactly(names: Iterator[str]) -> Iterator[str]:
         joined = "\0".join(batch)
         batches.append(match.group() for match in re.finditer("[^\0]+", joined))
     return heapq.merge(*batches)
-
-
-def check_not_an_input(output: Path, paths: list[str]) -> None:
-    """Refuse an output that is a structure file among the inputs, or inside their folders."""
-    if not output.is_file():
-        return
-    output_status = output.stat()
-    for file in _listed(paths):
-        with suppress(OSError):
-            is_same = os.path.samestat(os.stat(file.source), output_status)
-            if is_same and (file.named or detect(output, read_head(output))):
-                raise CGCNNError(f"{output}: is also an input. Give the output another name.")

@@ -26,6 +26,10 @@ class Name:
     run: str | None = None  # of its last crystal instead, if that ends a folder's calculation
     superseded: bool = False  # another file of the same calculation has the final structure
 
+    def within(self, folders: str) -> "Name":
+        """With these folders, each followed by a slash, in front."""
+        return Name(folders + self.file, self.run and folders + self.run, self.superseded)
+
 
 class Namer:
     """Names the files of one job, or the members of one archive, having seen them all.
@@ -133,12 +137,11 @@ class UniqueIds:
         return hash(id) in self._recent or self._are_older([hash(id)])[0]
 
     def _substitute(self, id: str, source: str) -> str:
-        # Beside `a.cif`, the crystal of `a.vasp` is best known by its suffix.
-        file_name = os.path.basename(source)
-        folders, slash, own = id.rpartition("/")
-        with_suffix = folders + slash + file_name
-        if source and own == stem(Path(file_name)) and not self._is_taken(with_suffix):
-            return with_suffix
+        # After `a.cif`, the crystal of `a.vasp` or `b.zip/a.cif` is best known by its path.
+        path = Path(source)
+        short_path = "/".join(path.parts[-2:])
+        if source and os.path.basename(id) == stem(path) and not self._is_taken(short_path):
+            return short_path
         while True:
             self._repeats[hash(id)] += 1
             numbered = f"{id}{REPEAT_MARK}{self._repeats[hash(id)] + 1}"

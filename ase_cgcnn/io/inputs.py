@@ -2,25 +2,33 @@
 
 import os
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, groupby
+from itertools import chain, groupby, islice
 from pathlib import Path
 from typing import Any
 
-from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.labels import LabelKind, kind_of, widest
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.files import check_not_an_input, find_files
+from ase_cgcnn.io.containers import cells
+from ase_cgcnn.io.containers.data_frames import frame_rows, is_data_frame, is_series
+from ase_cgcnn.io.containers.json_tables import document_rows
+from ase_cgcnn.io.containers.rows import SEARCHED_ROWS, holds_structure, parse_document, row_records
+from ase_cgcnn.io.files import find_files
+from ase_cgcnn.io.formats.records import Record
+from ase_cgcnn.io.items import Note
 from ase_cgcnn.io.reading import Chunk, Item, in_chunks, read_chunk
+from ase_cgcnn.io.splitting import holds_structures
 
 # A path or pattern, an ASE `Atoms`, a pymatgen `Structure`, a pandas `DataFrame`, or any iterable
 # of them. Naming those classes here would import them.
 Inputs = Any
 
 _LOOK_AHEAD = 10_000  # crystals searched for a label: about a second's wait after a typo
+_COLUMNS_SHOWN = 8
 
 
 class InputStream:
@@ -60,7 +68,7 @@ class InputStream:
         kinds: dict[str, LabelKind] = {}
         crystals = 0
         for chunk in chain(list(self._read_ahead), self._further_ahead()):
-            for result in read_chunk(chunk).results:
+            for result in read_chunk(chunk).crystals:
                 crystals += 1
                 if isinstance(result, Crystal):
                     for name, value in result.labels.items():
@@ -76,17 +84,36 @@ class InputStream:
             yield chunk
 
 
+def check_not_an_input(output: Path, paths: list[str]) -> None:
+    """Refuse an output that is named among the inputs, or has structures and is in a folder."""
+    if not output.is_file():
+        return
+    output_status = output.stat()
+    for file in find_files(paths):
+        with suppress(OSError):
+            is_same = os.path.samestat(os.stat(file.path), output_status)
+            if is_same and (file.named or holds_structures(file)):
+                raise CGCNNError(f"{output}: is also an input. Give the output another name.")
+
+
 def _is_path(given: object) -> bool:
     return isinstance(given, str | os.PathLike)
 
 
+def _is_table(given: object) -> bool:
+    """A `Series` of paths is only a list of them."""
+    if is_series(given):
+        return any(map(holds_structure, islice(given, SEARCHED_ROWS)))  # type: ignore[call-overload]
+    return is_data_frame(given) or isinstance(given, Mapping)
+
+
 def _is_single(given: object) -> bool:
-    """`Atoms` and `Structure`s are iterable too, over their atoms."""
+    """Tables, `Atoms` and `Structure`s are iterable too, over their columns or atoms."""
     return (
         _is_path(given)
         or isinstance(given, Crystal | Crystals | Failure)
-        or hasattr(given, "arrays")
-        or hasattr(given, "sites")
+        or _is_table(given)
+        or (not is_series(given) and holds_structure(given))
     )
 
 
@@ -101,21 +128,55 @@ def _leading_paths(inputs: Iterator[Any]) -> list[Any]:
 
 
 def _items(inputs: Iterable[Any], final: bool) -> Iterator[Item]:
-    for are_paths, group in groupby(enumerate(inputs), key=lambda pair: _is_path(pair[1])):
+    position = 0  # among the inputs, with each row of a table counted
+    for are_paths, group in groupby(inputs, key=_is_path):
         if are_paths:
-            yield from find_files([os.fspath(path) for _, path in group], final)
-        else:
-            for position, given in group:
-                is_chunk = isinstance(given, Crystals)
-                yield given if is_chunk else _converted(given, f"crystal {position}")
+            paths = list(map(os.fspath, group))
+            position += len(paths)
+            yield from find_files(paths, final)
+            continue
+        for given in group:
+            default_id = f"crystal {position}"
+            if isinstance(given, Crystals):
+                yield given
+            elif isinstance(given, Crystal | Failure):
+                yield given if given.id else replace(given, id=default_id)
+            elif _is_table(given):
+                for item in _table_items(given, default_id):
+                    if not isinstance(item, Note):
+                        item.id = item.id or f"crystal {position}"
+                        position += 1
+                    yield item
+                continue
+            else:
+                yield _converted(given, default_id)
+            position += 1
+
+
+def _table_items(table: Any, default_id: str) -> Iterator[Record | Crystal | Failure | Note]:
+    if isinstance(table, Mapping):
+        rows = document_rows(table, name="")
+    else:
+        rows = frame_rows(table.to_frame("structure") if is_series(table) else table)
+    items = row_records(rows, source="")
+    first = next(items, None)
+    if first is None:
+        columns = ", ".join(map(str, islice(table, _COLUMNS_SHOWN)))
+        yield Failure.of(
+            default_id,
+            "",
+            f"this {type(table).__name__} ({columns or 'empty'}) holds no crystal. Give it a "
+            "column of ASE Atoms, pymatgen Structures or CIF text.",
+        )
+    else:
+        yield from chain([first], items)
 
 
 def _converted(given: Any, default_id: str) -> Crystal | Failure:
     """Converted at once: a generator may go on to change its `Atoms`, and some do not pickle."""
-    if isinstance(given, Crystal | Failure):
-        return given if given.id else replace(given, id=default_id)
     try:
-        crystal = from_object(given)
+        is_entry = not cells.is_object(given) and holds_structure(given)
+        crystal = parse_document(given) if is_entry else cells.parse_object(given)
     except CGCNNError as error:
         return Failure.of(default_id, "", error)
     crystal.id = crystal.id or default_id

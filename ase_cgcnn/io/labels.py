@@ -1,35 +1,198 @@
 """Label and split tables, and which crystal each of their rows is for."""
 
+import os
 import re
-import unicodedata
 from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import lru_cache
-from os.path import dirname
 from pathlib import Path, PurePath
+from typing import NamedTuple
+
+import numpy as np
 
 from ase_cgcnn.crystal.crystal import Label
-from ase_cgcnn.crystal.labels import is_missing
+from ase_cgcnn.crystal.labels import components
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.tables import Table, column_key, read_table
-from ase_cgcnn.io.text import as_number
+from ase_cgcnn.io.containers.archives import find_members
+from ase_cgcnn.io.ids import REPEAT_MARK
+from ase_cgcnn.io.materials_project import canonical_id
+from ase_cgcnn.io.runs import STEM_SUFFIXES, run_file
+from ase_cgcnn.io.tables import TextTable, column_key, read_table
+from ase_cgcnn.io.text import InputFile, without_packing
+from ase_cgcnn.io.values import column_values
 from ase_cgcnn.properties import PROPERTIES
 
 AUTHORS_TABLE = "id_prop.csv"
+
 _SUFFIX = re.compile(
-    r"(\.(cif|vasp|poscar|xyz|extxyz|json|res|traj|in|pwi))?(\.(gz|bz2|xz))?$", re.I
+    r"(\.(cif|vasp|poscar|xyz|extxyz|json|res|traj|in|pwi|pwo|out|zip|tar|tgz))?(\.(gz|bz2|xz))?$",
+    re.IGNORECASE,
 )
-_TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "vrai": True, "faux": False}
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([,.' ])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+_FRAME = re.compile(r"@\d+$")
+_REPEAT = re.compile(rf"{REPEAT_MARK}\d+$")
+_ALPHABETIC_MP_ID = re.compile(r"mp-[a-z]{8}")
+_EXAMPLES = 5
 
 
-def tables_beside(inputs: list[str]) -> list["LabelTable"]:
-    """The authors' layout: a folder of CIFs with an `id_prop.csv` in it."""
-    paths = (Path(folder, AUTHORS_TABLE) for folder in inputs)
-    return [LabelTable(path, within=path.parent) for path in paths if path.is_file()]
+class Match(NamedTuple):
+    """What a table has for one crystal."""
+
+    id: str  # the crystal's own, or the path that the table knows it by
+    labels: dict[str, Label]  # empty if it has no row
+
+
+class LabelTable:
+    """A table with a row for each crystal, found by its id, its file or its folder.
+
+    Args:
+        file: CSV, TSV or xlsx.
+        within: Only crystals from this folder or archive can match.
+        unnamed: What the label is called if there is no header; several are numbered.
+    """
+
+    def __init__(self, file: InputFile, within: Path | None = None, unnamed: str = "target"):
+        def names(count: int) -> list[str]:
+            return [unnamed] if count == 1 else [f"{unnamed}_{i}" for i in range(count)]
+
+        self.path = file if isinstance(file, Path) else Path(within or "", file.name)
+        self._within = within
+        table = read_table(file, names, source=str(self.path))
+        self._notes = table.notes
+        columns = self._columns(table)
+        self.names = list(columns)
+
+        self._rows: dict[str, dict[str, Label]] = {}
+        self._spelled = set(table.ids)
+        self._repeated: list[str] = []
+        for i, id in enumerate(table.ids):
+            row = {name: value for name in columns if (value := columns[name][i]) is not None}
+            key = _key(id)
+            if key in self._rows:
+                self._repeated.append(id)
+            if self._rows.setdefault(key, row) != row:
+                raise CGCNNError(
+                    f"{self.path}: the id {id} is a duplicate with other values on line "
+                    f"{table.lines[i]}. Keep one row for each crystal."
+                )
+        # Letter case counts only where it must: CO and Co may be two crystals.
+        folded = Counter(key.casefold() for key in self._rows)
+        self._by_case = {key.casefold(): key for key in self._rows if folded[key.casefold()] == 1}
+        self._uses: Counter[str] = Counter()
+        self._unlabelled = _Examples()
+        self._not_final = _Examples()
+
+    def match(self, id: str, source: str = "") -> Match:
+        """The row of the crystal with this id, which was read from the file `source`."""
+        if self._within and not _is_within(os.path.dirname(source), self._within):
+            return Match(id, {})
+        own = _REPEAT.sub("", id) if REPEAT_MARK in id and id not in self._rows else id
+        if _is_superseded_input(own, source):
+            spellings = (tail for tail in _tails(source) if tail in self._spelled)
+            key = self._first(spellings)
+        else:
+            key = self._find(own)
+            if key is None and source:
+                key = self._first(_other_names(own, source))
+                id = id if key is None or f"/{id}".endswith(f"/{key}") else key
+        if key is not None:
+            self._uses[key] += 1
+            return Match(id, self._rows[key])
+        is_earlier_step = self._first(_run_names(source)) is not None
+        (self._not_final if is_earlier_step else self._unlabelled).add(id)
+        return Match(id, {})
+
+    def report(self, crystals: int | None = None) -> list[str]:
+        """What did not pair up, once every crystal has been matched."""
+        unused = [key for key in self._rows if key not in self._uses]
+        if not self._uses:
+            examples = self._unlabelled.first + self._not_final.first
+            raise CGCNNError(
+                f"{self.path}: none of its ids ({_some(unused)}) is that of a crystal "
+                f"({_some(examples)}). Use each crystal's id, or its file's name; for the last "
+                "frame of a trajectory, add --final."
+            )
+        shared = [key for key, uses in self._uses.items() if uses > 1]
+        findings = {
+            "unmatched ids, with no crystal": _Examples(unused),
+            "crystals with no row": self._unlabelled,
+            "structures got no label, as a run's label is for its final structure (--final leaves "
+            "the others out)": self._not_final,
+            "duplicate ids, with equal values": _Examples(self._repeated),
+            "duplicate ids among the crystals, which now share a row": _Examples(shared),
+        }
+        return self._notes + [
+            f"{self.path}: {ids.count:,} {what}: {_some(ids.first)}"
+            for what, ids in findings.items()
+            if ids.count
+        ]
+
+    def _columns(self, table: TextTable) -> dict[str, list[Label | None]]:
+        """By the label's name, with one for each component of a vector."""
+        columns: dict[str, list[Label | None]] = {}
+        for header in table.columns:
+            key = column_key(header)
+            name = key if key in PROPERTIES or key == "split" else header
+            values = column_values(table, header)
+            shapes = {value.shape for value in values if isinstance(value, np.ndarray)}
+            cells = zip(table.columns[header], values, strict=True)
+            is_unread = any(cell[:1] == "[" and value is None for cell, value in cells)
+            if len(shapes) > 1 or is_unread:
+                self._notes.append(
+                    f"{self.path}: {header} is left out: its lists are long or differ in length, "
+                    "as those with a value for each atom do"
+                )
+            elif shapes:
+                rows = [components(name, v) if isinstance(v, np.ndarray) else {} for v in values]
+                for part in components(name, np.zeros(shapes.pop())):
+                    columns.setdefault(part, [row.get(part) for row in rows])
+            else:
+                columns[name] = [None if isinstance(v, np.ndarray) else v for v in values]
+        return columns
+
+    def _find(self, name: str) -> str | None:
+        key = _key(name)
+        return key if key in self._rows else self._by_case.get(key.casefold())
+
+    def _first(self, names: Iterable[str]) -> str | None:
+        return next(filter(None, map(self._find, names)), None)
+
+
+def tables_beside(paths: list[str]) -> list[LabelTable]:
+    """The authors' layout: a folder of CIFs with an `id_prop.csv` in it, or an archive of that."""
+    tables = []
+    for path in map(Path, paths):
+        with suppress(OSError):
+            if (path / AUTHORS_TABLE).is_file():
+                tables.append(LabelTable(path / AUTHORS_TABLE, within=path))
+        for name, member in find_members(path, AUTHORS_TABLE).items():
+            tables.append(LabelTable(member, within=(path / name).parent))
+    return tables
+
+
+class _Examples:
+    """A count of ids, and enough of them to show."""
+
+    def __init__(self, ids: list[str] | None = None) -> None:
+        self.count = len(ids or [])
+        self.first = (ids or [])[: _EXAMPLES + 1]
+
+    def add(self, id: str) -> None:
+        self.count += 1
+        if len(self.first) <= _EXAMPLES:
+            self.first.append(id)
+
+
+def _some(ids: list[str]) -> str:
+    return ", ".join(ids if len(ids) <= _EXAMPLES else [*ids[:_EXAMPLES], "..."])
 
 
 def _key(name: str) -> str:
-    return _SUFFIX.sub("", name.replace("\\", "/").removeprefix("./"), count=1)
+    """One spelling for an id, a file's name with or without its suffix, or a folder's."""
+    key = name.replace("\\", "/").removeprefix("./").removesuffix("/")
+    if "." in key:
+        key = _SUFFIX.sub("", key, count=1)
+    return canonical_id(key) if _ALPHABETIC_MP_ID.fullmatch(key) else key
 
 
 @lru_cache(maxsize=256)
@@ -37,144 +200,35 @@ def _is_within(folder: str, outer: Path) -> bool:
     return PurePath(folder).is_relative_to(outer)
 
 
-class LabelTable:
-    def __init__(self, path: Path, within: Path | None = None, unnamed: str = "target") -> None:
-        def names(count: int) -> list[str] | None:
-            # `a,1,5` may be two labels or one with a decimal comma.
-            return [unnamed] if count == 1 else None
-
-        self.path, self._within = path, within
-        table = read_table(path, names)
-        columns = {_label_name(header): _typed(table, header) for header in table.columns}
-        self.names = list(columns)
-        self._rows: dict[str, dict[str, Label]] = {}
-        self._repeated: list[str] = []
-        for at, name in enumerate(table.ids):
-            row = {
-                label: value for label, cells in columns.items() if (value := cells[at]) is not None
-            }
-            key = _key(name)
-            if key in self._rows:
-                self._repeated.append(name)
-            if self._rows.setdefault(key, row) != row:
-                raise CGCNNError(
-                    f"{path}: the id {name} is a duplicate with other values on line "
-                    f"{table.lines[at]}. Keep one row for each crystal."
-                )
-        # Letter case counts only where it must: CO and Co may be two crystals.
-        folded = Counter(key.casefold() for key in self._rows)
-        self._by_case = {key.casefold(): key for key in self._rows if folded[key.casefold()] == 1}
-        self._uses: Counter[str] = Counter()
-        self._unlabelled: list[str] = []
-
-    def match(self, id: str, source: str = "") -> tuple[str, dict[str, Label]]:
-        """The crystal's labels, and its id: its own, or the path that the table knows it by."""
-        if self._within and not _is_within(dirname(source), self._within):
-            return id, {}
-        key = self._find(id)
-        if key is None and "@" not in id and source:
-            parts = PurePath(source).parts
-            tails = ["/".join(parts[at:]) for at in range(len(parts))]
-            folder = list(parts[-2:-1]) if id.upper() in ("POSCAR", "CONTCAR") else []
-            key = next(filter(None, map(self._find, tails + folder)), None)
-            id = key or id
-        if key is None:
-            self._unlabelled += [id][: 5 - len(self._unlabelled)]
-            return id, {}
-        self._uses[key] += 1
-        return id, self._rows[key]
-
-    def _find(self, name: str) -> str | None:
-        key = _key(name)
-        return key if key in self._rows else self._by_case.get(key.casefold())
-
-    def report(self, crystals: int) -> list[str]:
-        """What did not pair up, once every crystal has been matched."""
-        unused = [key for key in self._rows if key not in self._uses]
-        if not self._uses:
-            raise CGCNNError(
-                f"{self.path}: none of its ids ({_some(unused)}) is that of a crystal "
-                f"({_some(self._unlabelled)}). Use each crystal's id, or its file's name."
-            )
-        shared = [key for key, uses in self._uses.items() if uses > 1]
-        without = 0 if self._within and not self._unlabelled else crystals - self._uses.total()
-        findings = (
-            (len(unused), "unmatched ids, with no crystal", unused),
-            (without, "crystals with no row", self._unlabelled),
-            (len(self._repeated), "duplicate ids, with equal values", self._repeated),
-            (len(shared), "duplicate ids among the crystals, which now share a row", shared),
-        )
-        return [f"{self.path}: {n:,} {what}: {_some(ids)}" for n, what, ids in findings if n]
+@lru_cache(maxsize=256)
+def _tails(path: str) -> list[str]:
+    """`a/b/c`, `b/c` and `c`."""
+    parts = PurePath(path).as_posix().split("/")
+    return ["/".join(parts[i:]) for i in range(len(parts))]
 
 
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+def _other_names(id: str, source: str) -> list[str]:
+    """What a table may call a crystal, other than by its id."""
+    if frame := _FRAME.search(id):
+        return [_key(tail) + frame[0] for tail in _tails(source)]
+    folders = _tails(os.path.dirname(source))
+    # Stores of the first release have a run's structures under these names.
+    stands_for_folder = id in folders or id.upper() in ("POSCAR", "CONTCAR")
+    return [*_tails(source), *(_run_names(source) if stands_for_folder else ())]
 
 
-def _label_name(header: str) -> str:
-    key = column_key(header)
-    return key if key in PROPERTIES or key == "split" else header
+@lru_cache(maxsize=256)
+def _run_names(source: str) -> list[str]:
+    """What a table may call the calculation that this file is a part of."""
+    folder, file_name = os.path.split(source)
+    part = run_file(without_packing(file_name))
+    if part is None:
+        return []
+    return _tails(folder if part.stem is None else os.path.join(folder, part.stem))
 
 
-def _typed(table: Table, header: str) -> list[Label | None]:
-    """A column as truth values, numbers or text, whichever all of its cells are."""
-    cells = table.columns[header]
-    present = {cell for cell in cells if not is_missing(cell)}
-    if any(as_number(cell.replace(",", ".")) is not None for cell in present):
-        present -= {cell for cell in present if cell.lower() in ("na", "none", "n.a.", "missing")}
-    values: dict[str, Label]
-    if all(cell.lower() in _TRUTH for cell in present):
-        values = {cell: _TRUTH[cell.lower()] for cell in present}
-    else:
-        values = _as_numbers(table, header, present) or _as_classes(present, cells)
-    return [values.get(cell) for cell in cells]
-
-
-def _as_classes(present: set[str], cells: list[str]) -> dict[str, Label]:
-    """`Metal` and `METAL` are one class; `Co` and `CO`, being short, are two."""
-    spelling: dict[str, str] = {}
-    for cell, _ in Counter(cells).most_common():
-        spelling.setdefault(cell.casefold(), cell)
-    return {cell: spelling[cell.casefold()] if len(cell) > 2 else cell for cell in present}
-
-
-def _as_numbers(table: Table, header: str, present: set[str]) -> dict[str, Label]:
-    def reading(decimal: str) -> dict[str, float | None]:
-        def value(cell: str) -> float | None:
-            # Spreadsheets can write a negative number as (1.5) or 1.5-.
-            cell = re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", unicodedata.normalize("NFKC", cell))
-            grouped = _GROUPED.fullmatch(cell)
-            if grouped and grouped[1] != decimal:
-                cell = cell.replace(grouped[1], "")
-            return None if decimal == "," and "." in cell else as_number(cell.replace(decimal, "."))
-
-        return {cell: value(cell) for cell in present}
-
-    def refuse(cell: str, why: str) -> CGCNNError:
-        line = table.lines[table.columns[header].index(cell)]
-        return CGCNNError(f"{table.path}: line {line} has {cell[:30]!r} under {header}, {why}")
-
-    with_point, with_comma = reading("."), reading(",")
-    whole = [read for read in (with_point, with_comma) if None not in read.values()]
-    if len(whole) == 2 and with_point != with_comma:
-        # Every such value looks like 1,234 or 1.234. The rest of the table may show the habit.
-        others = (cell for cells in table.columns.values() for cell in cells)
-        commas = any(re.fullmatch(r"[-+]?\d+,\d+", c) and not _GROUPED.fullmatch(c) for c in others)
-        cell = next(
-            cell for cell in table.columns[header] if with_point.get(cell) != with_comma.get(cell)
-        )
-        if ("," in cell) != commas:
-            if "," in cell and table.delimiter == ";":
-                return with_comma  # type: ignore[return-value]
-            raise refuse(
-                cell, "which may have decimals or thousands. Use a point, and no grouping."
-            )
-        whole = [with_comma if commas else with_point]
-    if whole:
-        return whole[0]  # type: ignore[return-value]
-    read = min(with_point, with_comma, key=lambda values: list(values.values()).count(None))
-    odd = [cell for cell in table.columns[header] if cell in read and read[cell] is None]
-    known_number = column_key(header) in PROPERTIES.keys() - {"is_metal"}
-    if known_number or len(odd) < sum(cell in read for cell in table.columns[header]) / 2:
-        raise refuse(odd[0], "among numbers. Write a number or NA, or leave it empty.")
-    return {}
+def _is_superseded_input(id: str, source: str) -> bool:
+    """`mgo.pwi` keeps its suffix only beside `mgo.pwo`, which is what the row `mgo` is for."""
+    if not id.endswith(STEM_SUFFIXES):
+        return False
+    return os.path.basename(id) == without_packing(os.path.basename(source))

@@ -1,40 +1,35 @@
-"""Files to crystals, in chunks that can be sent to a worker.
+"""Chunks: a few hundred crystals' worth of input, which can be sent to a worker and read there.
 
-Reading has two steps. Splitting a file into records is cheap and must go in order; parsing a
-record is most of the work and can happen anywhere.
+Splitting a file into records is cheap and must go in order. Parsing a record is most of the work,
+and is left to `read_chunk`.
 """
 
 import os
-import stat
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeVar
 
 from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.crystal.crystals import Crystals
-from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.containers.archives import ARCHIVE_SUFFIXES
+from ase_cgcnn.io.containers.rows import SortedRow
 from ase_cgcnn.io.files import File, find_files
-from ase_cgcnn.io.formats.detect import detect
-from ase_cgcnn.io.formats.records import Record, cause, parse_records, split
-from ase_cgcnn.io.text import PACKED_SUFFIXES, read_head
+from ase_cgcnn.io.formats.records import Record, parse_records
+from ase_cgcnn.io.items import Note, Skipped
+from ase_cgcnn.io.splitting import SMALL_FILE, split_file, split_fully
 from ase_cgcnn.runtime.tally import Tally
 
+# A chunk ends at either bound. They make the cost of sending one small beside that of reading it.
 _CHUNK_ITEMS = 200
-_CHUNK_BYTES = 2**19
-_PACKING_RATIO = 10
+_CHUNK_BYTES = SMALL_FILE
+_ATOM_BYTES = 50  # as a line of text
+_GZIP_RATIO = 10  # for structures, roughly
+# The size of these says little about how much is in them, so they are never sent whole.
+_OPENED_AT_ONCE = (*ARCHIVE_SUFFIXES, ".bz2", ".xz", ".parquet")
 
-
-@dataclass(slots=True)
-class Skipped:
-    """A file in a folder that is plainly not a structure."""
-
-    source: str
-
-
-Item = File | Record | Crystal | Crystals | Failure | Skipped
+Item = File | Record | Crystal | Crystals | Failure | Skipped | Note
 AnyItem = TypeVar("AnyItem", bound=Item)
 Chunk = list[Item]
 
@@ -55,61 +50,55 @@ class Read:
         return self.tally.skipped
 
 
-def chunks(paths: list[str]) -> Iterator[Chunk]:
-    return in_chunks(find_files(paths))
-
-
 def in_chunks(items: Iterable[Item]) -> Iterator[Chunk]:
     """Small files go whole, and large ones as their records. The same inputs cut the same way."""
-
-    def sized() -> Iterator[tuple[Item, int]]:
-        for item in items:
-            if not isinstance(item, File):
-                yield _sized(item)
-            elif (size := _likely_size(item.path)) <= _CHUNK_BYTES:
-                yield item, size
-            else:
-                yield from map(_sized, _records(item))
-
-    return _grouped(sized())
+    return _grouped(_with_large_files_split(items))
 
 
 def read_chunk(chunk: Chunk) -> Read:
+    """Parse a chunk. Whatever cannot be used gets its error in its row."""
     tally = Tally()
     parts: list[Crystals] = []
-    items = (item for one in chunk for item in (_records(one) if isinstance(one, File) else [one]))
     # Opening many files and then parsing them is a fifth quicker than taking turns.
-    for group in _grouped(map(_sized, items)):
-        singles: list[Record | Crystal | Failure] = []
+    for group in _grouped(_with_files_split(chunk)):
+        records: list[Record | Crystal | Failure] = []
         for item in group:
-            if isinstance(item, Skipped):
+            if isinstance(item, Record | Crystal | Failure):
+                records.append(item)
+            elif isinstance(item, Skipped):
                 tally.skip(item.source)
-            elif not isinstance(item, Crystals):
-                singles.append(item)
-        if singles:
-            parts.append(parse_records(singles))
+            elif isinstance(item, Note):
+                tally.note(item.text)
+        if records:
+            parts.append(parse_records(records))
         if isinstance(group[-1], Crystals):  # its size ends a group
             parts.append(group[-1])
     return Read(Crystals.join(parts), tally)
 
 
 def read_all(paths: list[str]) -> Iterator[Crystal | Failure]:
-    for chunk in chunks(paths):
-        yield from read_chunk(chunk).results
+    """Every crystal in these files, one at a time and in this process."""
+    for chunk in in_chunks(find_files(paths)):
+        yield from read_chunk(chunk).crystals
 
 
 def fingerprint(chunk: Chunk) -> int:
     """A checksum that changes when the chunk's inputs do."""
     checksum = 0
     for item in chunk:
-        checksum = zlib.crc32(ascii(_described(item)).encode(), checksum)
+        if isinstance(item, Record) and isinstance(item.content, str):  # quicker than `ascii`
+            text = f"{item.id} {item.source} {item.content}"
+        else:
+            text = ascii(_described(item))
+        checksum = zlib.crc32(text.encode(errors="replace"), checksum)
     return checksum
 
 
 def _described(item: Any) -> object:
+    """What identifies an item, in values that print in full."""
     if isinstance(item, File):
         with suppress(OSError, ValueError):
-            status = os.stat(item.path)
+            status = os.stat(item.path)  # for a member, of its archive
             return (item.source, item.name, item.final, status.st_size, status.st_mtime_ns)
     if isinstance(item, Record):
         return (item.id, item.source, _described(item.content))
@@ -125,80 +114,55 @@ def _described(item: Any) -> object:
     return item
 
 
-def _grouped(sized: Iterable[tuple[AnyItem, int]]) -> Iterator[list[AnyItem]]:
-    group, held = [], 0
-    for item, size in sized:
+def _with_large_files_split(items: Iterable[Item]) -> Iterator[tuple[Item, int]]:
+    for item in items:
+        size = _size(item)
+        if isinstance(item, File) and size > SMALL_FILE:
+            for piece in split_file(item):
+                yield piece, _size(piece)
+        else:
+            yield item, size
+
+
+def _with_files_split(chunk: Chunk) -> Iterator[tuple[Item, int]]:
+    for item in chunk:
+        for piece in split_fully(item) if isinstance(item, File) else [item]:
+            yield piece, _size(piece)
+
+
+def _grouped(sized_items: Iterable[tuple[AnyItem, int]]) -> Iterator[list[AnyItem]]:
+    group = []
+    group_size = 0
+    for item, size in sized_items:
         group.append(item)
-        held += size
-        if len(group) >= _CHUNK_ITEMS or held >= _CHUNK_BYTES:
+        group_size += size
+        if len(group) >= _CHUNK_ITEMS or group_size >= _CHUNK_BYTES:
             yield group
-            group, held = [], 0
+            group = []
+            group_size = 0
     if group:
         yield group
 
 
-def _sized(item: AnyItem) -> tuple[AnyItem, int]:
+def _size(item: Any) -> int:
+    """In bytes, roughly, of an item or of a record's content."""
+    if isinstance(item, Record):
+        item = item.content
+    if isinstance(item, str | SortedRow):
+        return len(item)
+    if isinstance(item, File):
+        return item.member_size if item.member else _likely_size(item.path)
     if isinstance(item, Crystals):
-        return item, _CHUNK_BYTES
-    if isinstance(item, Crystal):
-        return item, len(item.numbers) * 50
-    if not isinstance(item, Record):
-        return item, 0
-    if isinstance(item.content, Crystal):
-        return item, _sized(item.content)[1]
-    return item, len(item.content) * (1 if isinstance(item.content, str) else 50)
+        return _CHUNK_BYTES
+    return _ATOM_BYTES * len(getattr(item, "numbers", ()))
 
 
 def _likely_size(path: str) -> int:
+    name = path.lower()
+    if name.endswith(_OPENED_AT_ONCE):
+        return SMALL_FILE + 1
     try:
-        return os.path.getsize(path) * (_PACKING_RATIO if path.endswith(PACKED_SUFFIXES) else 1)
+        size = os.path.getsize(path)
     except (OSError, ValueError):
         return 0
-
-
-def _records(file: File) -> Iterator[Record | Failure | Skipped]:
-    if file.final and file.name.superseded:
-        return
-    path = Path(file.path)
-    name = file.name.file
-    # A record waits for the next, because ids are numbered only in a file that holds many.
-    waiting, count, failure = None, 0, None
-    try:
-        for parse, content in _contents(path, file.named):
-            if waiting and not file.final:
-                yield waiting
-            waiting = Record(parse, content, f"{name}@{count}", file.source)
-            count += 1
-    except Exception as error:  # one file must never end a job
-        id = f"{name}@{count}" if count else file.name.run or name
-        failure = Failure.of(id, file.source, cause(error))
-    if waiting:
-        if not failure and (count == 1 or file.final or file.name.run):
-            waiting.id = file.name.run or name
-        yield waiting
-    if failure:
-        yield failure
-    elif not count:
-        yield Skipped(file.source)
-
-
-def _contents(path: Path, named: bool) -> Iterator[tuple[Callable[[Any], Crystal], Any]]:
-    status = path.stat()
-    if stat.S_ISDIR(status.st_mode):
-        raise CGCNNError("is a folder that cannot be listed. Check its permissions.")
-    kind, head = None, b""
-    if stat.S_ISREG(status.st_mode):
-        head = read_head(path)
-        kind = detect(path, head, named)
-        if (kind or named) and not status.st_size:
-            raise CGCNNError("is empty. Copy or write the file again.")
-
-    found = False
-    for record in split(path, kind, head) if kind else ():
-        found = True
-        yield record
-    if not found and (named or kind not in (None, "pymatgen")):
-        raise CGCNNError(
-            "is empty or not a structure file. Give CIF, POSCAR, extxyz, pymatgen JSON, .res, "
-            "Quantum ESPRESSO input or another format that ASE reads."
-        )
+    return _GZIP_RATIO * size if name.endswith(".gz") else size

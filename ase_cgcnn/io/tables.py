@@ -1,184 +1,282 @@
-"""CSV, TSV and xlsx as people save them, as rows of text under a header."""
+"""CSV, TSV and xlsx as people save them, as columns of text under a header."""
 
 import csv
 import io
 import re
+import zlib
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from lzma import LZMAError
+from typing import NamedTuple
 from zipfile import BadZipFile, ZipFile
 
 from ase_cgcnn.crystal.labels import is_missing
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.text import as_number, decode, plain, read_bytes, too_large
+from ase_cgcnn.io.code_pages import guess_note
+from ase_cgcnn.io.text import (
+    InputFile,
+    as_number,
+    code_page_of,
+    decode,
+    plain,
+    read_bytes,
+    too_large,
+)
 from ase_cgcnn.runtime.limits import MAX_FILE_BYTES
 
+DELIMITERS = ",;\t|"
 # In order of preference, as `column_key` spells them.
-_ID_NAMES = (
+ID_NAMES = (
     *("id", "crystal_id", "material_id", "materials_id", "mp_id", "mpid", "cif_id", "structure_id"),
-    *("file", "filename", "file_name", "name", "cif", "structure", "material", "source", "path"),
+    *("entry_id", "mat_id", "jid", "mbid", "file", "filename", "file_name", "name", "folder"),
+    *("cif", "structure", "material", "source", "path"),
 )
-_DELIMITERS = ",;\t|"
-_HEADER_WITHIN = 50
 
-Row = tuple[int, list[str]]  # its line number and cells
+_HEADER_WITHIN = 50  # rows
+_SAMPLE = 50_000  # characters from which the delimiter is told
+_OLD_EXCEL_START = b"\xd0\xcf\x11\xe0"
+_LARGEST_WORKBOOK = 4 * MAX_FILE_BYTES  # unpacked; its XML is several times the text in it
+_DASHES = re.compile(r"(?i)[\[(]?[-—:=/ ]*[\])]?|#? ?units?:?")
+_VALUE_WORDS = ("train", "val", "test", "true", "false")
+# How openpyxl, csv and the unpackers meet what is not a table.
+_NOT_A_TABLE = (
+    *(OSError, EOFError, ValueError, KeyError, SyntaxError),
+    *(csv.Error, BadZipFile, zlib.error, LZMAError),
+)
+
+# Names the columns after the id in a table that has no header, given how many there are.
+ColumnNamer = Callable[[int], list[str] | None]
+
+
+class _Line(NamedTuple):
+    number: int
+    cells: list[str]
 
 
 @dataclass
-class Table:
-    path: Path
-    ids: list[str]
-    lines: list[int]
-    columns: dict[str, list[str]]  # every column but the ids, by its header
+class TextTable:
+    """A table's cells as they were written, a row for each crystal."""
+
+    source: str
     delimiter: str  # empty for a workbook
+    ids: list[str] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)  # where each row is in the file
+    columns: dict[str, list[str]] = field(default_factory=dict)  # all but the ids, by header
+    notes: list[str] = field(default_factory=list)
 
 
 def column_key(header: str) -> str:
+    """A header without the differences of case and spacing that people make."""
     return re.sub(r"[\s-]+", "_", header.strip(" #").lower())
 
 
-def read_table(path: Path, unnamed: Callable[[int], list[str] | None]) -> Table:
-    """`unnamed(n)` names the n columns after the id of a table that has no header, if it may."""
-    try:
-        data = read_bytes(path)
-        if data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise CGCNNError("is an old Excel file. Save it as .xlsx or CSV.")
-        rows, delimiter = (_sheet_rows(data), "") if data.startswith(b"PK") else _text_rows(data)
-        return _tabulate(path, rows, delimiter, unnamed)
-    except CGCNNError as error:
-        raise CGCNNError(f"{path}: {error}") from None
-    except FileNotFoundError:
-        raise CGCNNError(f"{path}: no such table. Check the path.") from None
-    except (OSError, EOFError, ValueError, KeyError, SyntaxError, csv.Error, BadZipFile) as error:
-        raise CGCNNError(f"{path}: is not a table ({error}). Save it as CSV or .xlsx.") from error
+def is_row_number(header: str) -> bool:
+    """pandas and R give their row numbers no header, and pandas then makes one up."""
+    return not header or bool(re.fullmatch(r"(?i)unnamed: \d+(\.\d+)?", header))
 
 
-def _sheet_rows(data: bytes) -> list[Row]:
-    from openpyxl import load_workbook
-
-    if (
-        sum(member.file_size for member in ZipFile(io.BytesIO(data)).infolist())
-        > 4 * MAX_FILE_BYTES
-    ):
-        raise too_large()
-    sheets = {}
-    for sheet in load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
-        sheet.reset_dimensions()
-        cells = (["" if v is None else str(v) for v in row] for row in sheet.values)
-        if sheet.sheet_state == "visible" and (rows := _tidy(list(enumerate(cells, start=1)))):
-            sheets[sheet.title] = rows
-    usable = {name: rows for name, rows in sheets.items() if _header_at(rows) is not None} or sheets
-    if len(usable) > 1:
-        raise CGCNNError(f"has several sheets ({', '.join(usable)}). Keep one, or save it as CSV.")
-    return next(iter(usable.values()), [])
-
-
-def _text_rows(data: bytes) -> tuple[list[Row], str]:
-    text = plain(decode(data))
-    declared = re.match(r'"?sep=(.)"?[ \t]*\n', text, re.IGNORECASE)  # Excel's hint
-    if declared:
-        text = text[declared.end() - 1 :]
-
-    def split(part: str, delimiter: str) -> list[Row]:
-        reader = csv.reader(
-            io.StringIO(part), delimiter=delimiter, skipinitialspace=delimiter != "\t"
-        )
-        return _tidy([(reader.line_num, cells) for cells in reader])
-
-    sample = text[:50_000]
-
-    @cache
-    def fitness(delimiter: str) -> tuple[bool, int, bool]:
-        rows = split(sample, delimiter) if delimiter in sample else []
-        # With a tie, the commas are decimal ones.
-        return _header_at(rows) is not None, sum(len(c) > 1 for _, c in rows), delimiter != ","
-
-    delimiter = declared[1] if declared else max(_DELIMITERS, key=fitness)
-    if not fitness(delimiter)[1]:
-        delimiter = " "
-    return split(text, delimiter), delimiter
-
-
-def _tidy(rows: list[Row]) -> list[Row]:
-    stripped = (
-        (line, [plain(cell).replace("\0", "").strip() for cell in cells]) for line, cells in rows
+def is_units_row(id: str, cells: list[str]) -> bool:
+    """Whether a row just under the header gives units, or is a rule, and is not a crystal's."""
+    return bool(_DASHES.fullmatch(id)) and not any(
+        _is_value(cell) and not _DASHES.fullmatch(cell) for cell in cells
     )
-    return [(line, cells) for line, cells in stripped if any(cells)]
 
 
-def _header_at(rows: list[Row]) -> int | None:
-    for at, (_, cells) in enumerate(rows[:_HEADER_WITHIN]):
-        if sum(map(bool, cells)) > 1 and any(column_key(cell) in _ID_NAMES for cell in cells):
-            return at
-    return None
+def read_table(
+    file: InputFile,
+    unnamed: ColumnNamer = lambda _: None,
+    id_names: Sequence[str] = ID_NAMES,
+    source: str | None = None,
+) -> TextTable:
+    """Find the header, which has one of `id_names`, and the rows under it.
 
-
-def _tabulate(
-    path: Path, rows: list[Row], delimiter: str, unnamed: Callable[[int], list[str] | None]
-) -> Table:
-    at = _header_at(rows)
-    body = [row for row in rows[0 if at is None else at + 1 :] if not row[1][0].startswith("#")]
-    if at is not None:
-        header = rows[at][1]
-    else:
-        while (
-            body
-            and sum(map(bool, body[0][1])) < 2
-            and not _is_value(body[0][1][-1], len(body[0][1]))
-        ):
-            body.pop(0)  # a title
-        header = _implied_header(body, unnamed)
-    keys = [column_key(cell) for cell in header]
-    id_column = keys.index(next(name for name in _ID_NAMES if name in keys))
-    twice = [key for key, count in Counter(keys).items() if key and count > 1]
-    if twice:
-        raise CGCNNError(f"has two columns named {twice[0]}. Rename or remove one.")
-
-    # A first column with no name is a row number, as pandas and R write it.
-    named = [at for at, key in enumerate(keys) if key and at != id_column and key != "unnamed:_0"]
-    table = Table(path, [], [], {header[at]: [] for at in named}, delimiter)
-    for line, cells in body:
-        if cells == header:
-            continue  # tables joined end to end
-        stray = [c for at, c in enumerate(cells) if c and at and (at >= len(keys) or not keys[at])]
-        if stray:
-            raise CGCNNError(
-                f"line {line} has a value, {stray[0][:30]!r}, under no header. Name every column; "
-                "if numbers have decimal commas, put semicolons between columns."
-            )
-        cells = cells + [""] * (len(keys) - len(cells))
-        if not cells[id_column]:
-            if not table.ids and not any(map(_is_value, cells)):
-                continue  # units under the header
-            raise CGCNNError(f"line {line} has no id. Give it one, or remove the line.")
-        table.ids.append(cells[id_column])
-        table.lines.append(line)
-        for at in named:
-            table.columns[header[at]].append(cells[at])
-    if not table.ids:
-        raise CGCNNError("has no rows. Give a header with an `id` column, then a row a crystal.")
+    `source` is how messages name the file, if not by its path.
+    """
+    table = TextTable(source or str(file), delimiter="")
+    try:
+        data = read_bytes(file)
+        if data.startswith(_OLD_EXCEL_START):
+            raise CGCNNError("is an old Excel file. Save it as .xlsx or CSV.")
+        if data.startswith(b"PK\x03\x04"):
+            lines = _sheet_lines(data, id_names)
+        else:
+            text = plain(decode(data))
+            lines, table.delimiter = _text_lines(text, id_names)
+            if page := code_page_of(data):
+                table.notes.append(guess_note(table.source, page))
+        _fill(table, lines, unnamed, id_names)
+    except CGCNNError as error:
+        raise CGCNNError(" ".join([f"{table.source}: {error}", *table.notes])) from None
+    except FileNotFoundError:
+        raise CGCNNError(f"{table.source}: no such table. Check the path.") from None
+    except _NOT_A_TABLE as error:
+        raise CGCNNError(
+            f"{table.source}: is not a table ({error}). Save it as CSV or .xlsx."
+        ) from error
     return table
 
 
-def _is_value(cell: str, width: int = 2) -> bool:
-    return width > 1 and (
-        as_number(cell.replace(",", ".")) is not None
-        or (is_missing(cell) and bool(cell))
-        or cell.lower() in ("train", "val", "test", "true", "false")
+def _sheet_lines(data: bytes, id_names: Sequence[str]) -> list[_Line]:
+    from openpyxl import load_workbook
+
+    if sum(part.file_size for part in ZipFile(io.BytesIO(data)).infolist()) > _LARGEST_WORKBOOK:
+        raise too_large()
+    sheets = {}
+    for sheet in load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
+        if sheet.sheet_state != "visible":
+            continue
+        sheet.reset_dimensions()
+        lines = [
+            _Line(number, ["" if value is None else str(value) for value in values])
+            for number, values in enumerate(sheet.values, start=1)
+        ]
+        if lines := _tidied(lines):
+            sheets[sheet.title] = lines
+    with_header = [name for name in sheets if _find_header(sheets[name], id_names) is not None]
+    usable = with_header or list(sheets)
+    if len(usable) > 1:
+        raise CGCNNError(f"has several sheets ({', '.join(usable)}). Keep one, or save it as CSV.")
+    return sheets[usable[0]] if usable else []
+
+
+def _text_lines(text: str, id_names: Sequence[str]) -> tuple[list[_Line], str]:
+    """The rows, and the delimiter that they were split at."""
+    if hint := re.match(r'"?sep=(.)"?[ \t]*(?=\n)', text, re.IGNORECASE):  # Excel's
+        return _split(text[hint.end() :], hint[1]), hint[1]
+    sample = text[:_SAMPLE]
+    fits = {delimiter: _fit(sample, delimiter, id_names) for delimiter in DELIMITERS}
+    delimiter = max(fits, key=fits.__getitem__)
+    if not fits[delimiter].split_rows:
+        delimiter = " "
+    return _split(text, delimiter), delimiter
+
+
+class _Fit(NamedTuple):
+    """How well a delimiter suits a text. The greatest wins."""
+
+    finds_header: bool
+    split_rows: int
+    is_not_comma: bool  # in a tie, the commas are decimal ones
+
+
+def _fit(sample: str, delimiter: str, id_names: Sequence[str]) -> _Fit:
+    lines = _split(sample, delimiter) if delimiter in sample else []
+    return _Fit(
+        finds_header=_find_header(lines, id_names) is not None,
+        split_rows=len([line for line in lines if len(line.cells) > 1]),
+        is_not_comma=delimiter != ",",
     )
 
 
-def _implied_header(body: list[Row], unnamed: Callable[[int], list[str] | None]) -> list[str]:
-    width = max((at for _, cells in body for at, cell in enumerate(cells) if cell), default=0)
-    names = unnamed(width) if width else None
-    first, later = (body[0][1][1:2] if body else []), [c[1] for _, c in body[1:] if len(c) > 1]
-    has_header = first and not _is_value(first[0]) and first[0] not in later
-    if names is None or has_header:
-        shown = ", ".join(body[0][1][:8]) if body else "nothing"
+def _split(text: str, delimiter: str) -> list[_Line]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    return _tidied([_Line(reader.line_num, cells) for cells in reader])
+
+
+def _tidied(lines: list[_Line]) -> list[_Line]:
+    """With no space around cells, and no empty rows."""
+    stripped = (
+        _Line(line.number, [plain(cell).replace("\0", "").strip() for cell in line.cells])
+        for line in lines
+    )
+    return [line for line in stripped if any(line.cells)]
+
+
+def _filled(cells: list[str]) -> int:
+    return len([cell for cell in cells if cell])
+
+
+def _find_header(lines: list[_Line], id_names: Sequence[str]) -> int | None:
+    for i, line in enumerate(lines[:_HEADER_WITHIN]):
+        if _filled(line.cells) > 1 and any(column_key(cell) in id_names for cell in line.cells):
+            return i
+    return None
+
+
+def _fill(
+    table: TextTable, lines: list[_Line], unnamed: ColumnNamer, id_names: Sequence[str]
+) -> None:
+    header_index = _find_header(lines, id_names)
+    body = lines if header_index is None else lines[header_index + 1 :]
+    body = [line for line in body if not line.cells[0].startswith("#")]
+    if header_index is None:
+        while body and _is_title(body[0].cells):
+            body.pop(0)
+        header = [id_names[0], *_implied_names(body, unnamed, id_names[0], table.delimiter)]
+    else:
+        header = lines[header_index].cells
+
+    keys = [column_key(name) for name in header]
+    twice = [key for key, count in Counter(keys).items() if key and count > 1]
+    if twice:
+        raise CGCNNError(f"has two columns named {twice[0]}. Rename or remove one.")
+    id_column = keys.index(next(name for name in id_names if name in keys))
+    kept = [i for i, name in enumerate(header) if keys[i] and not is_row_number(name)]
+    kept.remove(id_column)
+    table.columns = {header[i]: [] for i in kept}
+
+    for line in body:
+        if line.cells == header:
+            continue  # tables joined end to end
+        cells = line.cells + [""] * (len(header) - len(line.cells))
+        id = cells[id_column]
+        if not table.ids and is_units_row(id, cells):
+            continue
+        _check_all_under_headers(line, keys)
+        if not id:
+            raise CGCNNError(f"line {line.number} has no id. Give it one, or remove the line.")
+        table.ids.append(id)
+        table.lines.append(line.number)
+        for i in kept:
+            table.columns[header[i]].append(cells[i])
+    if not table.ids:
         raise CGCNNError(
-            f"has no column named id (its first row has {shown}). "
-            "Put a header above the rows, and name the column of crystals `id`."
+            f"has no rows. Give a header with a column `{id_names[0]}`, then a row a crystal."
         )
-    return ["id", *names]
+
+
+def _check_all_under_headers(line: _Line, keys: list[str]) -> None:
+    for i, cell in enumerate(line.cells[1:], start=1):  # the first may be a row number
+        if cell and (i >= len(keys) or not keys[i]):
+            raise CGCNNError(
+                f"line {line.number} has a value, {cell[:30]!r}, under no header. Name every "
+                "column; if numbers have decimal commas, put semicolons between columns."
+            )
+
+
+def _is_title(cells: list[str]) -> bool:
+    return _filled(cells) < 2 and (len(cells) < 2 or not _is_value(cells[-1]))
+
+
+def _is_value(cell: str) -> bool:
+    """Whether this is plainly a label, and not a header or a unit."""
+    return (
+        as_number(cell.replace(",", ".")) is not None
+        or (cell != "" and is_missing(cell))
+        or cell.lower() in _VALUE_WORDS
+        or bool(re.match(r"\[[\[\s]*[-+]?[\d.]+[\s,]", cell))
+    )
+
+
+def _implied_names(
+    body: list[_Line], unnamed: ColumnNamer, id_name: str, delimiter: str
+) -> list[str]:
+    """For the columns after the first, in a table where no header was found."""
+    width = max((i for line in body for i, cell in enumerate(line.cells) if cell), default=0)
+    names = unnamed(width) if width else None
+    second_cells = [line.cells[1] for line in body if len(line.cells) > 1]
+    has_header = bool(second_cells) and not (
+        _is_value(second_cells[0]) or second_cells[0] in second_cells[1:]
+    )
+    # `a,1,5` may be two labels or one with a decimal comma, unless another number has a point.
+    has_point = any("." in cell for line in body for cell in line.cells[1:])
+    is_ambiguous = width > 1 and delimiter == "," and not has_point
+    is_ragged = width > 1 and any(len(line.cells) <= width for line in body)
+    if names is None or has_header or is_ambiguous or is_ragged:
+        shown = ", ".join(body[0].cells[:8]) if body else "nothing"
+        raise CGCNNError(
+            f"has no column named {id_name} (its first row has {shown}). "
+            f"Put a header above the rows, and name the column of crystals `{id_name}`."
+        )
+    return names

@@ -125,12 +125,12 @@ def read_bytes(file: InputFile) -> bytes:
 
 def code_page_of(data: bytes) -> CodePage | None:
     """The guess behind `decode`, for text that is not Unicode."""
-    return None if _declared_encoding(data) else guess_code_page(data)
+    return None if declared_encoding(data) else guess_code_page(data)
 
 
 def encoding_of(data: bytes) -> str:
     """The codec for a file that is, or starts with, these bytes."""
-    return _declared_encoding(data) or _codec(guess_code_page(data))
+    return declared_encoding(data) or _codec(guess_code_page(data))
 
 
 def _codec(page: CodePage | None) -> str:
@@ -138,7 +138,8 @@ def _codec(page: CodePage | None) -> str:
     return "utf-8" if page is None or page is WESTERN else page.codec
 
 
-def _declared_encoding(data: bytes) -> str | None:
+def declared_encoding(data: bytes) -> str | None:
+    """The form of Unicode that the first bytes show, if any."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding

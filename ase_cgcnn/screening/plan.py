@@ -7,7 +7,8 @@ from typing import Any
 
 from ase_cgcnn.crystal.labels import PREDICTED_BY, LabelKind
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.files import Paths, as_list, check_not_an_input
+from ase_cgcnn.io.files import Paths, as_list
+from ase_cgcnn.io.inputs import check_not_an_input
 from ase_cgcnn.models.predict import Predictor, model_hull_sources
 from ase_cgcnn.models.predictions import INPUT_PREFIX
 from ase_cgcnn.models.registry import NAMED, Model, ModelName, resolve

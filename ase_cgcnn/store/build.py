@@ -1,66 +1,133 @@
-"""Structure files to a store."""
+"""Crystals and their labels to a store."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 
-from ase_cgcnn.crystal.crystal import Crystal, Failure
+from ase_cgcnn.crystal.crystal import Crystal, Label
+from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.graph.encode import Encoded, encode_chunk, try_encode
+from ase_cgcnn.graph.construct import sample_graph
+from ase_cgcnn.graph.encode import encode_crystals
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.io.files import Inputs, as_list, check_not_an_input
+from ase_cgcnn.io.ids import UniqueIds
+from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.labels import LabelTable, tables_beside
-from ase_cgcnn.io.reading import Chunk, chunks
+from ase_cgcnn.io.reading import Chunk, read_chunk
+from ase_cgcnn.runtime.arguments import checked_arguments
+from ase_cgcnn.runtime.compiled import compile_ahead
 from ase_cgcnn.runtime.outputs import check_output
 from ase_cgcnn.runtime.parallel import Progress, mapped
+from ase_cgcnn.runtime.schema import Within, unknown
 from ase_cgcnn.runtime.tally import Tally
-from ase_cgcnn.store.layout import Block
+from ase_cgcnn.store.label_checks import LabelChecks
+from ase_cgcnn.store.layout import Block, text_array
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.store.writer import new_store
+
+_PER_ATOM = "_per_atom"
 
 
 @dataclass
 class BuildSummary(Tally):
-    labels: dict[str, str] = field(default_factory=dict)  # each one's kind
+    """What `build` or `download` stored.
+
+    Attributes:
+        done: The number of crystals in the store.
+        failed: The number of inputs that could not be used; `errors` has their messages.
+        warned: The number of stored crystals with a warning; `warnings` has those.
+        skipped: The number of files that were not structures; `skipped_files` names them.
+        notes: Remarks on the whole store, such as ids that did not match or impossible values.
+        labels: Each label's kind, by its name: "number", "boolean" or "text".
+    """
+
+    labels: dict[str, str] = field(default_factory=dict)
 
 
+@dataclass
+class _Built:
+    """What a worker makes of one chunk. Its block has C crystals."""
+
+    block: Block
+    tally: Tally
+    atoms: list[float]  # (C,) in each cell, counting a partly filled site by its occupancy
+    left_out: list[str]  # what came with the crystals and can be no label
+
+
+@checked_arguments
 def build(
     inputs: Inputs,
     output: str | os.PathLike[str],
     *,
     labels: str | os.PathLike[str] | None = None,
-    workers: int | None = None,
+    per_atom: str | Sequence[str] = (),
+    final: bool = False,
+    workers: Annotated[int, Within(1)] | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> BuildSummary:
-    """Read files, folders or patterns into a store for `train`.
+    """Read crystals and their labels into a store, the file that `train` learns from.
 
-    Labels come from each crystal's own `info` and from the table `labels`, which wins. An input
-    that cannot be used is listed in the summary, and the rest go on.
+    Labels come from each crystal's own `info` or row, and from the table `labels`, which wins. A
+    vector `v` gives the labels `v_0`, `v_1`, and so on. An input that cannot be used is listed in
+    the summary, and the rest go on.
+
+    Args:
+        inputs: Files, folders, archives or patterns; ASE `Atoms` or pymatgen `Structure`s; a
+            pandas `DataFrame` with a column of structures; or any iterable of those.
+        output: The store to write, usually ending in `.h5`. It appears only once it is whole.
+        labels: A CSV, TSV or xlsx table with a column of ids and one for each label. Without it,
+            an `id_prop.csv` in an input folder or archive is used.
+        per_atom: Labels that are totals for the cell. Each is divided by the number of atoms, and
+            gets the ending `_per_atom` unless it has it already.
+        final: Take only the final structure of each calculation or trajectory.
+        workers: The number of processes that read crystals. By default, one for each core.
+        scheduler: The address of a Dask scheduler whose workers do that instead.
+        progress: Called now and then with the number of inputs done, and None for the total.
+
+    Returns:
+        The numbers of crystals that were stored, failed and skipped, with their messages, and the
+        kind of each label.
+
+    Raises:
+        CGCNNError: If no crystal could be used, the table cannot be read or matches no crystal,
+            or the output cannot be written. An earlier file at `output` is then unchanged.
+
+    Example:
+        >>> from ase.build import bulk
+        >>> silicon = bulk("Si")
+        >>> silicon.info["energy"] = -10.8
+        >>> build([silicon], "silicon.h5", per_atom="energy").labels
+        {'energy_per_atom': 'number'}
     """
-    sources, path, settings = as_list(inputs), Path(output), GraphSettings()
-    tables = [LabelTable(Path(labels))] if labels else tables_beside(sources)
+    stream = InputStream(inputs, final)
+    path = Path(output)
+    totals = [per_atom] if isinstance(per_atom, str) else list(dict.fromkeys(per_atom))
+    tables = [LabelTable(Path(labels))] if labels else tables_beside(stream.paths)
     check_output(path, [table.path for table in tables])
-    check_not_an_input(path, sources)
+    stream.check_not_an_input(path)
+
+    settings = GraphSettings()
+    compile_ahead(partial(sample_graph, settings))
     summary = BuildSummary()
-    task = partial(_read_block, settings=settings)
+    labeller = _Labeller(tables, totals)
+    task = partial(_build_chunk, settings=settings)
     with (
-        mapped(task, chunks(sources), workers, scheduler) as blocks,
+        mapped(task, stream.chunks(), workers, scheduler) as results,
         new_store(path, settings) as store,
     ):
-        for block, tally in blocks:
-            summary.add(tally)
-            for table in tables:
-                _label(block, table)
-            store.append(block)
+        for built in results:
+            summary.add(built.tally)
+            store.append(labeller.label(built))
             if progress:
                 progress(summary.done + summary.failed, None)
-        summary.require_any(sources)
-        for table in tables:
-            summary.notes += table.report(summary.done)
+        summary.require_any(stream.paths)
+        summary.notes += labeller.finish()
     summary.notes += [
         f"{name} has both numbers and text, so it is stored as text and is no default target"
         for name in sorted(store.mixed)
@@ -69,40 +136,85 @@ def build(
     return summary
 
 
-def _read_block(chunk: Chunk, settings: GraphSettings) -> tuple[Block, Tally]:
-    items, skipped = encode_chunk(chunk, settings)
-    tally = Tally(skipped=skipped)
-    for item in items:
-        if isinstance(item, Failure):
-            tally.fail(item.error)
-        else:
-            tally.succeed(item.crystal.id, item.warnings)
-    return Block.of([item for item in items if isinstance(item, Encoded)]), tally
-
-
-def _label(block: Block, table: LabelTable) -> None:
-    for at, labels in enumerate(block.labels):
-        ids = block.arrays["id"]
-        ids[at], found = table.match(ids[at], block.arrays["source"][at])
-        labels.update(found)
-
-
 def rebuild(store: Store, indices: np.ndarray, settings: GraphSettings, path: Path) -> None:
-    """A store of these crystals with other graphs and no labels, from their structures alone."""
+    """Write a store of these crystals with other graphs and no labels, from their structures."""
     runs = (store.crystals(run) for run in store.runs(indices))
     with (
-        mapped(partial(_graph_block, settings=settings), runs) as blocks,
-        new_store(path, settings) as out,
+        mapped(partial(_rebuild_run, settings=settings), runs) as blocks,
+        new_store(path, settings) as rebuilt,
     ):
         for block in blocks:
-            out.append(block)
+            rebuilt.append(block)
 
 
-def _graph_block(crystals: list[Crystal], settings: GraphSettings) -> Block:
-    items = []
-    for crystal in crystals:
-        item = try_encode(crystal, settings)
-        if isinstance(item, Failure):
-            raise CGCNNError(item.error)
-        items.append(item)
-    return Block.of(items)
+def _build_chunk(chunk: Chunk, settings: GraphSettings) -> _Built:
+    read = read_chunk(chunk)
+    encoded = encode_crystals(read.crystals, settings)
+    crystals = encoded.crystals
+    for row, id in enumerate(crystals.ids):
+        if row in crystals.errors:
+            read.tally.fail(crystals.errors[row])
+        else:
+            read.tally.succeed(id, crystals.warnings.get(row, []))
+    atoms = crystals.compositions().sum(axis=1)[encoded.rows].tolist()
+    left_out = dict.fromkeys(name for names in crystals.left_out.values() for name in names)
+    return _Built(Block.of(encoded), read.tally, atoms, list(left_out))
+
+
+def _rebuild_run(crystals: list[Crystal], settings: GraphSettings) -> Block:
+    encoded = encode_crystals(Crystals.of(crystals), settings)
+    if errors := encoded.crystals.errors:
+        raise CGCNNError(errors[min(errors)])
+    return Block.of(encoded)
+
+
+class _Labeller:
+    """The step that goes in order: it gives blocks their final ids and labels."""
+
+    def __init__(self, tables: list[LabelTable], totals: list[str]) -> None:
+        self._tables = tables
+        self._totals = totals
+        self._ids = UniqueIds()
+        self._checks = LabelChecks()
+        self._names: dict[str, None] = {}  # of the labels as they came, in order
+
+    def label(self, built: _Built) -> Block:
+        block = built.block
+        if not len(block):
+            return block
+        ids = block.arrays["id"].tolist()
+        sources = block.arrays["source"].tolist()
+        for row, labels in enumerate(block.labels):
+            for table in self._tables:
+                match = table.match(ids[row], sources[row])
+                ids[row] = match.id
+                labels.update(match.labels)
+            if self._totals:
+                self._names.update(dict.fromkeys(labels))
+                self._divide(labels, built.atoms[row], ids[row])
+            self._checks.see(ids[row], labels)
+        self._checks.see_left_out(built.left_out)
+        block.arrays["id"] = text_array(self._ids.claim(ids, sources))
+        return block
+
+    def finish(self) -> list[str]:
+        """The notes for the summary. Raises if a table or a total matched nothing."""
+        for name in self._totals:
+            if name not in self._names:
+                raise unknown("label for --per-atom", name, self._names)
+        table_notes = [note for table in self._tables for note in table.report()]
+        return [*table_notes, *self._ids.notes(), *self._checks.notes()]
+
+    def _divide(self, labels: dict[str, Label], atoms: float, id: str) -> None:
+        for name in self._totals:
+            if name not in labels:
+                continue
+            total = labels.pop(name)
+            new_name = name.removesuffix(_PER_ATOM) + _PER_ATOM
+            if isinstance(total, str | bool):
+                raise CGCNNError(f"--per-atom {name}: {id} has {total!r}, which is not a number.")
+            if new_name in labels:
+                raise CGCNNError(
+                    f"--per-atom {name}: {id} has {new_name} already. Leave the option out."
+                )
+            labels[new_name] = total / atoms

@@ -10,11 +10,11 @@ from contextlib import ExitStack, contextmanager
 def interrupts_deferred() -> Iterator[None]:
     """Deliver them afterwards. h5py swallows one that lands in a callback, and may lose a write."""
     arrived: list[int] = []
+    can_set_handlers = threading.current_thread() is threading.main_thread()
     try:
         with ExitStack() as stack:
             for number in (signal.SIGINT, signal.SIGTERM):
-                in_main = threading.current_thread() is threading.main_thread()
-                if in_main and callable(signal.getsignal(number)):
+                if can_set_handlers and callable(signal.getsignal(number)):
                     earlier = signal.signal(number, lambda caught, _: arrived.append(caught))
                     stack.callback(signal.signal, number, earlier)
             yield

@@ -1,62 +1,55 @@
 """What a store holds. docs/file-formats.md describes it for other programs."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Label
-from ase_cgcnn.graph.encode import Encoded
-from ase_cgcnn.graph.graphs import DATASET_NAMES, Graphs
+from ase_cgcnn.crystal.crystals import Crystals
+from ase_cgcnn.graph.encode import EncodedCrystals
+from ase_cgcnn.graph.graphs import DATASET_NAMES
 
 FORMAT = "ase-cgcnn store"
 VERSION = 1
 
-LabelKind = Literal["number", "boolean", "text"]
-
 
 @dataclass
 class Block:
-    """Consecutive crystals, as the arrays that are appended to a store."""
+    """C consecutive crystals, as the arrays that are appended to a store."""
 
-    arrays: dict[str, np.ndarray]  # by the dataset's path
-    labels: list[dict[str, Label]]
+    arrays: dict[str, np.ndarray]  # by the dataset's path; empty if C is 0
+    labels: list[dict[str, Label]]  # (C,)
 
     def __len__(self) -> int:
         return len(self.labels)
 
     @classmethod
     def join(cls, blocks: list["Block"]) -> "Block":
+        """None of `blocks` may be empty."""
         paths = blocks[0].arrays if blocks else ()
         arrays = {path: np.concatenate([block.arrays[path] for block in blocks]) for path in paths}
         return cls(arrays, [labels for block in blocks for labels in block.labels])
 
     @classmethod
-    def of(cls, items: list[Encoded]) -> "Block":
-        if not items:
+    def of(cls, encoded: EncodedCrystals) -> "Block":
+        """The crystals that have graphs."""
+        if not len(encoded.rows):
             return cls({}, [])
-        crystals = [item.crystal for item in items]
-        graphs = Graphs.join([item.graphs.as_one_graph() for item in items])
-        shares = [
-            [(at, *share) for at, site in enumerate(c.occupancies or ()) for share in site.items()]
-            for c in crystals
-        ]
-        arrays = {
-            f"graphs/{path}": getattr(graphs, name) for name, path in DATASET_NAMES.items()
-        } | {
-            "id": _texts([c.id for c in crystals]),
-            "source": _texts([c.source for c in crystals]),
-            "warnings": _texts(["\n".join(c.warnings) for c in crystals]),
-            "structures/cell": np.array([c.cell for c in crystals]),
-            "structures/site_count": np.array([len(c.numbers) for c in crystals], dtype=np.int64),
-            "structures/numbers": np.concatenate([c.numbers for c in crystals]).astype(np.uint8),
-            "structures/positions": np.concatenate([c.positions for c in crystals]),
-            "structures/share_count": np.array([len(rows) for rows in shares], dtype=np.int64),
-            "structures/shares": np.array([r for rows in shares for r in rows], float).reshape(
-                -1, 3
-            ),
+        crystals = encoded.crystals.take(encoded.rows)
+        graphs = encoded.joint_graphs()
+        warnings = ["\n".join(crystals.warnings.get(row, ())) for row in range(len(crystals))]
+        arrays = {f"graphs/{path}": getattr(graphs, name) for name, path in DATASET_NAMES.items()}
+        arrays |= {
+            "id": text_array(crystals.ids),
+            "source": text_array(crystals.sources),
+            "warnings": text_array(warnings),
+            "structures/cell": crystals.cells,
+            "structures/site_count": crystals.site_count,
+            "structures/numbers": crystals.numbers.astype(np.uint8),
+            "structures/positions": crystals.positions,
         }
-        return cls(arrays, [c.labels for c in crystals])
+        # Copies, as labels from tables are added to them and the crystals may be the caller's.
+        return cls(arrays | _occupancy_arrays(crystals), list(map(dict, crystals.labels)))
 
 
 def storable(text: str) -> str:
@@ -64,5 +57,19 @@ def storable(text: str) -> str:
     return text.replace("\0", " ").encode("utf-8", "replace").decode()
 
 
-def _texts(values: list[str]) -> np.ndarray:
-    return np.array([storable(value) for value in values], dtype=object)
+def text_array(texts: list[str]) -> np.ndarray:
+    return np.array([storable(text) for text in texts], dtype=object)
+
+
+def _occupancy_arrays(crystals: Crystals) -> dict[str, np.ndarray]:
+    """A row of site, atomic number and occupancy for each occupant in a disordered crystal."""
+    counts = np.zeros(len(crystals), dtype=np.int64)
+    occupants: list[tuple[int, int, float]] = []
+    for row, sites in sorted(crystals.occupancies.items()):
+        own = [(i, *occupant) for i, site in enumerate(sites) for occupant in site.items()]
+        counts[row] = len(own)
+        occupants += own
+    return {
+        "structures/share_count": counts,
+        "structures/shares": np.array(occupants, dtype=np.float64).reshape(-1, 3),
+    }

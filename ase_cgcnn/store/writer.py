@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -12,14 +13,18 @@ import h5py
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Label
+from ase_cgcnn.crystal.labels import LabelKind, kind_of, widest
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.runtime.outputs import replacing
 from ase_cgcnn.store.interrupts import interrupts_deferred
-from ase_cgcnn.store.layout import FORMAT, VERSION, Block, LabelKind, storable
+from ase_cgcnn.store.layout import FORMAT, VERSION, Block, storable, text_array
 
-_CHUNK_BYTES = 2**15
+_CHUNK_BYTES = 2**15  # of an HDF5 chunk: small, as a store of ten crystals has one for each dataset
+_CACHE_BYTES = 2**18  # for each dataset; they are only appended to
+_HDF5_VERSION = "v110"  # the oldest whose index of chunks has checksums
 # Each write has a fixed cost, so blocks wait until there are this many, or this much of them.
-_HELD_BLOCKS, _HELD_BYTES = 8, 2**22
+_HELD_BLOCKS = 8
+_HELD_BYTES = 2**22
 
 
 class _FailsLater(io.FileIO):
@@ -28,11 +33,12 @@ class _FailsLater(io.FileIO):
     error: OSError | None = None
 
     def write(self, data: Any) -> int:
-        rest = memoryview(data).cast("B")
-        size = len(rest)
+        unwritten = memoryview(data).cast("B")
+        size = len(unwritten)
         try:
-            while rest and not self.error:
-                rest = rest[super().write(rest) :]
+            while unwritten and not self.error:
+                written = super().write(unwritten)
+                unwritten = unwritten[written:]
         except OSError as error:
             self.error = error
         return size
@@ -46,93 +52,107 @@ class _FailsLater(io.FileIO):
 
 
 class StoreWriter:
+    """An open store that blocks are appended to. A label may first appear in any of them."""
+
     def __init__(self, file: h5py.File, raw: _FailsLater) -> None:
-        self._file, self._raw = file, raw
-        self._datasets: dict[str, h5py.Dataset] = {}
-        self._columns: dict[str, str] = {}  # a label may have any name; a dataset may not
         self.kinds: dict[str, LabelKind] = {}
         self.mixed: set[str] = set()  # labels that are text although some values are not
-        self.size = 0
+        self._file = file
+        self._raw = raw
+        self._datasets: dict[str, h5py.Dataset] = {}
+        self._label_paths: dict[str, str] = {}  # a label may have any name; a dataset may not
+        self._written = 0  # crystals
         self._held: list[Block] = []
 
     def append(self, block: Block) -> None:
-        self._held += [block] if len(block) else []
+        if len(block):
+            self._held.append(block)
         size = sum(array.nbytes for held in self._held for array in held.arrays.values())
         if len(self._held) >= _HELD_BLOCKS or size >= _HELD_BYTES:
             self.flush()
 
     @interrupts_deferred()
     def flush(self) -> None:
-        block, self._held = Block.join(self._held), []
+        block = Block.join(self._held)
+        self._held = []
         for path, values in block.arrays.items():
-            self._put(path, values)
+            self._write(path, values)
         for name in dict.fromkeys(name for labels in block.labels for name in labels):
             self._append_label(name, [labels.get(name) for labels in block.labels])
-        self.size += len(block)
+        self._written += len(block)
         if self._raw.error:
             raise self._raw.error
 
-    def _append_label(self, name: str, values: list[Label | None]) -> None:
-        path = self._columns.setdefault(name, f"labels/{len(self._columns)}")
-        kinds = {_kind(value) for value in values if value is not None}
-        before = self.kinds.get(name)
-        kinds |= {before} if before else set()
-        kind = self.kinds[name] = next(k for k in ("text", "number", "boolean") if k in kinds)
-        if kind == "text" and len(kinds) > 1:
-            self.mixed.add(name)
-        if before and before != "text" and kind == "text":
-            earlier = self._datasets.pop(path)[:].tolist()
-            del self._file[path]
-            convert = bool if before == "boolean" else float
-            self._put(path, _column([convert(v) if v == v else None for v in earlier], kind))
-        self._put(path, _column(values, kind), self.size)
-
-    def _put(self, path: str, values: np.ndarray, at: int | None = None) -> None:
-        dataset = self._datasets.get(path)
-        if dataset is None:
-            is_text, row = values.dtype == object, values.shape[1:]
-            dataset = self._datasets[path] = self._file.create_dataset(
-                path,
-                shape=(0, *row),
-                maxshape=(None, *row),
-                chunks=(_CHUNK_BYTES // (values.itemsize * int(np.prod(row))), *row),
-                dtype=h5py.string_dtype() if is_text else values.dtype,
-                fletcher32=not is_text,
-                fillvalue=np.nan if values.dtype.kind == "f" else None,
-            )
-        start = len(dataset) if at is None else at
-        dataset.resize(start + len(values), axis=0)
-        dataset[start:] = values
-
     @interrupts_deferred()
     def finish(self, settings: GraphSettings) -> None:
-        for path in self._columns.values():
-            self._datasets[path].resize(self.size, axis=0)
-        for name, path in self._columns.items():
+        for name, path in self._label_paths.items():
+            self._datasets[path].resize(self._written, axis=0)
             self._datasets[path].attrs.update(name=storable(name), kind=self.kinds[name])
         self._file.require_group("labels")
         self._file.attrs.update(format=FORMAT, version=VERSION, graph=json.dumps(asdict(settings)))
 
+    def _append_label(self, name: str, values: list[Label | None]) -> None:
+        path = self._label_paths.setdefault(name, f"labels/{len(self._label_paths)}")
+        kinds = {kind_of(value) for value in values if value is not None}
+        earlier_kind = self.kinds.get(name)
+        if earlier_kind:
+            kinds.add(earlier_kind)
+        kind = widest(kinds)
+        self.kinds[name] = kind
+        if kind == "text" and len(kinds) > 1:
+            self.mixed.add(name)
+        if kind == "text" and earlier_kind not in (None, "text"):
+            self._rewrite_as_text(path, were_truth_values=earlier_kind == "boolean")
+        self._write(path, _label_array(values, kind), start=self._written)
 
-def _kind(value: Label) -> LabelKind:
-    return "boolean" if isinstance(value, bool) else "text" if isinstance(value, str) else "number"
+    def _rewrite_as_text(self, path: str, were_truth_values: bool) -> None:
+        numbers = self._datasets.pop(path)[:].tolist()
+        del self._file[path]
+        restore = bool if were_truth_values else float
+        values: list[Label | None] = [None if math.isnan(n) else restore(n) for n in numbers]
+        self._write(path, _label_array(values, "text"))
+
+    def _write(self, path: str, values: np.ndarray, start: int | None = None) -> None:
+        """At the end of the dataset, unless `start` leaves a gap of missing values."""
+        if path not in self._datasets:
+            self._datasets[path] = self._create(path, values)
+        dataset = self._datasets[path]
+        start = len(dataset) if start is None else start
+        dataset.resize(start + len(values), axis=0)
+        dataset[start:] = values
+
+    def _create(self, path: str, like: np.ndarray) -> h5py.Dataset:
+        is_text = like.dtype == object
+        row_shape = like.shape[1:]
+        row_bytes = like.itemsize * math.prod(row_shape)
+        return self._file.create_dataset(
+            path,
+            shape=(0, *row_shape),
+            maxshape=(None, *row_shape),
+            chunks=(_CHUNK_BYTES // row_bytes, *row_shape),
+            dtype=h5py.string_dtype() if is_text else like.dtype,
+            fletcher32=not is_text,
+            fillvalue=np.nan if like.dtype.kind == "f" else None,
+        )
 
 
-def _column(values: list[Label | None], kind: LabelKind) -> np.ndarray:
-    if kind != "text":
-        return np.array([np.nan if value is None else value for value in values], dtype=np.float64)
-    texts = (
-        "" if v is None else str(v).removesuffix(".0" if isinstance(v, float) else "")
-        for v in values
-    )
-    return np.array([storable(text) for text in texts], dtype=object)
+def _label_array(values: list[Label | None], kind: LabelKind) -> np.ndarray:
+    if kind == "text":
+        return text_array([_as_text(value) for value in values])
+    return np.array([np.nan if value is None else value for value in values], dtype=np.float64)
+
+
+def _as_text(value: Label | None) -> str:
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
+    return "" if value is None else str(value)
 
 
 @contextmanager
 def new_store(path: Path, settings: GraphSettings) -> Iterator[StoreWriter]:
     """The store appears at `path`, whole, when the block ends without an error."""
     with replacing(path) as draft, _FailsLater(draft, "w+") as raw:
-        file = h5py.File(raw, "w", libver=("v110", "v110"), rdcc_nbytes=2**18)
+        file = h5py.File(raw, "w", libver=(_HDF5_VERSION, _HDF5_VERSION), rdcc_nbytes=_CACHE_BYTES)
         try:
             writer = StoreWriter(file, raw)
             yield writer

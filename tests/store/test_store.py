@@ -109,3 +109,17 @@ def test_ctrl_c_inside_an_hdf5_write_is_not_swallowed(toy_file, tmp_path, monkey
     with pytest.raises(KeyboardInterrupt):
         build(toy_file, tmp_path / "a.h5")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_store_that_is_open_in_h5py_is_read(mode, toy_store, tmp_path):
+    shutil.copy(toy_store, tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5", mode) as file:
+        with Store(tmp_path / "a.h5") as store:
+            assert store.ids()[0] == "toy-0"
+        assert len(file["id"]) == 160  # and it stays open there
+        if mode == "r+":  # a copy is marked as a file that another program is writing is
+            file.flush()
+            shutil.copy(tmp_path / "a.h5", tmp_path / "b.h5")
+            with pytest.raises(CGCNNError, match="open for writing in another program"):
+                Store(tmp_path / "b.h5")

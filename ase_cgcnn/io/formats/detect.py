@@ -114,7 +114,8 @@ def detect(file: InputFile, head: bytes, named: bool = False) -> str | None:
         return None
     text = plain(decode(head))
     if re.match(r'\s*+(\{\s*"|\[\s*\{)', text) and suffix not in (".cjson", ".nomad-json"):
-        return _json_kind(text, suffix)
+        is_ase_database = re.match(r'\s*\{\s*"\d+":\s*\{', text) and '"numbers"' in text
+        return "json" if is_ase_database else None  # other JSON is read as a table
     if kind := _by_content(text):
         return "vasp-xdatcar" if kind == "poscar" and "XDATCAR" in name else kind
     if kind := unread.recognise(text, suffix):
@@ -125,15 +126,6 @@ def detect(file: InputFile, head: bytes, named: bool = False) -> str | None:
         return "poscar"
     kind = _by_ase(name, suffix, head)
     return _OWN_READERS.get(kind, kind) if kind else None
-
-
-def _json_kind(text: str, suffix: str) -> str | None:
-    if re.match(r'\s*\{\s*"\d+":\s*\{', text) and '"numbers"' in text and '"sites"' not in text:
-        return "json"  # an ASE database
-    if '"sites"' not in text and '"lattice"' not in text:
-        return None
-    one_a_line = suffix == ".jsonl" or re.match(r'\s*\{.*\}[ \t]*\n\s*\{"', text)
-    return "json-lines" if one_a_line else "pymatgen"
 
 
 def _by_content(text: str) -> str | None:

@@ -29,7 +29,6 @@ from ase_cgcnn.io.formats import (
     materials_studio,
     pdb,
     poscar,
-    pymatgen_json,
     shelx,
     through_ase,
     unread,
@@ -76,7 +75,6 @@ _TEXT_FORMATS = {
     "pdb": _TextFormat(pdb.parse, pdb.split),
     "xsd": _TextFormat(materials_studio.parse_xsd),
     "car": _TextFormat(materials_studio.parse_car, materials_studio.split_car),
-    "pymatgen": _TextFormat(pymatgen_json.parse, pymatgen_json.split),
 }
 # Outputs that are streamed. Each step rests on the lines before it, so they are parsed in order.
 _RUN_FORMATS: dict[str, Callable[[Iterator[str]], Iterator[Crystal]]] = {
@@ -86,7 +84,7 @@ _RUN_FORMATS: dict[str, Callable[[Iterator[str]], Iterator[Crystal]]] = {
     "espresso-out": espresso_output.read,
 }
 # Formats whose many crystals are separate candidates, never the steps of one run.
-_COLLECTIONS = ("cif", "shelx", "db", "json", "aselmdb", "pymatgen", "json-lines")
+_COLLECTIONS = ("cif", "shelx", "db", "json", "aselmdb")
 
 
 def is_trajectory(kind: str) -> bool:
@@ -102,8 +100,6 @@ def split(file: InputFile, kind: str, head: bytes) -> Iterator[tuple[Parser, Any
         return ((text_format.parse, content) for content in text_format.split(text))
     if kind == "extxyz":
         return ((extxyz.parse, frame) for frame in extxyz.split(file))
-    if kind == "json-lines":
-        return ((pymatgen_json.parse, line) for line in pymatgen_json.split_lines(file))
     if kind in _RUN_FORMATS:
         return _steps(file, kind)
     unread.refuse_if_unread(kind)

@@ -1,0 +1,256 @@
+"""The rows of a JSON file, however pandas, matminer, pymatgen or a database laid them out."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from itertools import chain, count, islice
+from typing import Any
+
+from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.containers import cells
+from ase_cgcnn.io.containers.json_stream import (
+    MOST_LONG_COLUMNS,
+    SHORT,
+    LongArray,
+    LongObject,
+    load_lazily,
+    load_whole,
+    loads,
+)
+from ase_cgcnn.io.containers.rows import (
+    SEARCHED_ROWS,
+    JsonLine,
+    Row,
+    holds_structure,
+    indexed,
+    is_id_name,
+    is_structure_name,
+    preference,
+)
+from ase_cgcnn.io.text import InputFile, decode, open_lines, open_text, without_packing
+
+_START = re.compile(r'\s*+(\{\s*+"|\[\s*+(?:null\s*+,\s*+)*+[{\["])')
+_ASE_DATABASE = re.compile(r'\s*\{\s*"\d+":\s*\{')
+_STRUCTURE_MARK = re.compile(r'"(sites|lattice|lattice_mat|lattice_vectors)\\?"|_cell_length_a')
+_LISTS_OF_SITES = ("sites", "coords", "positions", "cartesian_site_positions")
+_SNIFFED_BYTES = 256
+_SAMPLED_ENTRIES = 100  # from which a column is told from a document
+
+
+def is_json(head: bytes) -> bool:
+    """Whether a file that starts so is JSON, and not an ASE database, which ASE reads."""
+    start = decode(head[:_SNIFFED_BYTES])
+    is_database = _ASE_DATABASE.match(start) and b'"ctime"' in head and b'"sites"' not in head
+    return bool(_START.match(start)) and not is_database
+
+
+def promises_structures(head: bytes) -> bool:
+    """Whether JSON that starts so is meant to hold structures, so that a fault in it matters."""
+    return bool(_STRUCTURE_MARK.search(decode(head)))
+
+
+def json_rows(file: InputFile, head: bytes, name: str) -> Iterator[Row | JsonLine]:
+    """The rows, if it is a table at all. `name` is what the file's crystals are called after."""
+    if _is_json_lines(file, head):
+        yield from _lines(file)
+        return
+    opener = partial(open_text, file, head)
+    document = load_lazily(opener)
+    if isinstance(document, dict) and any(map(_is_long, document.values())):
+        is_bare = any(isinstance(document.get(part), LongArray) for part in _LISTS_OF_SITES)
+        if is_bare or _is_one_document(document):
+            document = load_whole(opener)
+    yield from document_rows(document, name)
+
+
+def document_rows(document: Any, name: str) -> Iterator[Row]:
+    """The rows of a list, of a mapping by id, of a table by columns, or of a single document."""
+    if _is_array(document):
+        return map(_listed_row, document)
+    if isinstance(document, LongObject):
+        return _rows_by_id(document.items())
+    if _is_one_document(document):
+        return iter([Row(document)])
+    if _is_array(document.get("data")) and ("columns" in document or "index" in document):
+        return _split_rows(document, name)
+    if columns := [key for key, value in document.items() if _is_column(value)]:
+        column = min(columns, key=preference)
+        if _are_columns(document, columns, column):
+            return _column_rows(document, column, name)
+    elif lists := [key for key, value in document.items() if _is_structure_list(value)]:
+        return _list_rows(document, lists, name)
+    return _rows_by_id(document.items())
+
+
+def _is_json_lines(file: InputFile, head: bytes) -> bool:
+    with open_text(file, head) as stream:
+        first = stream.readline(SHORT).strip()
+        following = stream.read(_SNIFFED_BYTES).lstrip()
+    if not first.startswith("{"):
+        return False
+    if without_packing(file.name).lower().endswith((".jsonl", ".ndjson")):
+        return len(first) > 1
+    return first.endswith("}") and following.startswith("{")
+
+
+def _lines(file: InputFile) -> Iterator[Row | JsonLine]:
+    with open_lines(file) as lines:
+        blank = 0
+        for line in lines:
+            text = line.strip(" \t\n\x1a\x00")
+            blank = 0 if text else blank + 1
+            if len(text) >= cells.SHORTEST_STRUCTURE:
+                yield JsonLine(text)
+            elif text or blank > SEARCHED_ROWS:
+                yield Row(_decoded_or_none(text))
+
+
+def _decoded_or_none(text: str) -> Any:
+    try:
+        return loads(text)
+    except CGCNNError:
+        return None
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, list | LongArray)
+
+
+def _is_object(value: Any) -> bool:
+    return isinstance(value, Mapping | LongObject)
+
+
+def _is_long(value: Any) -> bool:
+    return isinstance(value, LongArray | LongObject)
+
+
+def _listed_row(entry: Any) -> Row:
+    if isinstance(entry, list):
+        return Row({f"column_{i}": cell for i, cell in enumerate(entry)})
+    return Row(entry)
+
+
+def _is_one_document(document: Mapping[Any, Any]) -> bool:
+    if cells.is_structure(document):
+        return True
+    holders = [key for key, value in document.items() if _is_row(value)]
+    has_id = any(is_id_name(key) and not _is_object(document[key]) for key in document)
+    return any(map(is_structure_name, holders)) or (len(holders) == 1 and has_id)
+
+
+def _is_row(value: Any) -> bool:
+    content = _sample(value) if isinstance(value, LongObject) else value
+    return holds_structure(content) and not _is_column(content)
+
+
+def _sample(value: Mapping[Any, Any] | LongObject) -> dict[Any, Any]:
+    if isinstance(value, LongObject):
+        return value.sample(_SAMPLED_ENTRIES)
+    return dict(islice(value.items(), _SAMPLED_ENTRIES))
+
+
+def _is_column(value: Any) -> bool:
+    """Whether this maps ids to structures, as opposed to a document that has other things too."""
+    if not _is_object(value):
+        return False
+    entries = _sample(value)
+    holders = [key for key, cell in entries.items() if holds_structure(cell)]
+    if not holders or cells.is_structure(entries) or any(map(is_structure_name, holders)):
+        return False
+    # A row that failed is null, or now and then a word.
+    others = [key for key in entries if key not in holders and entries[key] not in (None, "")]
+    return not others or (len(holders) > len(others) and not any(map(is_id_name, others)))
+
+
+def _is_structure_list(value: Any) -> bool:
+    if not _is_array(value):
+        return False
+    return any(holds_structure(_listed_row(entry).cells) for entry in islice(value, SEARCHED_ROWS))
+
+
+def _are_columns(document: Mapping[Any, Any], columns: list[Any], chosen: Any) -> bool:
+    """False for groups of rows, and for rows that have nothing but structures in them."""
+    if len(columns) == 1:
+        return True
+    first_keys = {next(iter(document[column].items()))[0] for column in columns}
+    return len(first_keys) == 1 and (is_structure_name(chosen) or len(columns) < len(document))
+
+
+def _rows_by_id(entries: Iterable[tuple[Any, Any]]) -> Iterator[Row]:
+    """Entries with no structure are passed over, as they may say anything about the file."""
+    passed = 0
+    for key, value in entries:
+        if _is_column(value):
+            passed = 0
+            yield from (Row(row_cells, str(id)) for id, row_cells in value.items())
+        elif _is_row(value):
+            passed = 0
+            yield Row(value.whole() if isinstance(value, LongObject) else value, str(key))
+        elif (passed := passed + 1) > SEARCHED_ROWS:
+            yield Row(value, str(key))
+
+
+def _split_rows(document: Mapping[Any, Any], name: str) -> Iterator[Row]:
+    """pandas' `split`, which matminer and Matbench use. A `Series` has no `columns`."""
+    columns = document.get("columns")
+    index = document.get("index")
+    rows = document["data"]
+    if not _is_array(index):
+        index = count()
+    elif len(index) != len(rows):
+        raise CGCNNError("its index and its data differ in length. Export the table again.")
+
+    def named(row: Any) -> Any:
+        if isinstance(columns, list) and isinstance(row, list):
+            return dict(zip(map(str, columns), row, strict=False))
+        return row
+
+    return indexed(zip(index, map(named, rows), strict=False), name)
+
+
+def _column_rows(document: Mapping[Any, Any], chosen: Any, name: str) -> Iterator[Row]:
+    """pandas' default: each column maps the index to its cells."""
+    short = {key: value for key, value in document.items() if isinstance(value, Mapping)}
+    long = {
+        key: value.items()
+        for key, value in document.items()
+        if isinstance(value, LongObject) and key != chosen
+    }
+    _check_long_columns(len(long))
+
+    def cells_at(index: Any, structure: Any) -> dict[Any, Any]:
+        row_cells = {key: column[index] for key, column in short.items() if index in column}
+        for key, column in long.items():
+            own_index, row_cells[key] = next(column, (None, None))
+            if own_index != index:
+                raise CGCNNError(
+                    f"its columns {chosen} and {key} do not list the same rows in the same order. "
+                    "Write it as JSON Lines."
+                )
+        return row_cells | {chosen: structure}
+
+    return indexed(((i, cells_at(i, cell)) for i, cell in document[chosen].items()), name)
+
+
+def _list_rows(document: Mapping[Any, Any], lists: list[Any], name: str) -> Iterator[Row]:
+    """Lists of structures under keys: one after another, or else side by side as columns."""
+    lengths = {len(value) if _is_array(value) else None for value in document.values()}
+    is_one_table = len(lists) == 1 or any(map(is_structure_name, lists))
+    if len(document) > 1 and len(lengths) == 1 and is_one_table:
+        _check_long_columns(sum(map(_is_long, document.values())))
+        rows = zip(*document.values(), strict=True)
+        return (Row(dict(zip(document, row, strict=True))) for row in rows)
+    entries = chain.from_iterable(document[key] for key in lists)
+    if isinstance(document.get("schema"), Mapping):  # pandas' `table`
+        return indexed((_without_index(entry) for entry in entries), name)
+    return map(_listed_row, entries)
+
+
+def _without_index(entry: Any) -> tuple[Any, Any]:
+    index = entry.pop("index", "") if isinstance(entry, dict) else ""
+    return index, entry
+
+
+def _check_long_columns(columns: int) -> None:
+    if columns > MOST_LONG_COLUMNS:
+        raise CGCNNError(f"has over {MOST_LONG_COLUMNS} long columns. Write it as JSON Lines.")

@@ -1,0 +1,291 @@
+"""Tables with a structure in each row, as the programs that make them really write them."""
+
+import gzip
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from ase.build import bulk
+from ase.calculators.singlepoint import SinglePointCalculator
+from crystals import refusal
+from monty.json import MontyEncoder
+from pymatgen.core import Lattice, Structure
+from pymatgen.entries.computed_entries import ComputedStructureEntry
+from pymatgen.io.ase import AseAtomsAdaptor
+from reading import read
+
+from ase_cgcnn import CGCNNError
+from ase_cgcnn.crystal.crystal import Crystal, Failure
+from ase_cgcnn.io.containers import json_stream
+from ase_cgcnn.io.inputs import InputStream
+from ase_cgcnn.io.reading import read_chunk
+
+ATOMS = [bulk("MgO", "rocksalt", a=4.2), bulk("Si", a=5.4), bulk("ZnO", "wurtzite", a=3.2, c=5.2)]
+STRUCTURES = [AseAtomsAdaptor.get_structure(atoms) for atoms in ATOMS]
+DICTS = [structure.as_dict() for structure in STRUCTURES]
+CIFS = [structure.to(fmt="cif") for structure in STRUCTURES]
+IDS = ["007", "b-2", "c-3"]
+GAPS = [4.5, 0.625, None]
+
+
+def check(inputs, ids=IDS):
+    crystals, _ = read(inputs)
+    assert [crystal.id for crystal in crystals] == ids
+    for crystal, atoms, gap in zip(crystals, ATOMS, GAPS, strict=True):
+        assert isinstance(crystal, Crystal), crystal
+        assert sorted(crystal.numbers) == sorted(atoms.numbers)
+        assert abs(np.linalg.det(crystal.cell)) == pytest.approx(atoms.get_volume(), 1e-5)
+        bond = np.linalg.norm(crystal.positions[0] - crystal.positions[1])
+        assert bond > 1.5  # fractional and Cartesian were not mixed up
+        assert crystal.labels.get("gap") == gap
+    return crystals
+
+
+def frame(structures, column="structure"):
+    return pd.DataFrame({"gap": GAPS, column: pd.Series(structures), "material_id": IDS})
+
+
+def jarvis(atoms):
+    return {
+        "lattice_mat": atoms.cell.tolist(),
+        "coords": atoms.positions.tolist(),
+        "elements": list(atoms.symbols),
+        "cartesian": True,
+    }
+
+
+def optimade(atoms):
+    return {
+        "lattice_vectors": atoms.cell.tolist(),
+        "cartesian_site_positions": atoms.positions.tolist(),
+        "species_at_sites": list(atoms.symbols),
+    }
+
+
+def documents(make):
+    return [make(*row) for row in zip(IDS, GAPS, DICTS, ATOMS, strict=True)]
+
+
+def entry(id, gap, structure, atoms):
+    data = {"mat_id": id, "gap": gap}
+    return ComputedStructureEntry(Structure.from_dict(structure), -1.0, data=data)
+
+
+def plain(id, gap, structure, atoms):
+    return {"id": id, "gap": gap, "structure": structure}
+
+
+INDEXED = frame(DICTS).set_index("material_id")
+JSON_LAYOUTS = {
+    **{
+        f"pandas-{orient}": frame(DICTS).to_json(orient=orient)
+        for orient in ("columns", "records", "split", "index", "table")
+    },
+    **{
+        f"indexed-{orient}": INDEXED.to_json(orient=orient)
+        for orient in ("columns", "split", "index", "table")
+    },
+    "lines": frame(DICTS, "initial_structure").to_json(orient="records", lines=True),
+    "cif-columns": frame(CIFS, "my text").to_json(indent=2),
+    "lists": frame(DICTS).to_dict(orient="list"),
+    "matminer": frame(STRUCTURES).set_index("material_id").to_dict(orient="split"),
+    "columns-last": dict(reversed(INDEXED.to_dict(orient="split").items())),
+    "alexandria": {"entries": documents(entry)},
+    "discovery": frame(documents(entry), "computed_structure_entry").to_dict(),
+    "jarvis": documents(lambda id, gap, _, a: {"jid": id, "gap": gap or "na", "atoms": jarvis(a)}),
+    "optimade": {
+        "meta": {"data_returned": 3},
+        "data": documents(
+            lambda id, gap, _, a: {"id": id, "attributes": optimade(a) | {"gap": gap}}
+        ),
+    },
+    "by-id": {doc.pop("id"): doc for doc in documents(plain)},
+    "groups": {"train": documents(plain)[:2], "test": documents(plain)[2:]},
+    "frames-by-material": {
+        f"group-{i}": {doc.pop("id"): doc} for i, doc in enumerate(documents(plain))
+    },
+}
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize("layout", JSON_LAYOUTS)
+def test_json_in_every_layout(layout, streamed, tmp_path, monkeypatch):
+    if streamed:  # as if the file were long
+        monkeypatch.setattr(json_stream, "SHORT", 40)
+        monkeypatch.setattr(json_stream, "_READ", 7)
+    content = JSON_LAYOUTS[layout]
+    text = content if isinstance(content, str) else json.dumps(content, cls=MontyEncoder)
+    (tmp_path / "a.json.gz").write_bytes(gzip.compress(text.encode()))
+    check(tmp_path)
+
+
+def test_one_structure_longer_than_what_is_decoded_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(json_stream, "SHORT", 40)
+    monkeypatch.setattr(json_stream, "_READ", 7)
+    (tmp_path / "a.json").write_text(json.dumps(DICTS[0]))
+    (tmp_path / "b.json").write_text(json.dumps({"dos": [0] * 20_000, "structure": DICTS[1]}))
+    crystals, _ = read(tmp_path)
+    assert [(c.id, c.numbers.tolist()) for c in crystals] == [("a", [12, 8]), ("b", [14, 14])]
+    assert crystals[1].left_out == ["dos"]
+
+
+CELLS = {
+    "cif": CIFS,
+    "poscar": [structure.to(fmt="poscar") for structure in STRUCTURES],
+    "json": list(map(json.dumps, DICTS)),
+    "dict": DICTS,
+    "object": STRUCTURES,
+    "escaped": [text.replace("\n", "\\n") for text in CIFS],
+}
+
+
+@pytest.mark.parametrize("cells", CELLS)
+def test_csv_with_any_kind_of_cell(cells, tmp_path):
+    frame(CELLS[cells]).to_csv(tmp_path / "a.csv")
+    assert all(crystal.labels.keys() <= {"gap"} for crystal in check(tmp_path))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sep": ";", "decimal": ",", "encoding": "utf-8-sig", "lineterminator": "\r\n"},
+        {"sep": "\t", "encoding": "utf-16", "index": False},
+        {"compression": "bz2", "na_rep": "NA"},
+    ],
+)
+def test_csv_as_people_save_it(options, tmp_path):
+    frame(CIFS, "cif").to_csv(tmp_path / "a.csv", **options)
+    check(tmp_path / "a.csv")
+
+
+def test_csv_with_a_title_units_and_a_late_code_page(tmp_path):
+    table = frame(CIFS, "cif").assign(kind=["x" * 40_000, "金属", "绝缘体"])
+    header, _, rows = table.to_csv(index=False).partition("\n")
+    (tmp_path / "a.csv").write_bytes(f"Gaps,,,\n\n{header}\neV,-,-,-\n{rows}".encode("gbk"))
+    assert check(tmp_path / "a.csv")[2].labels["kind"] == "绝缘体"
+    assert "Chinese" in read(tmp_path / "a.csv")[1][0]
+
+
+def test_a_second_column_of_structures_and_lists_are_named(tmp_path):
+    table = frame(CIFS, "cif").assign(elements=[["Mg", "O"]] * 3, k=[[1, 2.5]] * 3)
+    table.insert(0, "cif.conv", CIFS[::-1])
+    table.to_csv(tmp_path / "a.csv")
+    first, *_ = check(tmp_path / "a.csv")
+    assert first.labels == {"gap": 4.5, "k_0": 1, "k_1": 2.5}
+    assert first.left_out == ["elements"]
+    assert "not those under cif.conv" in read(tmp_path / "a.csv")[1][0]
+
+
+def test_the_relaxed_structure_leads_and_its_lack_is_told():
+    table = pd.DataFrame({"initial_structure": DICTS[:2], "final_structure": [DICTS[2], None]})
+    relaxed, unrelaxed = read(table)[0]
+    assert (len(relaxed.numbers), relaxed.warnings) == (4, [])
+    assert "no structure under final_structure" in unrelaxed.warnings[0]
+
+
+def test_a_printed_structure_keeps_its_disorder(tmp_path):
+    sites = [{"Mg2+": 0.75, "Ni2+": 0.25}, "O2-"]
+    mixed = Structure(
+        Lattice.cubic(2.6), sites, [[0] * 3, [0.5] * 3], site_properties={"q": [1, 2]}
+    )
+    pd.DataFrame({"structure": pd.Series([mixed])}).to_csv(tmp_path / "a.csv")
+    (crystal,) = read(tmp_path / "a.csv")[0]
+    assert crystal.occupancies == [{12: 0.75, 28: 0.25}, {8: 1.0}]
+
+
+@pytest.mark.parametrize("cells", ["cif", "json", "optimade", "struct"])
+def test_parquet(cells, tmp_path):
+    pytest.importorskip("pyarrow")
+    if cells == "optimade":
+        table = pd.DataFrame(map(optimade, ATOMS)).assign(gap=GAPS, immutable_id=IDS)
+    else:
+        structures = list(map(jarvis, ATOMS)) if cells == "struct" else CELLS[cells]
+        table = frame(structures).set_index("material_id")
+    table.to_parquet(tmp_path / "a.parquet", row_group_size=2)
+    check(tmp_path)
+
+
+def test_tables_in_python():
+    for structures in (STRUCTURES, CIFS, DICTS, documents(entry)):
+        check(frame(structures))
+    table = frame([None] * 3).set_index("material_id")
+    table["structure"] = np.fromiter(ATOMS, dtype=object)
+    check([table])
+    check(documents(entry))
+    assert [crystal.id for crystal in read(table["structure"])[0]] == IDS
+    assert [crystal.id for crystal in read(dict(zip(IDS, ATOMS, strict=True)))[0]] == IDS
+    (failure,) = read(table[["gap"]])[0]
+    assert "this DataFrame (gap) holds no crystal" in failure.error
+
+
+def test_rows_with_no_id_are_numbered_in_their_file(tmp_path):
+    frame(DICTS).drop(columns="material_id").to_json(tmp_path / "a.json")
+    check(tmp_path, ids=["a@0", "a@1", "a@2"])
+
+
+@pytest.mark.parametrize("suffix", ["csv", "json"])
+def test_a_bad_row_keeps_its_id_and_the_rest_go_on(suffix, tmp_path):
+    table = frame([None, CIFS[1].replace("_cell_length_b", "_x"), CIFS[2]])
+    getattr(table, f"to_{suffix}")(tmp_path / f"a.{suffix}")
+    results, _ = read(tmp_path)
+    assert [result.id for result in results] == IDS
+    assert [type(result) for result in results] == [Failure, Failure, Crystal]
+    assert "(007): holds no structure" in results[0].error
+
+
+def test_other_tables_are_skipped_in_a_folder_and_refused_by_name(tmp_path):
+    assert "no column of structures" in refusal(tmp_path / "a.csv", "id,cif\na,a.cif\n")
+    assert "holds no structure" in refusal(tmp_path / "b.json", '[{"a": 1}]')
+    assert "not valid JSON" in refusal(tmp_path / "c.json", '{"a": ')
+    assert read(tmp_path) == ([], [str(path) for path in sorted(tmp_path.iterdir())])
+    (tmp_path / "d.json").write_text(json.dumps(DICTS)[:-9])
+    assert "cut short" in read(tmp_path)[0][0].error
+
+
+def test_a_csv_cut_between_two_sites_gives_no_smaller_crystal(tmp_path):
+    text = pd.DataFrame({"id": IDS, "cif": CIFS}).to_csv(index=False)
+    (tmp_path / "a.csv").write_text(text[: text.rindex("  O  O")])
+    assert [type(result) for result in read(tmp_path)[0]] == [Crystal, Crystal, Failure]
+
+
+def test_a_table_of_structures_is_never_overwritten(tmp_path):
+    (tmp_path / "in.jsonl").write_text(JSON_LAYOUTS["lines"])
+    (tmp_path / "out.jsonl").write_text('{"id": "a", "band_gap": 1.0, "warnings": []}\n')
+    InputStream(tmp_path).check_not_an_input(tmp_path / "out.jsonl")
+    with pytest.raises(CGCNNError, match="is also an input"):
+        InputStream(tmp_path).check_not_an_input(tmp_path / "in.jsonl")
+
+
+def test_a_generator_is_read_lazily_and_may_change_its_atoms():
+    made = []
+
+    def strained():
+        atoms = bulk("Cu", a=3.6)
+        while True:
+            atoms.cell *= 1.001
+            atoms.info = {"late": 1.5} if len(made) == 450 else {}
+            made.append(atoms.get_volume())
+            yield atoms
+
+    stream = InputStream(strained())
+    assert stream.label_names(["late"]) == {"late": "number"}
+    assert len(made) < 1000
+    first = read_chunk(next(stream.chunks())).crystals
+    assert first.ids[:2] == ["crystal 0", "crystal 1"]
+    np.testing.assert_allclose(abs(np.linalg.det(first.cells)), made[: len(first)])
+
+
+def test_results_that_ase_read_are_labels_until_the_atoms_move():
+    atoms = bulk("Si")
+    atoms.calc = SinglePointCalculator(atoms, energy=-10.5, forces=np.zeros((2, 3)))
+    (crystal,) = read(atoms)[0]
+    assert (crystal.labels, crystal.left_out) == ({"energy": -10.5}, ["forces"])
+    atoms.rattle(0.1)
+    assert read(atoms)[0][0].labels == {}
+
+
+def test_what_is_no_input_gets_our_error():
+    with pytest.raises(CGCNNError, match="of type int"):
+        InputStream(5)
+    assert "NoneType is not a crystal" in read([None])[0][0].error

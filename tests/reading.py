@@ -1,0 +1,11 @@
+"""Reading inputs as a job does."""
+
+from ase_cgcnn.io.inputs import InputStream
+from ase_cgcnn.io.reading import read_chunk
+
+
+def read(inputs, final=False):
+    """The crystals and failures, and then the notes and the skipped files."""
+    reads = [read_chunk(chunk) for chunk in InputStream(inputs, final).chunks()]
+    remarks = [text for one in reads for text in one.tally.notes + one.tally.skipped_files]
+    return [result for one in reads for result in one.crystals], remarks
