@@ -133,7 +133,9 @@ def _occupancies(
     table = info.get("occupancy")
     if not isinstance(table, Mapping) or not table:
         column = arrays.get("occupancy", arrays.get("occupancies"))
-        if column is None or column.shape != numbers.shape or np.all(column == 1):
+        if column is None or column.shape != numbers.shape:
+            return []
+        if np.all(column == 1) or not column.any():  # simulations leave a PDB's column at zero
             return []
         return [{int(n): float(occupancy)} for n, occupancy in zip(numbers, column, strict=True)]
 

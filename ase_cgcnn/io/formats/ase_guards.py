@@ -7,6 +7,7 @@ from ase_cgcnn.crystal.elements import NUMBERS, SYMBOLS
 from ase_cgcnn.crystal.formula import HEAVIEST_IN_LABELS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats import lammps
+from ase_cgcnn.io.text import cut_short
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -15,8 +16,8 @@ BINARY = ("traj", "cp2k-dcd")
 
 # For each format, a pattern for text that ASE passes over, and what that text means.
 _OVERLOOKED = {
-    "castep-castep": (r"(?m)^\s*x\s+Mixture\b", "mixed sites"),
-    "cfg": (r"(?m)^\s*A\s*=\s*(?!1(\.0*)?(e\+?0+)?\s)\S", "a unit of length other than 1 Å"),
+    "castep-castep": (r"(?m)^[ \t]*x\s+Mixture\b", "mixed sites"),
+    "cfg": (r"(?m)^[ \t]*A\s*=\s*(?!1(\.0*)?(e\+?0+)?\s)\S", "a unit of length other than 1 Å"),
     "crystal": (r"\A(?:.*\n){4}\s*+(?!1\s)", "symmetry operators"),
     "cube": (r"\A(?:.*\n){3}\s*-", "a grid in Å"),
     "dftb": (
@@ -24,7 +25,7 @@ _OVERLOOKED = {
         "lengths that are not in Å",
     ),
     "elk": (r"(?im)^molecule\s+\.t", "Cartesian positions"),
-    "nwchem-in": (r"(?im)^\s*symmetry\s+(?!(group\s+)?[cp]1\b)", "symmetry"),
+    "nwchem-in": (r"(?im)^[ \t]*symmetry\s+(?!(group\s+)?[cp]1\b)", "symmetry"),
     "turbomole": (r"(?m)^\$periodic\s+[123]", "a periodic cell"),
     "v-sim": (
         r"(?is)\A(?=.*keyword[^\n]*angdeg)(?=.*keyword[^\n]*(bohr|atomic))",
@@ -34,9 +35,15 @@ _OVERLOOKED = {
 # Where each format names its atoms. ASE takes SI for sulfur, and NA for nitrogen.
 _ATOM_NAMES = {
     "gromacs": r"(?m)^[ \d]{5}.{5} *([A-Z]{2})(?![A-Za-z])",
-    "gromos": r"(?m)^\s*\d+ +\S+ +([A-Z]{2})(?![A-Za-z])",
+    "gromos": r"(?m)^[ \t]*\d+ +\S+ +([A-Z]{2})(?![A-Za-z])",
     "dlp4": r"\n *([A-Z]{2})(?![A-Za-z])",
     "dlp-history": r"\n *([A-Z]{2})(?![A-Za-z])",
+}
+# Where each format states its number of atoms. ASE sets memory aside for that many.
+_ATOM_COUNTS = {
+    "cfg": r"Number of particles *= *(\d+)",
+    "cube": r"\A.*\n.*\n[ \t]*-?(\d+)",
+    "lammps-data": r"(?m)^[ \t]*(\d+)[ \t]+atoms\b",
 }
 _ALWAYS_PERIODIC = ("eon", "mustem", "sys")  # ASE leaves pbc false
 
@@ -54,6 +61,8 @@ def prepared(name: str, text: str) -> tuple[str, dict[str, Any]]:
                 f"names an atom {atom}, which may be {atom.capitalize()} or a kind of {atom[0]}. "
                 "Write its element as a symbol, or convert the file to extxyz."
             )
+    if name in _ATOM_COUNTS:
+        _check_counts(text, _ATOM_COUNTS[name])
     if name == "lammps-data":
         return text, lammps.data_options(text)
     if name == "lammps-dump-text":
@@ -63,6 +72,13 @@ def prepared(name: str, text: str) -> tuple[str, dict[str, Any]]:
     if name == "xsf":  # the first version of the format says 3 for CRYSTAL
         return re.sub(r"DIM-GROUP\s+3\s+\d+", "CRYSTAL", text, count=1), {}
     return text, {}
+
+
+def _check_counts(text: str, pattern: str) -> None:
+    counts = [float(count) for count in re.findall(pattern, text)]
+    lines = text.count("\n") + 1
+    if sum(counts) > lines:
+        raise cut_short(f"it declares {sum(counts):,.0f} atoms but has only {lines:,} lines")
 
 
 def _wien2k(text: str) -> str:

@@ -65,7 +65,9 @@ def read(lines: Iterator[str]) -> Iterator[Crystal]:
                 yield computed
             computed = latest
             for label in ("energy", "free_energy"):
-                add_label(computed, label, rest.strip(" =\nRry"), _RYDBERG)
+                add_label(
+                    computed, label, rest.replace("=", "").lower().replace("ry", ""), _RYDBERG
+                )
             computed.magmoms = checked_magmoms(list(moments.values()), len(computed.numbers))
         elif "magn" in rest:
             moments[name] = "".join(rest.partition("magn")[2][1:].split()[:1])
@@ -81,7 +83,7 @@ def read(lines: Iterator[str]) -> Iterator[Crystal]:
 
 def _read_header(run: _Run, key: str, rest: str) -> None:
     if key.startswith("number"):
-        run.count = integer(rest.strip(" =\n"), "the number of atoms")
+        run.count = integer(rest.replace("=", "").strip(), "the number of atoms")
         check_count(run.count)
     elif key.startswith("celldm"):
         run.alat = reals([rest.partition("celldm")[0]], "celldm(1)")[0] * BOHR

@@ -21,7 +21,7 @@ HARTREE = 27.211386245988  # eV
 _EXPONENT = re.compile(r"(?<=[\d.])(?:(?:[dD]|\*\^)(?=[-+]?\d)|(?=[-+]\d{3}$))")
 # Fixed-width output runs a negative number into the one before it.
 _RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.)")
-_LONGEST_EXPRESSION = 200  # characters; keeps the recursion shallow
+_ARITHMETIC = re.compile(r"(?i)(?:[-+*/^().0-9de]|sqrt){1,200}")  # short, for a shallow recursion
 _OPERATIONS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -73,7 +73,7 @@ def is_count(word: str) -> bool:
 def expression(word: str, what: str) -> float:
     """A number, or arithmetic on numbers such as `1/3`, `2^(-1)` or `sqrt(3)/2`."""
     value = real(word)
-    if value is None and len(word) <= _LONGEST_EXPRESSION:
+    if value is None and _ARITHMETIC.fullmatch(word):
         text = re.sub(r"(?<=[\d.])d", "e", word.lower()).replace("^", "**")
         try:
             value = _evaluate(ast.parse(text, mode="eval").body)

@@ -10,6 +10,7 @@ from ase.data import atomic_masses
 from ase_cgcnn.crystal.elements import NUMBERS, SYMBOLS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats.fields import is_count, is_real, real
+from ase_cgcnn.io.text import cut_short
 
 # Standard atomic weights have been revised by up to this much, and force fields keep old ones.
 _REVISION_RELATIVE = 6e-4
@@ -69,6 +70,7 @@ def with_dump_elements(text: str) -> str:
     _check_units(text)
     lines = text.split("\n")
     columns: list[str] = []
+    listed = 0
     elements: dict[str, str] = {}  # by type or by mass
     for row, line in enumerate(lines):
         words = line.split()
@@ -79,6 +81,7 @@ def with_dump_elements(text: str) -> str:
             if "element" not in columns:
                 lines[row] = re.sub(r"\bmass\b", "element", line)
         elif columns and len(words) == len(columns):
+            listed += 1
             atom = dict(zip(columns, words, strict=True))
             if "element" in atom:
                 elements[atom.get("type", "")] = atom["element"]
@@ -86,6 +89,9 @@ def with_dump_elements(text: str) -> str:
             if atom["mass"] not in elements:
                 elements[atom["mass"]] = SYMBOLS[_element(atom["mass"], [])]
             lines[row] = " ".join({**atom, "mass": elements[atom["mass"]]}.values())
+    declared = sum(map(float, re.findall(r"ITEM: NUMBER OF ATOMS\s+(\d+)", text)))
+    if listed < declared:
+        raise cut_short(f"it lists {listed:,} of the {declared:,.0f} atoms that its frames declare")
     if len(elements) > 1 and set(elements.values()) == {"C"}:  # what LAMMPS calls every type
         raise _only_types("Name them (dump_modify ... element)")
     if " mass" in text and " element" not in text:

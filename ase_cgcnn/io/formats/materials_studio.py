@@ -1,6 +1,7 @@
 """Materials Studio's `.xsd`, `.car` and `.arc`. ASE's readers drop their symmetry."""
 
 import re
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import numpy as np
@@ -95,11 +96,12 @@ def parse_car(frame: str) -> Crystal:
     cell_line, *lines = frame.strip().split("\n")
     parameters = reals(cell_line.partition("(")[0].split()[1:7], "the cell")
     # Each molecule has an end, and the frame has another.
-    body = re.match(r"(?s)(.*?)\n\s*end\s+end\b", "\n".join(lines))
-    if len(parameters) < 6 or body is None:
+    rows = [words for line in lines if (words := line.split())]
+    ends = [index for index, pair in enumerate(pairwise(rows)) if pair == (["end"], ["end"])]
+    if len(parameters) < 6 or not ends:
         raise cut_short("a frame lacks its cell or its end")
     cell = cell_from_parameters(parameters[:3], parameters[3:])
-    atoms = [words for line in body[1].split("\n") if (words := line.split()) not in ([], ["end"])]
+    atoms = [row for row in rows[: ends[0]] if row != ["end"]]
     if any(len(atom) <= _CAR_ELEMENT for atom in atoms):
         raise cut_short("an atom's line ends before its element")
     unit = AsymmetricUnit(

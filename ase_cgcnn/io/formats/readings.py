@@ -21,7 +21,7 @@ from ase_cgcnn.io.formats.symmetry import (
 )
 
 _SHORTEST_BOND = 0.65  # of the sum of covalent radii; U=O, among the shortest, has 0.67
-_ROWS_TESTED = 50  # for overlaps; a wrong setting shows at nearly every atom
+_SITES_TESTED = 100  # for overlaps; a wrong setting shows at nearly every atom
 _MULTIPLICITY_TOLERANCE = 0.02
 # Two sets of sites with the same structure factors at all of these are, in practice, the same.
 _MILLER_INDICES = np.indices((5, 5, 5)).reshape(3, -1)
@@ -58,7 +58,7 @@ def best_crystal(
         except CGCNNError as error:
             errors.append(error)
         else:
-            readings.append(_Reading(setting, crystal, _faults(crystal, unit, evidence)))
+            readings.append(_Reading(setting, crystal, _faults(crystal, evidence)))
     if not readings:
         raise errors[0]
     fewest = min(reading.faults for reading in readings)
@@ -80,7 +80,7 @@ def crystal_in_named_group(unit: AsymmetricUnit, cell: np.ndarray, name: str) ->
     or the whole cell about an origin of their own."""
     settings = possible_settings(None, GroupNames(name=name), cell)
     crystal = best_crystal(unit, cell, settings, Evidence())
-    if len(crystal.numbers) > len(unit.numbers) and _overlaps(crystal, unit):
+    if len(crystal.numbers) > len(unit.numbers) and _overlaps(crystal):
         raise CGCNNError(
             f"its atoms overlap when its space group {name[:40]!r} is applied. If it lists the "
             "whole cell, name the group P 1; otherwise export it as a CIF."
@@ -94,10 +94,10 @@ def _preference(reading: _Reading) -> tuple[bool, int]:
     return reading.setting.name == LISTED, len(reading.crystal.numbers)
 
 
-def _faults(crystal: Crystal, unit: AsymmetricUnit, evidence: Evidence) -> int:
+def _faults(crystal: Crystal, evidence: Evidence) -> int:
     atoms = crystal.total_occupancy().sum()
     tests = [
-        _overlaps(crystal, unit),
+        _overlaps(crystal),
         evidence.atoms > 0
         and not math.isclose(evidence.atoms, atoms, rel_tol=_MULTIPLICITY_TOLERANCE),
     ]
@@ -108,17 +108,16 @@ def _faults(crystal: Crystal, unit: AsymmetricUnit, evidence: Evidence) -> int:
     return tests.count(True)
 
 
-def _overlaps(crystal: Crystal, unit: AsymmetricUnit) -> bool:
+def _overlaps(crystal: Crystal) -> bool:
     """Whether a full site is closer to another than any bond allows."""
     full = crystal.total_occupancy() >= FULL
     fractions = crystal.positions[full] @ np.linalg.inv(crystal.cell)
     radii = RADII[crystal.numbers[full]]
-    rows = [row for row, occupancy in enumerate(unit.occupancies) if occupancy >= FULL]
-    for row in rows[:_ROWS_TESTED]:
-        offsets = fractions - unit.fractions[row]
+    for site in range(0, len(radii), 1 + len(radii) // _SITES_TESTED):
+        offsets = fractions - fractions[site]
         distances = np.linalg.norm((offsets - np.rint(offsets)) @ crystal.cell, axis=1)
-        too_close = distances < _SHORTEST_BOND * (radii + RADII[unit.numbers[row]])
-        if np.count_nonzero(too_close) > 1:  # one is the row's own site
+        too_close = distances < _SHORTEST_BOND * (radii + radii[site])
+        if np.count_nonzero(too_close) > 1:  # one is the site itself
             return True
     return False
 

@@ -166,6 +166,7 @@ def _plain_name(name: str) -> str:
 
 
 def _find(symbol: str) -> gemmi.SpaceGroup | None:
+    symbol = symbol.capitalize()
     with_bar = re.sub(r"(?<=[mnad])\s*3", " -3", symbol)  # Fd-3m was Fd3m before 1983
     main_axis_only = re.sub(r"(?<= )21?/(?=[a-z])", "", with_bar)  # from P 63/m 2/m 2/c
     planes_only = re.sub(r"\d+/(?=[a-z])", "", with_bar)  # from P 21/n 21/m 21/a

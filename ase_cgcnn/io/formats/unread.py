@@ -25,7 +25,7 @@ _UNREAD = {
     "gulp": _Unread(
         "a GULP input",
         "Add `output cif` to it and run GULP.",
-        r"(?im)^\s*(frac|cart|sfrac)\w*.*\n\s*[A-Z]\w*\s+(core|shel)",
+        r"(?im)^[ \t]*(frac|cart|sfrac)\w*.*\n\s*[A-Z]\w*\s+(core|shel)",
         (".gin", ".grs"),
     ),
     "fdf": _Unread(
@@ -43,7 +43,7 @@ _UNREAD = {
     "espresso-other": _Unread(
         "the output of a Quantum ESPRESSO program other than pw.x",
         "Give the input or output of pw.x.",
-        r"(?m)^\s*Program (?!PWSCF)[A-Z][\w-]* +v\.",
+        r"(?m)^[ \t]*Program (?!PWSCF)[A-Z][\w-]* +v\.",
     ),
     "phonopy": _Unread(
         "a phonopy YAML file",

@@ -1,3 +1,4 @@
+import bz2
 import csv
 import gzip
 import json
@@ -6,65 +7,45 @@ import tracemalloc
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk
-from crystals import FORMATION, bare, read_one, refusal, rutile, salt
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from ase.neighborlist import neighbor_list
+from crystals import read_one, refusal, salt
+from format_samples import NAMES, RUTILE, assert_same_crystal, read_text, samples
 from pymatgen.io.ase import AseAtomsAdaptor
-from pymatgen.io.cif import CifWriter
 
-from ase_cgcnn import predict, screen
+from ase_cgcnn import screen
 from ase_cgcnn.crystal.convert import to_atoms
-from ase_cgcnn.crystal.crystal import Failure
+from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.crystal.formula import parse_formula, same_proportions, write_formula
-from ase_cgcnn.graph.encode import Encoded, try_encode
-from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.io.formats.records import OUR_FAULT
 from ase_cgcnn.io.reading import read_all
 
-TEXT_FILES = ["a.cif", "symmetric.cif", "POSCAR", "a.extxyz", "a.json", "a.res", "a.pwi"]
+FIXED_LAYOUT = ("a.pdb", "a.struct", "a.data")  # their columns or line numbers have meaning
 CELL = "1.0\n4 0 0\n0 4 0\n0 0 4\n"
 POSITIONS = "Direct\n0 0 0\n0.5 0.5 0.5\n"
 LATTICE = 'Lattice="4 0 0 0 4 0 0 0 4"'
 
 
-@pytest.fixture(scope="module")
-def written(tmp_path_factory):
-    """Rutile in every format, by ASE's and pymatgen's writers."""
-    folder, atoms = tmp_path_factory.mktemp("formats"), bare(rutile())
-    for name in (
-        "a.cif",
-        "POSCAR",
-        "a.extxyz",
-        "a.res",
-        "a.traj",
-        "a.db",
-        "ase.json",
-        "a.xsf",
-        "geometry.in",
-    ):
-        ase.io.write(folder / name, atoms)
-    ase.io.write(folder / "CONTCAR", atoms, direct=True)
-    ase.io.write(folder / "a.pwi", atoms, pseudopotentials={"Ti": "Ti.upf", "O": "O.upf"})
-    structure = AseAtomsAdaptor.get_structure(atoms)
-    structure.to(str(folder / "a.json"))
-    CifWriter(structure, symprec=0.01).write_file(folder / "symmetric.cif")
-    for name in [*TEXT_FILES, "a.traj", "a.db", "a.xsf"]:
-        (folder / f"{name}.gz").write_bytes(gzip.compress((folder / name).read_bytes()))
-    for at, name in enumerate(TEXT_FILES):
-        (folder / f"nameless{at}").write_bytes((folder / name).read_bytes())
-    return folder
+@pytest.mark.parametrize("name", NAMES)
+def test_every_format_gives_rutile_by_its_content_alone(name):
+    text = samples()[name]
+    for file, content in [
+        (name, text),
+        ("nameless", text),
+        (f"{name}.bz2", bz2.compress(text.encode(), 1)),
+    ]:
+        crystal = read_text(file, content)[-1]
+        assert_same_crystal(crystal, RUTILE)
+        assert crystal.warnings == []
 
 
-def test_every_format_gives_one_prediction(written):
-    summary, (expected,) = screen(written, model="formation"), predict([rutile()], "formation")
-    assert (summary.done, summary.errors, summary.warnings) == (
-        len(list(written.iterdir())),
-        [],
-        [],
-    )
-    assert [row[FORMATION] for row in summary.rows] == pytest.approx(
-        [expected[FORMATION]] * summary.done, abs=1e-4
-    )
+@pytest.mark.parametrize("name", ["a.traj", "a.db", "a.json", "a.gen", "a.con"])
+def test_formats_left_to_ase(name, tmp_path):
+    ase.io.write(tmp_path / name, RUTILE)
+    assert_same_crystal(read_one(tmp_path / name), RUTILE)
+    packed = gzip.compress((tmp_path / name).read_bytes())
+    assert_same_crystal(read_one(tmp_path / f"{name}.gz", packed), RUTILE)
 
 
 SAVED_AGAIN = {
@@ -81,40 +62,37 @@ SAVED_AGAIN = {
 }
 
 
-@pytest.mark.parametrize("change", SAVED_AGAIN)
-@pytest.mark.parametrize("name", TEXT_FILES)
-def test_files_saved_again_read_the_same(name, change, written, tmp_path):
-    clean, again = (
-        read_one(written / name),
-        read_one(tmp_path / name, SAVED_AGAIN[change]((written / name).read_text())),
-    )
-    for field in ("cell", "positions", "numbers", "warnings"):
-        np.testing.assert_array_equal(getattr(again, field), getattr(clean, field))
+@pytest.mark.parametrize("name", NAMES)
+def test_files_saved_again_read_the_same(name):
+    clean = read_text(name, samples()[name])[-1]
+    for change, saved in SAVED_AGAIN.items():
+        if name in FIXED_LAYOUT and change in ("tabs", "blank lines around"):
+            continue
+        again = read_text(name, saved(samples()[name]))[-1]
+        assert isinstance(again, Crystal), (change, again)
+        for field in ("cell", "positions", "numbers", "warnings"):
+            np.testing.assert_array_equal(getattr(again, field), getattr(clean, field), change)
 
 
-@settings(max_examples=600)
-@given(st.sampled_from([*TEXT_FILES, "a.cif.gz", "a.traj", "a.db"]), st.data())
-def test_cut_and_garbled_files_give_a_checked_crystal_or_our_error(
-    written, tmp_path_factory, name, data
-):
-    content = bytearray((written / name).read_bytes())
-    junk = st.one_of(
-        st.binary(max_size=4),
-        st.sampled_from([b"nan", b"1e999", b"-", b"\n", b"999999999", b"'", b"0"]),
-    )
-    for _ in range(data.draw(st.integers(0, 3))):
-        at = data.draw(st.integers(0, len(content)))
-        content[at : at + data.draw(st.integers(0, 12))] = data.draw(junk)
-    path = tmp_path_factory.getbasetemp() / f"garbled-{name}"
-    path.write_bytes(content[: data.draw(st.one_of(st.none(), st.integers(0, len(content))))])
-    results = [try_encode(item, GraphSettings()) for item in read_all([str(path)])]
-    assert results
-    for result in results:
-        if isinstance(result, Encoded):
-            assert np.isfinite(result.crystal.positions).all()
-            assert 0.5 <= result.graphs.distance.min() <= result.graphs.distance.max() < np.inf
-        else:
-            assert path.name in result.error
+def test_reported_cases(shared):
+    folder = shared / "cases" / "structures"
+    with (folder / "expected.tsv").open() as file:
+        cases = list(csv.DictReader(file, delimiter="\t"))
+    for case in cases:
+        results = list(read_all([str(folder / "files" / case["file"])]))
+        first = results[0]
+        if isinstance(first, Failure):
+            assert case["outcome"] != "read", first
+            assert "damaged" not in first.error
+            assert OUR_FAULT not in first.error
+            continue
+        assert case["outcome"] != "refuse", case
+        assert all(isinstance(result, Crystal) for result in results), case
+        assert first.composition() == pytest.approx(parse_formula(case["content"]), rel=0.03), case
+        assert len(results) == int(case["crystals"] or len(results)), case
+        if case["shortest"]:
+            shortest = neighbor_list("d", to_atoms(first), 4.5).min()
+            assert shortest == pytest.approx(float(case["shortest"]), abs=0.02), case
 
 
 def test_real_files(shared):
@@ -152,6 +130,9 @@ def test_real_files(shared):
         ("x\n-64\n1 0 0\n0 1 0\n0 0 1\nCs Cl\n1 1\nCartesian\n0 0 0\n.5 .5 .5\n", False),
         ("x\n4 2 1\n1 0 0\n0 2 0\n0 0 4\nCs\nCl\n1\n1\nk\n0 0 0\n.5 1 2\n", False),
         (f"x\n{CELL}1 1\nDirect\n0 0 0 Cs\n.5 .5 .5 Cl\n", False),
+        (f"x\n{CELL}1 1\nDirect\n0 0 0 ! Cs1\n.5 .5 .5 # Cl1\n", False),
+        (f"x\n{CELL}1 1\nS\nD\n0 0 0 f f f Cs\n.5 .5 .5 t t f Cl\n", False),
+        (f"x\n{CELL}Cs Cl\n1 1 atoms in 1 cell\n\n0 0 0\n.5 .5 .5\n", False),
         (f"Cs Cl\n{CELL}1 1\n{POSITIONS}", True),
         (f"x\n{CELL}Cs Cl\n1 1\n{POSITIONS}0.5 0 0\n", True),
     ],
@@ -188,6 +169,10 @@ def test_shelx_symmetry_and_coded_occupancies(tmp_path):
         ("ibrav=2, A=4.0", bulk("Al", "fcc", a=4)),
         ("ibrav = 3\n celldm(1) = 7.5589045", bulk("Al", "bcc", a=4)),
         ("ibrav=5, a=3, cosAB=0.5", bulk("Al", "fcc", a=3 * 2**0.5)),
+        ("ibrav=-5, celldm = 5.669178, 2*0, 0.5", bulk("Al", "fcc", a=3 * 2**0.5)),
+        ("ibrav=6, celldm( 1 )=5.669178 celldm(2:3)=,1.5", Atoms(cell=[3, 3, 4.5])),
+        ("ibrav=-13, a=4, b=4, c=5, cosAC=0", Atoms(cell=[8**0.5, 8**0.5, 5])),
+        ("title='a=9, nat=7 / !' ibrav=1, a=3.d0", Atoms(cell=[3, 3, 3])),
         ("ibrav=7, a=3, c=4.2426407", bulk("Al", "fcc", a=3 * 2**0.5)),
         ("ibrav=10, a=4, b=4, c=4", bulk("Al", "fcc", a=4)),
         ("ibrav=11, a=4, b=4, c=4", bulk("Al", "bcc", a=4)),

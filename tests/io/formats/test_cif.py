@@ -1,6 +1,11 @@
+import re
+
+import gemmi
 import numpy as np
 import pytest
+from ase.build import bulk
 from crystals import cif, read_one, refusal
+from format_samples import assert_same_crystal
 
 from ase_cgcnn.crystal.formula import write_formula
 from ase_cgcnn.io.reading import read_all
@@ -18,6 +23,11 @@ def operators(*triplets):
     return "loop_\n_symmetry_equiv_pos_as_xyz\n" + "\n".join(f"'{t}'" for t in triplets)
 
 
+def formula(text, units="?"):
+    return f"_chemical_formula_sum '{text}'\n_cell_formula_units_Z {units}"
+
+
+FULL_NAME = "_space_group_name_H-M_full 'F 4/m -3 2/m'"
 FCC = operators("x,y,z", "X+1/2, Y+1/2, Z", "0.5+x,y,z+.5", "+x,1/2+y,1/2+z")
 CASES = {
     "operators": (cif(ROCKSALT, FCC), "Na4Cl4", None),
@@ -130,15 +140,124 @@ CASES = {
         None,
     ),
     "unquoted name": (cif(ROCKSALT, "_symmetry_space_group_name_H-M F m -3 m"), "Na4Cl4", None),
+    "a second, empty formula": (
+        cif(ROCKSALT, FCC, extra="_chemical_formula_sum 'Na Cl'\n_chemical_formula_sum ''"),
+        "Na4Cl4",
+        None,
+    ),
+    "tags with no values": (
+        cif(ROCKSALT, "_symmetry_space_group_name_H-M\n_space_group_IT_number 225"),
+        "Na4Cl4",
+        None,
+    ),
+    "blocks with no sites": (
+        cif(ROCKSALT, FCC) + cif(["? ? ? ? ?"]) + cif([]) + "loop_\n_a\n1\n",
+        "Na4Cl4",
+        None,
+    ),
+    "dots for zeros": (cif(["Na . . . 1.", "Cl .5 . . 1."], FCC), "Na4Cl4", None),
+    "dotted tags in capitals": (
+        re.sub(r"(_CELL|_ATOM_SITE|_SPACE_GROUP)_", r"\1.", cif(ROCKSALT, FULL_NAME).upper()),
+        "Na4Cl4",
+        None,
+    ),
+    "triple quotes": (
+        "#\\#CIF_2.0\n" + cif(ROCKSALT, "_space_group.name_H-M_ref '''F m\n-3 m'''"),
+        "Na4Cl4",
+        None,
+    ),
+    "a misspelled tag": (cif(ROCKSALT, "_symmetry_space_group_name_H_M_ Fm-3m"), "Na4Cl4", None),
+    "P1 beside a number": (
+        cif(ROCKSALT, group("P 1") + "\n_space_group_IT_number 225"),
+        "Na4Cl4",
+        "ambiguous",
+    ),
+    "origin from its code": (
+        cif(["Si 0 0 0 1"], group("F d -3 m") + "\n_space_group.IT_coordinate_system_code 2"),
+        "Si16",
+        None,
+    ),
+    "a whole cell under its group's name": (
+        cif(["Cs .1 0 0 1", "Cl .6 .5 .5 1"], operators("x,y,z") + "\n" + group("P m -3 m")),
+        "CsCl",
+        None,
+    ),
+    "a mistyped operator": (
+        cif(ROCKSALT, FCC.replace("+x,1/2+y", "-x,1/2+y") + "\n" + group("F 2 3")),
+        "Na4Cl4",
+        "those of its space group",
+    ),
+    "only generators": (cif(["Si .3 .1 0 1"], operators("-y,x,z")), "Si4", "completed"),
+    "partial sites that symmetry joins": (
+        cif(["Ha .3 .1 0 .5", "Hb -.3 -.1 0 .5"], operators("x,y,z", "-x,-y,z")),
+        "H2",
+        None,
+    ),
+    "partial sites of a whole cell": (
+        cif(["Na 0 0 0 .5", "Na .5 .5 0 .5", "Cl .5 0 0 1", "Cl 0 .5 0 1"], FCC),
+        "Na2Cl4",
+        "listed twice",
+    ),
+    "partial sites that the formula counts once": (
+        cif(["Na 0 0 0 .5", "Na .5 .5 0 .5", "Cl .5 0 0 1"], FCC, extra=formula("Na Cl2")),
+        "Na2Cl4",
+        "listed twice",
+    ),
+    "many copies of a site": (
+        cif(
+            [f"C{n} {0.05 + n / 1e5} .13 .19 1" for n in range(30)],
+            FULL_NAME,
+            (40,) * 3 + (90,) * 3,
+        ),
+        "C192",
+        "listed twice",
+    ),
+    "divided occupancies and a formula": (
+        cif(["Na 0 0 0 .0208", "Cl .5 0 0 .0208"], FULL_NAME, extra=formula("Na Cl", units=4)),
+        "Na4Cl4",
+        None,
+    ),
+    "divided occupancies alone": (
+        cif(["Na 0 0 0 .0208", "Cl .5 0 0 .0208"], FULL_NAME),
+        "Na4Cl4",
+        "multiplied",
+    ),
+    "half an atom on an axis": (
+        cif(["Si .3 .1 0 1", "O 0 0 .5 .5"], operators("x,y,z", "-x,-y,z")),
+        "Si2O0.5",
+        None,
+    ),
+    "deuterium labels": (cif(["O 0 0 0 1", "Da .2 0 0 1", "Db 0 .2 0 1"]), "H2O", None),
+    "a mixture with uncertainties and charges": (
+        cif(["M '0.7(1)Fe<sup>3+</sup> + 0.3(1)Al' 0 0 0 1"], columns=WITH_SYMBOLS),
+        "Fe0.7Al0.3",
+        None,
+    ),
+    "a mixture of groups": (
+        cif(["X '0.5H<sub>2</sub>O + 0.25OH + 0.25F' 0 0 0 1"], columns=WITH_SYMBOLS),
+        "O0.75F0.25",
+        "imply hydrogen",
+    ),
+    "hydrogen at question marks": (cif(["O 0 0 0 1", "H1 ? ? ? 1"]), "O", "dummy site H1"),
+    "a minor element counted with its host": (
+        cif(ROCKSALT, extra=formula("Na0.95 K0.05 Cl")),
+        "NaCl",
+        "no sites for K; more Na",
+    ),
+    "a formula from before a substitution": (
+        cif(ROCKSALT, extra=formula("K Cl")),
+        "NaCl",
+        "no sites for K; undeclared Na",
+    ),
     "no block header": (cif(ROCKSALT).removeprefix("data_test"), "NaCl", None),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_oddities(case, tmp_path):
-    text, formula, warning = CASES[case]
+    text, content, warning = CASES[case]
     crystal = read_one(tmp_path / "odd.cif", text)
-    assert write_formula(crystal.composition(), reduced=False) == formula
+    assert write_formula(crystal.composition(), reduced=False) == content
     assert warning in " ".join(crystal.warnings) if warning else not crystal.warnings
 
 
@@ -160,6 +279,13 @@ def test_oddities(case, tmp_path):
         (cif(ROCKSALT, group("F m -3 m"), HEXAGONAL), "does not fit"),
         (cif(ROCKSALT, operators("x,y,z", "x,x,z")), "operator"),
         (cif(ROCKSALT, extra="_cell_length_a 6"), "twice"),
+        (cif(ROCKSALT, extra=formula("Na Cl O4")), "no position for atoms of O"),
+        (cif([*ROCKSALT, "O -1 -1 -1 1"]), "no position for atoms of O"),
+        (cif([*ROCKSALT, "Cl2 ? ? ? 1"], extra=formula("Na Cl2")), "no position for atoms of Cl"),
+        (cif(["X CO<sub>3</sub> 0 0 0 1"], columns=WITH_SYMBOLS), "whole group CO3"),
+        (cif(ROCKSALT, operators("x,y,z", "-x,-y,z+1/3")), "not a group"),
+        (cif(ROCKSALT, "_space_group_name_Schoenflies Oh.5"), "only as _space_group_name_Sch"),
+        (cif(ROCKSALT, "_space_group_symop_ssg_operation_algebraic x1,x2,x3,x4"), "modulated"),
     ],
 )
 def test_refusals(text, cause, tmp_path):
@@ -180,37 +306,8 @@ def test_space_groups_agree_with_ase(number, tmp_path):
     cell = (9, 9, 9, 90, 90, 120 if 143 <= number <= 194 else 90)
     cell = (7, 8, 9, 90, 100, 90) if number < 16 else cell
     point, symmetry = (0.113, 0.271, 0.389), Spacegroup(number)
-    name = symmetry.symbol + (
-        ":1"
-        if number
-        in (
-            48,
-            50,
-            59,
-            68,
-            70,
-            85,
-            86,
-            88,
-            125,
-            126,
-            129,
-            130,
-            133,
-            134,
-            137,
-            138,
-            141,
-            142,
-            201,
-            203,
-            222,
-            224,
-            227,
-            228,
-        )
-        else ""
-    )
+    has_two_origins = gemmi.SpaceGroup(number).ext == "1"
+    name = symmetry.symbol + (":1" if has_two_origins else "")
     text = cif(
         ["C {} {} {} 1".format(*point)], f"{group(name)}\n_space_group_IT_number {number}", cell
     )
@@ -218,3 +315,60 @@ def test_space_groups_agree_with_ase(number, tmp_path):
     ours = np.round(crystal.positions @ np.linalg.inv(crystal.cell), 4) % 1
     theirs = np.round(symmetry.equivalent_sites([point])[0], 4) % 1
     assert sorted(map(tuple, ours.round(4))) == sorted(map(tuple, theirs.round(4)))
+
+
+@pytest.mark.parametrize(
+    ("matrix_tag", "shift_tag", "to_cartesian"),
+    [
+        ("_atom_sites_Cartn_tran_matrix_{}{}", "_atom_sites_Cartn_tran_vector_{}", True),
+        ("_atom_sites.fract_transf_matrix[{}][{}]", "_atom_sites.fract_transf_vector[{}]", False),
+    ],
+)
+def test_cartesian_axes_of_the_file(matrix_tag, shift_tag, to_cartesian, tmp_path):
+    magnesium = bulk("Mg", a=3.2, c=5.2)
+    magnesium.rotate(40, (1, 2, 3), rotate_cell=True)
+    origin = np.array([1.0, 2.0, 3.0])
+    matrix = magnesium.cell.array.T
+    shift = origin
+    if not to_cartesian:
+        matrix = np.linalg.inv(matrix)
+        shift = -matrix @ origin
+    tags = [f"{matrix_tag.format(i + 1, j + 1)} {x:.6f}" for (i, j), x in np.ndenumerate(matrix)]
+    tags += [f"{shift_tag.format(i + 1)} {x:.6f}" for i, x in enumerate(shift)]
+    x, y, z = np.array([1 / 3, 2 / 3, 1 / 4]) @ magnesium.cell + origin
+    text = cif(
+        [f"Mg {x} {y} {z}"],
+        group("P 63/m m c"),
+        HEXAGONAL,
+        "\n".join(tags),
+        "label Cartn_x Cartn_y Cartn_z",
+    )
+    assert_same_crystal(read_one(tmp_path / "a.cif", text), magnesium)
+
+
+def test_a_magnetic_cif_gives_the_moments_that_pymatgen_does(tmp_path):
+    from pymatgen.io.cif import CifParser
+
+    symmetry = """loop_
+_space_group_symop_magn_operation.xyz
+x,y,z,+1
+-x,y,-z,-1
+-x,-y,-z,+1
+x,-y,z,-1
+loop_
+_space_group_symop_magn_centering.xyz
+x,y,z,+1
+x,y,z+1/2,-1
+loop_
+_atom_site_moment.label
+_atom_site_moment.crystalaxis_x
+_atom_site_moment.crystalaxis_y
+_atom_site_moment.crystalaxis_z
+Mn1 1.0 2.0 3.0"""
+    text = cif(["Mn1 .2 .3 .1 1", "O1 0 0 0 1"], symmetry, (7, 8, 12, 90, 90, 90))
+    crystal = read_one(tmp_path / "a.mcif", text)
+    (theirs,) = CifParser.from_str(text).parse_structures(primitive=False)
+    assert len(crystal.numbers) == len(theirs) == 10
+    for site in theirs:
+        (ours,) = np.flatnonzero(np.abs(crystal.positions - site.coords).sum(axis=1) < 1e-3)
+        np.testing.assert_allclose(crystal.magmoms[ours], site.magmom.global_moment, atol=1e-9)
