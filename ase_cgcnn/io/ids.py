@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ase_cgcnn.io.formats.detect import stem
+from ase_cgcnn.io.formats.detect import SUFFIXES, stem
 from ase_cgcnn.io.runs import run_file
 from ase_cgcnn.io.text import without_packing
 
@@ -65,7 +65,7 @@ class Namer:
         unpacked = without_packing(file_name)
         part = run_file(unpacked)
         if part is None:
-            return Name(self._prefix(folder, file_name) + stem(Path(file_name)))
+            return Name(self._prefix(folder, file_name) + _stem(file_name))
 
         superseded = part.order < self._final_order.get(hash((folder, part.stem)), ())
         if part.stem is not None:
@@ -73,7 +73,7 @@ class Namer:
             return Name(self._prefix(folder, part.stem) + own, superseded=superseded)
         run = _folder_name(folder)
         if not run:  # the working directory, or the top of an archive
-            return Name(stem(Path(file_name)), superseded=superseded)
+            return Name(_stem(file_name), superseded=superseded)
         run = self._prefix(folder, run).removesuffix("/") or run
         return Name(f"{run}/{unpacked}", None if superseded else run, superseded)
 
@@ -90,6 +90,12 @@ class Namer:
             return ""
         below_root = os.path.abspath(folder).removeprefix(self._root or "")
         return "".join(f"{part}/" for part in below_root.split(os.sep) if part)
+
+
+def _stem(file_name: str) -> str:
+    """As `stem`, but without pathlib for the usual names: this is in the step that is serial."""
+    base, dot, suffix = file_name.rpartition(".")
+    return base if base and dot + suffix in SUFFIXES else stem(Path(file_name))
 
 
 def _folder_name(folder: str) -> str:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
@@ -18,15 +19,14 @@ from ase_cgcnn.io.containers.archives import find_members
 from ase_cgcnn.io.ids import REPEAT_MARK
 from ase_cgcnn.io.materials_project import canonical_id
 from ase_cgcnn.io.runs import STEM_SUFFIXES, run_file
-from ase_cgcnn.io.tables import TextTable, column_key, read_table
+from ase_cgcnn.io.tables import TextTable, read_table
 from ase_cgcnn.io.text import InputFile, without_packing
-from ase_cgcnn.io.values import column_values
-from ase_cgcnn.properties import PROPERTIES
+from ase_cgcnn.io.values import column_values, label_name
 
 AUTHORS_TABLE = "id_prop.csv"
 
 _SUFFIX = re.compile(
-    r"(\.(cif|vasp|poscar|xyz|extxyz|json|res|traj|in|pwi|pwo|out|zip|tar|tgz))?(\.(gz|bz2|xz))?$",
+    r"(\.(cif|vasp|poscar|xyz|extxyz|json|res|traj|in|pwi|xml|zip|tar|tgz))?(\.(gz|bz2|xz))?$",
     re.IGNORECASE,
 )
 _FRAME = re.compile(r"@\d+$")
@@ -82,11 +82,14 @@ class LabelTable:
         self._unlabelled = _Examples()
         self._not_final = _Examples()
 
-    def match(self, id: str, source: str = "") -> Match:
-        """The row of the crystal with this id, which was read from the file `source`."""
+    def match(self, id: str, source: str = "", is_unique: bool = True) -> Match:
+        """The row of the crystal with this id, which was read from the file `source`.
+
+        An id that `is_unique`, as those in a store are, may have had `#2` put after it.
+        """
         if self._within and not _is_within(os.path.dirname(source), self._within):
             return Match(id, {})
-        own = _REPEAT.sub("", id) if REPEAT_MARK in id and id not in self._rows else id
+        own = _REPEAT.sub("", id) if is_unique and id not in self._rows else id
         if _is_superseded_input(own, source):
             spellings = (tail for tail in _tails(source) if tail in self._spelled)
             key = self._first(spellings)
@@ -131,8 +134,7 @@ class LabelTable:
         """By the label's name, with one for each component of a vector."""
         columns: dict[str, list[Label | None]] = {}
         for header in table.columns:
-            key = column_key(header)
-            name = key if key in PROPERTIES or key == "split" else header
+            name = label_name(header)
             values = column_values(table, header)
             shapes = {value.shape for value in values if isinstance(value, np.ndarray)}
             cells = zip(table.columns[header], values, strict=True)
@@ -189,7 +191,8 @@ def _some(ids: list[str]) -> str:
 
 def _key(name: str) -> str:
     """One spelling for an id, a file's name with or without its suffix, or a folder's."""
-    key = name.replace("\\", "/").removeprefix("./").removesuffix("/")
+    key = unicodedata.normalize("NFC", name)  # macOS keeps the accents in a name apart
+    key = key.replace("\\", "/").removeprefix("./").removesuffix("/")
     if "." in key:
         key = _SUFFIX.sub("", key, count=1)
     return canonical_id(key) if _ALPHABETIC_MP_ID.fullmatch(key) else key

@@ -4,17 +4,17 @@ import re
 from dataclasses import dataclass
 
 # Files that have these names in every run, so the folder is the run. Later ones are more final.
-_FOLDER_FILES = (
-    *("AECCAR0", "AECCAR1", "AECCAR2", "POSCAR", "CHG", "CHGCAR", "LOCPOT", "ELFCAR"),
+_INPUTS = ("relax.in", "vc-relax.in", "pw.in", "espresso.pwi", "geometry.in", "POSCAR")
+_OUTPUTS = (
+    # Before VASP's, since its log may have such a name too.
+    *("relax.out", "vc-relax.out", "pw.out", "espresso.pwo", "geometry.in.next_step", "aims.out"),
+    *("AECCAR0", "AECCAR1", "AECCAR2", "CHG", "CHGCAR", "LOCPOT", "ELFCAR"),
     *("XDATCAR", "OUTCAR", "vasprun.xml", "CONTCAR"),
-    *("geometry.in", "geometry.in.next_step", "aims.out"),
-    *("relax.in", "vc-relax.in", "pw.in", "espresso.pwi"),
-    *("relax.out", "vc-relax.out", "pw.out", "espresso.pwo"),
 )
 # Files that share a stem, as `mgo.pwi` and `mgo.pwo` do. Again, later ones are more final.
 STEM_SUFFIXES = (".in", ".pwi", ".cell", ".geom", ".castep", ".out", ".pwo")
 
-_FOLDER_ORDER = {name.lower(): i for i, name in enumerate(_FOLDER_FILES)}
+_FOLDER_ORDER = {name.lower(): i for i, name in enumerate(_INPUTS + _OUTPUTS)}
 # atomate and custodian keep the first input as `.orig`, and number the relaxations.
 _STAGE = re.compile(r"(.*)\.(?:orig|relax(\d{1,3}))")
 _LAST_STAGE = 1000
@@ -38,7 +38,7 @@ def run_file(name: str) -> RunFile | None:
     if lower in _FOLDER_ORDER:
         position = _FOLDER_ORDER[lower]
         # A bare POSCAR beside CONTCAR.relax2 is that relaxation's input, so outputs come first.
-        is_output = position > _FOLDER_ORDER["poscar"]
+        is_output = position >= len(_INPUTS)
         return RunFile(None, (int(is_output), stage, position))
     if not staged and lower.endswith(STEM_SUFFIXES):
         stem, _, suffix = name.rpartition(".")

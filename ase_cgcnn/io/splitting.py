@@ -11,7 +11,7 @@ import numpy as np
 from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.code_pages import guess_note
-from ase_cgcnn.io.containers.archives import Allowance, Archive, Entry, is_archive
+from ase_cgcnn.io.containers.archives import UNREAD_PACKINGS, Allowance, Archive, Entry, is_archive
 from ase_cgcnn.io.containers.csv_tables import csv_rows, find_layout
 from ase_cgcnn.io.containers.data_frames import PARQUET_START, parquet_rows
 from ase_cgcnn.io.containers.json_tables import is_json, json_rows, promises_structures
@@ -108,7 +108,7 @@ def _pieces(file: File, allowance: Allowance | None) -> Iterator[Piece]:
         raise CGCNNError("is empty. Copy or write the file again.")
     if kind is None:
         if file.named:
-            raise _not_a_structure(opened)
+            raise _not_a_structure(opened, head)
         return iter(())
     pieces = _numbered(_format_records(file, opened, head, kind), file)
     return _final_frames(pieces, file) if file.final and is_trajectory(kind) else pieces
@@ -136,10 +136,13 @@ def _format_records(
         is_empty = False
         yield Record(parse, content, "", file.source)
     if is_empty:
-        raise _not_a_structure(opened)
+        raise _not_a_structure(opened, head)
 
 
-def _not_a_structure(opened: InputFile) -> CGCNNError:
+def _not_a_structure(opened: InputFile, head: bytes) -> CGCNNError:
+    for start, packing in UNREAD_PACKINGS.items():
+        if head.startswith(start):
+            return CGCNNError(f"is packed with {packing}, which is not read. Unpack it first.")
     suffix = _suffix(opened)
     if suffix in (".csv", ".tsv"):
         return CGCNNError(

@@ -45,7 +45,6 @@ _PLAIN = str.maketrans(
     {"\xa0": " ", "\u202f": " ", "\u2009": " ", "\u3000": " ", "\u2212": "-", "\u2013": "-"}
     | {"\u2018": "'", "\u2019": "'", "\u201c": '"', "\u201d": '"', "\ufeff": "", "\u200b": ""}
 )
-_FORTRAN = re.compile(r"(?<=[\d.])(?:[dD]|\*\^)(?=[-+]?\d)")
 _DECIMAL = re.compile(r"[-+]?(\d++\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 # With a point, as Fortran always writes one: `3d5` is an electron configuration.
 _FORTRAN_DECIMAL = re.compile(r"([-+]?(?:\d+\.\d*|\.\d+))[dD]([-+]?\d+)", re.ASCII)
@@ -224,19 +223,6 @@ def as_number(text: str) -> float | None:
     else:
         return None
     return value if math.isfinite(value) else None
-
-
-def numbers(words: list[str], what: str) -> list[float]:
-    """Each word's value, Fortran exponents included."""
-    try:
-        return [float(word) for word in words]
-    except ValueError:
-        values = [as_number(_FORTRAN.sub("e", word)) for word in words]
-    if None in values:
-        word = words[values.index(None)]
-        hint = "Write decimals with a point." if "," in word else "Correct it."
-        raise CGCNNError(f"{word[:40]!r} in {what} is not a number. {hint}")
-    return cast(list[float], values)
 
 
 def too_large() -> CGCNNError:

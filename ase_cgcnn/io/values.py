@@ -20,21 +20,30 @@ _MISSING_AMONG_NUMBERS = ("na", "none", "n.a.", "missing")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([,.' ])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _WHOLE = re.compile(r"[-+]?\d{1,18}", re.ASCII)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?")
+_FULL_WIDTH = re.compile("[０-９]")
 _LONGEST_VECTOR = 20_000  # characters
 _LONGEST_SYMBOL = 2  # `Co` and `CO` are two classes, though `Metal` and `METAL` are one
 
 Numbers = dict[str, float | None]  # each distinct cell's value; None if it is no number
 
 
-def cell_value(cell: str, decimal_comma: bool) -> Label | np.ndarray | list[str] | None:
+def label_name(header: str) -> str:
+    """`Band Gap` is the known property `band_gap`. Other headers stay as they are."""
+    key = column_key(header)
+    return key if key in PROPERTIES or key == "split" else header
+
+
+def cell_value(cell: str, delimiter: str) -> Label | np.ndarray | list[str] | None:
     """One cell, where the rest of its column is not known. A list is for what can be no label."""
-    if is_missing(cell):
+    if is_missing(cell) or cell in ("inf", "-inf"):
         return None
-    if _WHOLE.fullmatch(cell):
-        return int(cell)
-    if decimal_comma and _DECIMAL_COMMA.fullmatch(cell):
-        cell = cell.replace(",", ".")
-    if (number := as_number(cell)) is not None:
+    digits = unicodedata.normalize("NFKC", cell) if _FULL_WIDTH.search(cell) else cell
+    if _WHOLE.fullmatch(digits):
+        return int(digits)
+    may_be_thousands = delimiter != ";" and _GROUPED.fullmatch(digits)
+    if _DECIMAL_COMMA.fullmatch(digits) and not may_be_thousands:
+        digits = digits.replace(",", ".")
+    if (number := as_number(digits)) is not None:
         return number
     if cell.startswith(("[", "{")) and cell.endswith(("]", "}")):
         vector = _as_vector(cell)

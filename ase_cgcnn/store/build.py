@@ -186,7 +186,7 @@ class _Labeller:
         sources = block.arrays["source"].tolist()
         for row, labels in enumerate(block.labels):
             for table in self._tables:
-                match = table.match(ids[row], sources[row])
+                match = table.match(ids[row], sources[row], is_unique=False)
                 ids[row] = match.id
                 labels.update(match.labels)
             if self._totals:

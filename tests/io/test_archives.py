@@ -149,6 +149,7 @@ def test_the_true_cause_is_given(tmp_path):
     data[data.index(b"PK\x01\x02") + 8] |= 1
     assert "password" in refusal(tmp_path / "a.zip", bytes(data))
     assert "no files in it" in refusal(tmp_path / "b.zip", zipped({}))
+    assert "7-Zip" in refusal(tmp_path / "d.7z", b"7z\xbc\xaf'\x1c\0\4")
     assert "workbook" in refusal(tmp_path / "c.xlsx", zipped({"xl/workbook.xml": b""}))
 
 

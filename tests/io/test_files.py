@@ -48,10 +48,10 @@ def test_runs_are_called_after_their_folders(tmp_path):
 @pytest.mark.parametrize(
     "names",
     [
-        ["POSCAR", "XDATCAR", "OUTCAR.gz", "vasprun.xml", "CONTCAR"],
+        ["POSCAR", "relax.out", "XDATCAR", "OUTCAR.gz", "vasprun.xml", "CONTCAR"],
         ["POSCAR.orig", "POSCAR.relax2", "POSCAR", "CONTCAR.relax1.gz", "CONTCAR.relax2.gz"],
         ["geometry.in", "geometry.in.next_step", "aims.out"],
-        ["espresso.pwi", "espresso.pwo"],
+        ["espresso.pwi", "POSCAR", "espresso.pwo"],
         ["mgo.in", "mgo.out"],
         ["mgo.cell", "mgo.geom", "mgo.castep"],
     ],

@@ -156,6 +156,7 @@ def test_several_targets_with_no_header(tmp_path):
         ("a", "a@1", "a.extxyz", False),
         ("b/x.cif", "x", "set.zip/b/x.cif", True),
         ("x", "x#2", "many.extxyz", True),
+        ("b\u00e9ryl", "be\u0301ryl", "be\u0301ryl.cif", True),
         ("mp-aaaaaaax", "mp-23", "", True),
     ],
 )

@@ -17,7 +17,7 @@ from reading import read
 
 from ase_cgcnn import CGCNNError
 from ase_cgcnn.crystal.crystal import Crystal, Failure
-from ase_cgcnn.io.containers import json_stream
+from ase_cgcnn.io.containers import data_frames, json_stream
 from ase_cgcnn.io.inputs import InputStream
 from ase_cgcnn.io.reading import read_chunk
 
@@ -224,10 +224,41 @@ def test_rows_with_no_id_are_numbered_in_their_file(tmp_path):
     check(tmp_path, ids=["a@0", "a@1", "a@2"])
 
 
-@pytest.mark.parametrize("suffix", ["csv", "json"])
-def test_a_bad_row_keeps_its_id_and_the_rest_go_on(suffix, tmp_path):
+def test_a_count_yields_to_a_structures_own_id_and_a_second_id_is_a_label():
+    own = DICTS[0] | {"properties": {"id": "own"}}
+    assert [c.id for c in read(pd.DataFrame({"structure": [own, DICTS[1]]}))[0]] == ["own", "1"]
+    (crystal,) = read({"id": 7, "material_id": "mp-1", "structure": own})[0]
+    assert (crystal.id, crystal.labels) == ("7", {"material_id": "mp-1"})
+
+
+def test_cells_keep_their_kind_and_a_comma_that_may_group_is_no_decimal_mark(tmp_path):
+    header = "cif\tBand Gap\tsize\tstable\tsite\tk"
+    (tmp_path / "a.tsv").write_text(f'{header}\n"{CIFS[0]}"\t4,5\t1,234\tTRUE\tNa\tinf\n')
+    labels = read(tmp_path)[0][0].labels
+    assert labels == {"band_gap": 4.5, "size": "1,234", "stable": True, "site": "Na"}
+
+
+def test_a_row_with_a_cell_too_many_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text(f'id,cif,gap\nx-1,"{CIFS[0]}",4,5\nb,"{CIFS[1]}",1\n')
+    refused, sound = read(tmp_path)[0]
+    assert "(x-1): its row has 4 cells under 3 headers" in refused.error
+    assert sound.labels == {"gap": 1}
+
+
+def test_parquet_that_unpacks_beyond_the_limit(tmp_path, monkeypatch):
+    pytest.importorskip("pyarrow")
+    monkeypatch.setattr(data_frames, "_MOST_VALUES", 1000)
+    pd.DataFrame({"zeros": [np.zeros(10**6, np.int8)]}).to_parquet(tmp_path / "a.parquet")
+    assert "beyond the limit" in refusal(tmp_path / "a.parquet")
+
+
+@pytest.mark.parametrize("orient", ["csv", "columns", "index"])
+def test_a_bad_row_keeps_its_id_and_the_rest_go_on(orient, tmp_path):
     table = frame([None, CIFS[1].replace("_cell_length_b", "_x"), CIFS[2]])
-    getattr(table, f"to_{suffix}")(tmp_path / f"a.{suffix}")
+    if orient == "csv":
+        table.to_csv(tmp_path / "a.csv")
+    else:
+        table.to_json(tmp_path / "a.json", orient=orient)
     results, _ = read(tmp_path)
     assert [result.id for result in results] == IDS
     assert [type(result) for result in results] == [Failure, Failure, Crystal]
@@ -289,3 +320,15 @@ def test_what_is_no_input_gets_our_error():
     with pytest.raises(CGCNNError, match="of type int"):
         InputStream(5)
     assert "NoneType is not a crystal" in read([None])[0][0].error
+
+
+def test_the_shared_collections(shared):
+    files = shared / "cases" / "structures" / "files"
+    tables = ["cif-column.csv", "cifs.zip", "frame-columns.json", "initial-structure.jsonl"]
+    for name in [*tables, "jarvis.json", "optimade.json"]:
+        crystals, _ = read(files / name)
+        assert [crystal.id for crystal in crystals] == ["a-1", "a-2", "a-3"], name
+        assert crystals[0].composition() == {12: 1, 8: 1}
+    assert [c.labels["band_gap"] for c in read(files / "frame-split.json")[0]] == [4.4, 5.0, 0.6]
+    for name in ("list_under_a_key.json", "structure_after_long_data.json"):
+        assert read(f"{files}/{name[:-1]}*")[0][0].composition() == {55: 1, 17: 1}

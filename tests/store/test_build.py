@@ -78,10 +78,12 @@ def test_vectors_are_labels_and_what_is_left_out_is_named(tmp_path):
 
 def test_equal_ids_share_a_row_and_are_then_told_apart(tmp_path):
     (tmp_path / "labels.csv").write_text("id,y\na,1\n")
-    crystals = [with_info(salt(), id="a"), with_info(rutile(), id="a")]
+    crystals = [with_info(salt(), id="a"), with_info(rutile(), id="a"), with_info(salt(), id="a#7")]
     summary = build(crystals, tmp_path / "a.h5", labels=tmp_path / "labels.csv")
-    assert stored(tmp_path / "a.h5") == {"id": ["a", "a#2"], "y": [1, 1]}
-    assert "share a row" in summary.notes[0]
+    np.testing.assert_equal(
+        stored(tmp_path / "a.h5"), {"id": ["a", "a#2", "a#7"], "y": [1, 1, np.nan]}
+    )
+    assert "share a row" in summary.notes[1]
 
 
 def test_a_folders_label_goes_to_its_final_structure(tmp_path):

@@ -38,6 +38,7 @@ _IN_MEMORY = 2**22  # bytes: a larger file is streamed from the archive
 _DEEPEST = 3  # archives within each other
 
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz")
+UNREAD_PACKINGS = {b"7z\xbc\xaf": "7-Zip", b"Rar!\x1a": "RAR", b"(\xb5/\xfd": "Zstandard"}
 
 _ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06")
 _ZIPPED_DOCUMENTS = (

@@ -31,7 +31,7 @@ from ase_cgcnn.io.text import (
     plain,
     without_packing,
 )
-from ase_cgcnn.io.values import cell_value
+from ase_cgcnn.io.values import cell_value, label_name
 from ase_cgcnn.runtime.limits import MAX_LINE_BYTES
 
 _SUFFIXES = (".csv", ".tsv", ".tab")
@@ -74,6 +74,7 @@ def csv_rows(file: InputFile, head: bytes, layout: Layout, source: str) -> Itera
     if page:
         yield Note(guess_note(source, page))
 
+    names = list(map(label_name, header))
     has_rows = False
     blank = 0
     with open_lines(file, page) as lines:
@@ -85,7 +86,7 @@ def csv_rows(file: InputFile, head: bytes, layout: Layout, source: str) -> Itera
                 continue
             if has_rows or not _is_units(stripped, header):
                 has_rows = True
-                yield _row(stripped, layout)
+                yield _row(stripped, names, layout.delimiter)
 
 
 def _layout(text: str, delimiter: str) -> Layout | None:
@@ -158,11 +159,11 @@ def _is_units(row_cells: list[str], header: list[str]) -> bool:
     return not has_structure and is_units_row(ids[0] if ids else "", row_cells)
 
 
-def _row(row_cells: list[str], layout: Layout) -> Row:
-    header = layout.header
+def _row(row_cells: list[str], header: list[str], delimiter: str) -> Row:
+    fault = ""
     if any(row_cells[len(header) :]):
-        raise CGCNNError(
-            f"has a row of {len(row_cells):,} cells under {len(header):,} headers. Name every "
+        fault = (
+            f"its row has {len(row_cells):,} cells under {len(header):,} headers. Name every "
             "column; if numbers have decimal commas, put semicolons between columns."
         )
     values: dict[str, Any] = {}
@@ -174,5 +175,5 @@ def _row(row_cells: list[str], layout: Layout) -> Row:
         elif is_id_name(name) or holds_structure(cell):
             values[name] = cell
         else:
-            values[name] = cell_value(cell, decimal_comma=layout.delimiter != ",")
-    return Row(values, index)
+            values[name] = cell_value(cell, delimiter)
+    return Row(values, index, fault=fault)

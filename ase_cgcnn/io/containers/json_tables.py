@@ -120,6 +120,10 @@ def _is_object(value: Any) -> bool:
     return isinstance(value, Mapping | LongObject)
 
 
+def _is_blank(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and not value)
+
+
 def _is_long(value: Any) -> bool:
     return isinstance(value, LongArray | LongObject)
 
@@ -158,7 +162,7 @@ def _is_column(value: Any) -> bool:
     if not holders or cells.is_structure(entries) or any(map(is_structure_name, holders)):
         return False
     # A row that failed is null, or now and then a word.
-    others = [key for key in entries if key not in holders and entries[key] not in (None, "")]
+    others = [key for key in entries if key not in holders and not _is_blank(entries[key])]
     return not others or (len(holders) > len(others) and not any(map(is_id_name, others)))
 
 
@@ -186,8 +190,16 @@ def _rows_by_id(entries: Iterable[tuple[Any, Any]]) -> Iterator[Row]:
         elif _is_row(value):
             passed = 0
             yield Row(value.whole() if isinstance(value, LongObject) else value, str(key))
-        elif (passed := passed + 1) > SEARCHED_ROWS:
-            yield Row(value, str(key))
+        else:
+            passed += 1
+            if _lacks_its_structure(value) or passed > SEARCHED_ROWS:
+                yield Row(value, str(key))  # to be reported, or to end the search
+
+
+def _lacks_its_structure(value: Any) -> bool:
+    if not isinstance(value, Mapping):
+        return False
+    return any(is_structure_name(key) and _is_blank(cell) for key, cell in value.items())
 
 
 def _split_rows(document: Mapping[Any, Any], name: str) -> Iterator[Row]:

@@ -56,6 +56,8 @@ class Row:
 
     cells: Any  # a mapping by column; or a bare structure; or, in a faulty table, anything
     index: str = ""  # the table's name for the row, which is the id if no cell gives one
+    is_counted: bool = False  # the index only counts rows, so a structure's own id wins over it
+    fault: str = ""  # why its cells cannot be trusted
 
 
 @dataclass(slots=True)
@@ -72,6 +74,7 @@ class SortedRow:
     structure: Any = None
     column: str = ""  # that the structure is from
     id: str = ""
+    is_counted: bool = False  # as in `Row`
     info: dict[str, Any] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
     other_structures: list[str] = field(default_factory=list)  # their columns
@@ -125,7 +128,7 @@ def indexed(pairs: Iterable[tuple[Any, Any]], name: str) -> Iterator[Row]:
         text = _id_text(index) or str(index)
         if is_count is None:
             is_count = text == "0"
-        yield Row(row_cells, f"{name}@{text}" if is_count and name else text)
+        yield Row(row_cells, f"{name}@{text}" if is_count and name else text, is_count)
 
 
 def row_records(
@@ -225,21 +228,26 @@ def _parse_line(line: str) -> Crystal:
 
 def _parse_sorted(row: SortedRow) -> Crystal:
     crystal = describe(cells.parse(row.structure), row.info, row.left_out)
-    crystal.id = row.id or crystal.id
+    if row.id and not (row.is_counted and crystal.id):
+        crystal.id = row.id
     crystal.warnings += row.warnings
     return crystal
 
 
 def _sorted(row: Row) -> SortedRow:
+    if row.fault:
+        raise CGCNNError(row.fault)
     sorted_row = SortedRow()
     _sort_cells(row.cells, sorted_row, depth=0)
     id_column = _id_column(sorted_row.info)
     if id_column is None:
         sorted_row.id = row.index
+        sorted_row.is_counted = row.is_counted
         return sorted_row
     sorted_row.id = _id_text(sorted_row.info[id_column])
     if _key(id_column).endswith("id"):
         del sorted_row.info[id_column]
+    sorted_row.info["id"] = sorted_row.id  # so that any other id stays a label
     return sorted_row
 
 
