@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ase_cgcnn.models.predict import predict as predict
     from ase_cgcnn.screening.run import ScreenSummary as ScreenSummary
     from ase_cgcnn.screening.screen import screen as screen
+    from ase_cgcnn.store.build import BuildSummary as BuildSummary
     from ase_cgcnn.store.build import build as build
     from ase_cgcnn.store.download import download as download
     from ase_cgcnn.training.train import train as train
@@ -28,6 +29,7 @@ __version__ = "0.2.0"
 
 # Imported on first use: `cgcnn --help` must not wait for NumPy, let alone torch.
 _HOMES = {
+    "BuildSummary": "store.build",
     "CGCNNCalculator": "calculator",
     "CGCNNError": "errors",
     "CGCNNWarning": "errors",
