@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from ase_cgcnn.store.build import BuildSummary as BuildSummary
     from ase_cgcnn.store.build import build as build
     from ase_cgcnn.store.download import download as download
+    from ase_cgcnn.training.train import TrainSummary as TrainSummary
     from ase_cgcnn.training.train import train as train
+    from ase_cgcnn.training.tune import TuneSummary as TuneSummary
     from ase_cgcnn.training.tune import tune as tune
 
 __version__ = "0.2.0"
@@ -35,6 +37,8 @@ _HOMES = {
     "CGCNNWarning": "errors",
     "Explanation": "analysis.explain",
     "ScreenSummary": "screening.run",
+    "TrainSummary": "training.train",
+    "TuneSummary": "training.tune",
     "build": "store.build",
     "download": "store.download",
     "embed": "analysis.embed",

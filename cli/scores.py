@@ -24,16 +24,36 @@ def _headline(scores: Scores) -> tuple[str, str]:
 def score_table(by_split: Mapping[str, Mapping[str, Scores]]) -> Table:
     """What a training ends with: each error beside that of predicting the mean."""
     names = dict.fromkeys(name for by_target in by_split.values() for name in by_target)
+    has_start = any("start" in own for by_target in by_split.values() for own in by_target.values())
     rows = []
     for name in names:
         for split, by_target in by_split.items():
             if scores := by_target.get(name):
                 measure, value = _headline(scores)
                 crystals = f"{scores['crystals']:,}"
-                baseline = figure(scores["baseline"])
-                rows.append([scored_as(name), split, measure, crystals, value, baseline])
-    header = ["target", "split", "score", "crystals", "model", "predicting\nthe mean"]
-    return Table(header, rows, text_columns=3)
+                row = [scored_as(name), split, measure, crystals, value]
+                if has_start:
+                    row.append(figure(scores.get("start")))
+                rows.append([*row, figure(scores["baseline"])])
+    header = ["target", "split", "score", "crystals", "model"]
+    if has_start:
+        header.append("starting\nmodel")
+    return Table([*header, "predicting\nthe mean"], rows, text_columns=3)
+
+
+def fold_table(by_target: Mapping[str, Scores]) -> Table:
+    """A cross-validation: the mean of the folds' scores, and their standard deviation."""
+    rows = [
+        [
+            scored_as(name),
+            "MAE" if scores["score"] == "mae" else scores["score"],
+            f"{scores['crystals']:,}",
+            *(figure(scores[key]) for key in ("mean", "spread", "baseline")),
+        ]
+        for name, scores in by_target.items()
+    ]
+    header = ["target", "score", "crystals", "mean of\nthe folds", "spread", "predicting\nthe mean"]
+    return Table(header, rows, text_columns=2)
 
 
 def detail_tables(by_target: Mapping[str, Scores]) -> list[Table]:

@@ -5,6 +5,7 @@ import typer
 
 from ase_cgcnn_cli import options
 from ase_cgcnn_cli.console import on_interrupt, say
+from ase_cgcnn_cli.train import GroupBy
 
 
 def command(
@@ -20,6 +21,7 @@ def command(
     minutes: Annotated[float | None, typer.Option(min=0, help="Stop after this long.")] = None,
     target: options.Targets = None,
     split: options.Split = None,
+    group_by: GroupBy = None,
     epochs: options.Epochs = None,
     config: options.Config = None,
     plot: Annotated[
@@ -42,8 +44,9 @@ def command(
             space=space,
             trials=trials,
             minutes=minutes,
-            targets=target or (),
+            target=target or (),
             split=split,
+            group_by=group_by,
             epochs=epochs,
             seed=seed,
             config=config,
@@ -53,7 +56,5 @@ def command(
             log=say,
         )
     say(f"Best validation error in {summary.trials} trials: {summary.error:.4g} ({summary.plot})")
-    say(
-        f"Train it with: cgcnn train --db {db} --config {output}"
-        + (f" --split {split}" if split else "")
-    )
+    with_split = f" --split {split}" if split else ""
+    say(f"Train it with: cgcnn train --db {db} --config {output}{with_split}")

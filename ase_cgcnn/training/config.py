@@ -5,13 +5,14 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.text import decode, plain, read_bytes
+from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.atom_features import FEATURE_SETS
 from ase_cgcnn.runtime.schema import Within, parse, unknown
@@ -20,10 +21,25 @@ from ase_cgcnn.training.augment import Augmentation
 Settings = dict[str, Any]
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
+# What the keys that a config leaves out come to. All were found on validation data.
+_LEARNING_RATES = {"muon": 0.01, "adam": 0.002, "sgd": 0.01}
+_FINE_TUNING_SLOWDOWN = 4
+_MUON_WEIGHT_DECAY = 0.03
+_BATCH_SIZES = {3_000: 32, 400_000: 128}  # under each number of crystals
+_LARGEST_BATCH_SIZE = 256
+# For n crystals, epochs fall as n ** -0.4, so that a large set still gets more steps in all.
+_EPOCHS_FOR_ONE_CRYSTAL = 2400
+_EPOCHS_EXPONENT = -0.4
+_FEWEST_EPOCHS = 10
+_MOST_EPOCHS = 200
+_MOST_FINE_TUNING_EPOCHS = 30
+# Settings that leave the shapes of the weights as they are.
+_FREE_WHEN_FINE_TUNING = ("dropout", "smallest_radius")
+
 
 @dataclass(frozen=True)
 class Schedule:
-    """What is None is fitted to the size of the data."""
+    """The `[training]` table. `fitted` fills in what is left open."""
 
     epochs: Annotated[int, Within(1)] | None = None
     crystals: Annotated[int, Within(1)] | None = None  # train on only this many; else on all
@@ -37,17 +53,22 @@ class Schedule:
     loss: Literal["absolute", "squared"] = "absolute"
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     seed: Annotated[int, Within(0, 2**32)] = 0
+    group_by: str | None = None  # crystals that share this stay in one part of a drawn split
+    folds: Annotated[int, Within(2, 100)] | None = None  # of a cross-validation
 
     def fitted(self, crystals: int, fine_tuning: bool) -> "Schedule":
-        batch = 32 if crystals < 3_000 else 128 if crystals < 400_000 else 256
-        rate = {"muon": 0.01, "adam": 0.002, "sgd": 0.01}[self.optimizer] / (
-            4 if fine_tuning else 1
-        )
-        decay = 0.03 if self.optimizer == "muon" else 0.0
+        """For this many training crystals."""
+        epochs = round(_EPOCHS_FOR_ONE_CRYSTAL * crystals**_EPOCHS_EXPONENT)
+        most_epochs = _MOST_FINE_TUNING_EPOCHS if fine_tuning else _MOST_EPOCHS
+        batch_sizes = (size for bound, size in _BATCH_SIZES.items() if crystals < bound)
+        rate = _LEARNING_RATES[self.optimizer]
+        if fine_tuning:
+            rate /= _FINE_TUNING_SLOWDOWN
+        decay = _MUON_WEIGHT_DECAY if self.optimizer == "muon" else 0.0
         return replace(
             self,
-            epochs=self.epochs or min(max(round(2400 / crystals**0.4), 10), 200),
-            batch_size=self.batch_size or batch,
+            epochs=self.epochs or min(max(epochs, _FEWEST_EPOCHS), most_epochs),
+            batch_size=self.batch_size or next(batch_sizes, _LARGEST_BATCH_SIZE),
             learning_rate=rate if self.learning_rate is None else self.learning_rate,
             weight_decay=decay if self.weight_decay is None else self.weight_decay,
         )
@@ -55,6 +76,8 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Config:
+    """A config file, checked. docs/training.md describes each key."""
+
     targets: list[str] = field(default_factory=list)
     classify: list[str] = field(default_factory=list)  # numeric labels that are really classes
     weights: dict[str, Annotated[float, Within(0)]] = field(default_factory=dict)  # in the loss
@@ -80,6 +103,7 @@ PRESETS: dict[str, Settings] = {
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Settings:
+    """`base` with the changes, table by table."""
     result = dict(base)
     for key, value in changes.items():
         both_tables = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
@@ -129,23 +153,53 @@ def _checked(settings: Settings) -> Settings:
 
 def to_toml(settings: Mapping[str, Any]) -> str:
     def lines(table: Mapping[str, Any]) -> list[str]:
+        # JSON's spelling of these plain values is also TOML's.
         return [
-            f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else json.dumps(key)} = "
-            + json.dumps(value, ensure_ascii=False)
+            f"{_toml_key(key)} = {json.dumps(value, ensure_ascii=False)}"
             for key, value in table.items()
             if value is not None and not isinstance(value, Mapping)
         ]
 
-    tables = [[f"[{k}]", *lines(v)] for k, v in settings.items() if isinstance(v, Mapping) and v]
-    return "\n\n".join("\n".join(part) for part in [lines(settings), *tables] if part) + "\n"
+    sections = [lines(settings)]
+    for name, table in settings.items():
+        if isinstance(table, Mapping) and lines(table):
+            sections.append([f"[{name}]", *lines(table)])
+    return "\n\n".join("\n".join(section) for section in sections if section) + "\n"
 
 
-def with_choices(
-    settings: Settings, targets: Sequence[str], epochs: int | None, seed: int | None
-) -> Settings:
-    """The settings, overruled by those arguments that are given."""
-    chosen = {
-        key: value for key, value in (("epochs", epochs), ("seed", seed)) if value is not None
-    }
-    names = [targets] if isinstance(targets, str) else list(targets)
-    return merged(settings, {"training": chosen} | ({"targets": names} if names else {}))
+def _toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key)
+
+
+def with_choices(settings: Settings, targets: Sequence[str], **schedule: Any) -> Settings:
+    """The settings, overruled by the targets and by those keys of `[training]` that are given."""
+    choices: Settings = {"training": {k: v for k, v in schedule.items() if v is not None}}
+    if targets:
+        choices["targets"] = list(targets)
+    return merged(settings, choices)
+
+
+def configure(settings: Settings, base: Spec | None) -> Config:
+    """The whole config. When fine-tuning `base`, its graph and architecture hold."""
+    if base is None:
+        return _without_absent_angles(parse(Config, settings), settings)
+    inherited = {"graph": asdict(base.graph), "model": asdict(base.architecture)}
+    for table, fixed in inherited.items():
+        for key, value in settings.get(table, {}).items():
+            if key not in _FREE_WHEN_FINE_TUNING and value != fixed[key]:
+                raise CGCNNError(
+                    f"the config sets {table}.{key} to {value!r}, but the model to start from has "
+                    f"{fixed[key]!r}. Remove that setting, or train without --from."
+                )
+    return parse(Config, merged(inherited, settings))
+
+
+def _without_absent_angles(config: Config, settings: Settings) -> Config:
+    if config.graph.kind == "smooth":
+        return config
+    if settings.get("model", {}).get("angles"):
+        raise CGCNNError(
+            f"the config sets model.angles, but a {config.graph.kind} graph has no angles. "
+            'Remove that setting, or set graph.kind = "smooth".'
+        )
+    return replace(config, model=replace(config.model, angles=False))

@@ -1,5 +1,6 @@
 """Some of a store's crystals with their labels, streamed so that they need not fit in memory."""
 
+import copy
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -40,6 +41,11 @@ class Dataset:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def with_labels(self, labels: np.ndarray) -> "Dataset":
+        other = copy.copy(self)
+        other.labels = labels
+        return other
 
     def _read(self, run: int) -> Graphs:
         if run in self._kept:

@@ -14,29 +14,48 @@ from ase_cgcnn.models.networks import new_network
 from ase_cgcnn.models.spec import Spec, Target
 from ase_cgcnn.nn.atom_features import FEATURE_SETS, element_table, read_atom_init
 from ase_cgcnn.nn.network import Network
-from ase_cgcnn.training.config import Config
-from ase_cgcnn.training.survey import Survey
+from ase_cgcnn.training.problem import Problem
+
+# Weights whose shape or meaning depends on the list of targets.
+_PER_TARGET = ("offsets", "volume_slopes", "error_", "site_head.out.", "crystal_head.out.")
 
 
-def start(
-    config: Config, targets: list[Target], survey: Survey, base: Checkpoint | None
-) -> tuple[Spec, Network]:
+def initial_model(problem: Problem) -> tuple[Spec, Network]:
+    config = problem.config
+    survey = problem.survey
     spec = Spec(config.graph, config.model, [], survey.elements(), survey.domain)
+    # Fitted to a few crystals, offsets are mostly noise, which a trained network has no need of.
+    with_offsets = config.model.embedding and not is_probed(problem)
     offsets = []
-    for at, unscaled in enumerate(targets):
-        target, fitted = survey.scaled(at, unscaled, config.model.embedding)
-        spec.targets.append(replace(target, elements=survey.elements(at)))
-        offsets += [fitted] * (target.outputs * target.by_site)
+    for column, unscaled in enumerate(problem.targets):
+        target, of_elements = survey.scaled(column, unscaled, with_offsets)
+        spec.targets.append(target)
+        if target.by_site:
+            offsets += [of_elements] * target.outputs
     torch.manual_seed(config.training.seed)
-    network = new_network(spec, _table(spec, base))
+    network = new_network(spec, _element_table(spec, problem.base))
     if offsets:
         network.offsets.copy_(torch.tensor(np.array(offsets).T))
-    if base:
-        _carry_over(base, spec, network)
+    if problem.base:
+        _carry_over(problem.base, spec, network)
     return spec, network
 
 
-def _table(spec: Spec, base: Checkpoint | None) -> np.ndarray:
+def is_probed(problem: Problem) -> bool:
+    """Whether the last layer is fitted first. A config that gives a learning rate opts out."""
+    return problem.base is not None and problem.config.training.learning_rate is None
+
+
+def rows_in_head(spec: Spec, target: Target) -> slice:
+    """A target's outputs, counted within its own head."""
+    rows = spec.slices()[target.name]
+    if target.by_site:
+        return rows
+    site_outputs = sum(other.outputs for other in spec.targets if other.by_site)
+    return slice(rows.start - site_outputs, rows.stop - site_outputs)
+
+
+def _element_table(spec: Spec, base: Checkpoint | None) -> np.ndarray:
     features = spec.architecture.atom_features
     table = base.weights["element_table"] if base else element_table(features)
     if features not in FEATURE_SETS:
@@ -49,45 +68,40 @@ def _table(spec: Spec, base: Checkpoint | None) -> np.ndarray:
 
 def _carry_over(base: Checkpoint, spec: Spec, network: Network) -> None:
     """Every weight that fits. Outputs are matched by target, and elements by atomic number."""
-    weights = network.state_dict()
+    new = network.state_dict()
     old = {name: torch.tensor(array) for name, array in base.weights.items()}
-    per_output = ("offsets", "volume_slopes", "error_", "site_head.out.", "crystal_head.out.")
-    for name, tensor in weights.items():
-        if name in old and not name.startswith(per_output):
-            tensor.copy_(old[name])
+    has_same_outputs = base.spec.slices() == spec.slices()
+    for name in new.keys() & old.keys():
+        fits = not name.startswith(_PER_TARGET) or (has_same_outputs and name.startswith("error_"))
+        if fits and new[name].shape == old[name].shape:
+            new[name].copy_(old[name])
 
     for target in spec.targets:
         earlier = base.spec.target(target.name)
-        if earlier is None or (earlier.by_site, earlier.log10) != (target.by_site, target.log10):
-            continue
-        if bool(earlier.classes) != bool(target.classes):
+        if earlier is None or _form(earlier) != _form(target):
             continue
         target.elements = _larger_counts(target.elements, earlier.elements)
         head = "site_head" if target.by_site else "crystal_head"
-        source, destination = (_rows(s, target, earlier.outputs) for s in (base.spec, spec))
+        source = rows_in_head(base.spec, earlier)
+        first = rows_in_head(spec, target).start
+        destination = slice(first, first + earlier.outputs)  # any new classes come after these
         for part in ("weight", "bias"):
-            weights[f"{head}.out.{part}"][destination] = old[f"{head}.out.{part}"][source]
+            new[f"{head}.out.{part}"][destination] = old[f"{head}.out.{part}"][source]
         if target.by_site:
-            offsets = weights["offsets"][:, destination]
+            offsets = new["offsets"][:, destination]
             offsets.copy_((target.mean + target.scale * offsets - earlier.mean) / earlier.scale)
-            seen = [NUMBERS[symbol] for symbol in earlier.elements or base.spec.elements]
-            offsets[seen] = old["offsets"][seen, source]
-        target.mean, target.scale = earlier.mean, earlier.scale
-    if base.spec.slices() == spec.slices():
-        for name in weights:
-            if name.startswith("error_"):
-                weights[name].copy_(old[name])
+            learned = [NUMBERS[symbol] for symbol in earlier.elements or base.spec.elements]
+            offsets[learned] = old["offsets"][learned, source]
+        target.mean = earlier.mean
+        target.scale = earlier.scale
     if spec.domain and base.spec.domain:
         spec.domain = spec.domain.joined(base.spec.domain)
     spec.elements = _larger_counts(spec.elements, base.spec.elements)
 
 
-def _rows(spec: Spec, target: Target, count: int) -> slice:
-    """The first `count` rows that the target has in its head."""
-    first = spec.slices()[target.name].start
-    if not target.by_site:
-        first -= sum(other.outputs for other in spec.targets if other.by_site)
-    return slice(first, first + count)
+def _form(target: Target) -> tuple[bool, ...]:
+    """What two targets of one name must share, for the outputs of one to serve the other."""
+    return target.by_site, target.log10, target.relative_to_volume, bool(target.classes)
 
 
 def _larger_counts(one: dict[str, int], other: dict[str, int]) -> dict[str, int]:

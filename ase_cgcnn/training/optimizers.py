@@ -9,9 +9,16 @@ from torch import Tensor
 from ase_cgcnn.nn.network import Network
 from ase_cgcnn.training.config import Schedule
 
-_WARM_UP = 0.03
-_MOMENTUM = 0.95
-_ERROR_RATE = 2e-3  # of the error head, which has a loss of its own
+_WARM_UP = 0.03  # of the whole run
+_MUON_MOMENTUM = 0.95
+_SGD_MOMENTUM = 0.9
+_ADAM_BETAS = (0.9, 0.99)
+_ADAM_BESIDE_MUON = 0.8  # the learning rate of what Muon does not take, relative to Muon's
+_ERROR_HEAD_RATE = 2e-3  # it has a loss of its own
+# The coefficients of x, x³ and x⁵ in Muon's Newton-Schulz step, from its authors.
+_NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)
+_NEWTON_SCHULZ_STEPS = 5
+_SMALLEST_NORM = 1e-12
 _HIDDEN_MATRICES = ("ends.weight", "mlp_in.weight", "mlp_out.weight", "shape_out.weight")
 
 
@@ -45,9 +52,11 @@ class Muon(torch.optim.Optimizer):
             state = self.state[matrices[0]]
             if not state:
                 state["momentum"] = torch.zeros_like(gradient)
-            gradient.lerp_(state["momentum"].lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM)
+            state["momentum"].lerp_(gradient, 1 - _MUON_MOMENTUM)
+            gradient.lerp_(state["momentum"], _MUON_MOMENTUM)  # Nesterov's look ahead
+            gradient /= gradient.norm(dim=(1, 2), keepdim=True) + _SMALLEST_NORM
             rows, columns = gradient.shape[1:]
-            update = (gradient / (gradient.norm(dim=(1, 2), keepdim=True) + 1e-12)).to(self._dtype)
+            update = gradient.to(self._dtype)
             update = _orthogonal(update.mT).mT if rows > columns else _orthogonal(update)
             rate = group["lr"] * max(1, rows / columns) ** 0.5
             for matrix, change in zip(matrices, update, strict=True):
@@ -55,38 +64,44 @@ class Muon(torch.optim.Optimizer):
 
 
 def _orthogonal(wide: Tensor) -> Tensor:
-    """Five Newton-Schulz steps, which bring every singular value near 1."""
-    for _ in range(5):
+    """With every singular value brought near 1."""
+    linear, cubic, quintic = _NEWTON_SCHULZ
+    for _ in range(_NEWTON_SCHULZ_STEPS):
         gram = wide @ wide.mT
-        polynomial = torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
-        wide = torch.baddbmm(wide, polynomial, wide, beta=3.4445)
+        polynomial = torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        wide = torch.baddbmm(wide, polynomial, wide, beta=linear)
     return wide
 
 
 def make_optimizers(
     network: Network, schedule: Schedule, bfloat16: bool
 ) -> list[torch.optim.Optimizer]:
-    rate, decay = schedule.learning_rate or 0.0, schedule.weight_decay or 0.0
-    named = dict(network.named_parameters())
-    error_head = {
-        "params": [named.pop(n) for n in list(named) if n.startswith("error_")],
-        "lr": _ERROR_RATE,
-    }
+    """Together they cover every parameter."""
+    rate = schedule.learning_rate or 0.0
+    decay = schedule.weight_decay or 0.0
+    error_head: list[Tensor] = []
+    hidden: list[Tensor] = []
+    others: list[Tensor] = []
+    for name, parameter in network.named_parameters():
+        is_hidden = name.endswith(_HIDDEN_MATRICES) or (".hidden." in name and "weight" in name)
+        if name.startswith("error_"):
+            error_head.append(parameter)
+        elif is_hidden and schedule.optimizer == "muon":
+            hidden.append(parameter)
+        else:
+            others.append(parameter)
 
     def adam(*groups: dict[str, Any]) -> torch.optim.Optimizer:
-        fused = network.offsets.device.type in ("cpu", "cuda")
         return torch.optim.AdamW(
-            [*groups, error_head], betas=(0.9, 0.99), weight_decay=0, fused=fused
+            [*groups, {"params": error_head, "lr": _ERROR_HEAD_RATE}],
+            betas=_ADAM_BETAS,
+            weight_decay=0,
+            fused=network.offsets.device.type in ("cpu", "cuda"),
         )
 
     if schedule.optimizer == "sgd":
-        return [torch.optim.SGD(named.values(), rate, momentum=0.9, weight_decay=decay), adam()]
+        return [torch.optim.SGD(others, rate, _SGD_MOMENTUM, weight_decay=decay), adam()]
     if schedule.optimizer == "adam":
-        return [adam({"params": list(named.values()), "lr": rate, "weight_decay": decay})]
-    hidden = [
-        n for n in named if n.endswith(_HIDDEN_MATRICES) or (".hidden." in n and "weight" in n)
-    ]
-    muon = Muon(
-        [named.pop(n) for n in hidden], rate, decay, torch.bfloat16 if bfloat16 else torch.float32
-    )
-    return [muon, adam({"params": list(named.values()), "lr": 0.8 * rate, "weight_decay": decay})]
+        return [adam({"params": others, "lr": rate, "weight_decay": decay})]
+    muon = Muon(hidden, rate, decay, torch.bfloat16 if bfloat16 else torch.float32)
+    return [muon, adam({"params": others, "lr": _ADAM_BESIDE_MUON * rate, "weight_decay": decay})]

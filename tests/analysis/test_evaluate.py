@@ -6,7 +6,7 @@ from crystals import FORMATION, labelled
 from pictures import is_drawn
 from scipy.stats import mannwhitneyu
 
-from ase_cgcnn import evaluate, info, screen
+from ase_cgcnn import evaluate, info, screen, train
 
 
 def test_scores_agree_with_those_worked_from_screened_rows(
@@ -40,8 +40,17 @@ def test_scores_agree_with_those_worked_from_screened_rows(
     assert result["scores"]["bulk_modulus"]["mae"] == pytest.approx(
         np.abs(np.log10(ratios)).mean(), abs=1e-5
     )
-    assert result["trained_on"] == 100
-    assert "trained on 100 of these 160" in result["notes"][0]
+    # One held-out toy crystal is a training crystal over again, to 0.1% of its volume.
+    frames = labelled()
+    copies = [
+        atoms
+        for atoms in frames[100:]
+        for other in frames[:100]
+        if str(atoms.symbols) == str(other.symbols)
+        and np.allclose(atoms.cell, other.cell, rtol=4e-4)
+    ]
+    assert result["trained_on"] == 100 + len(copies) == 101
+    assert "trained on 101 of these 160" in result["notes"][0]
     assert json.loads((tmp_path / "scores.json").read_text()) == result
     assert is_drawn(figures["parity.png"])
     assert is_drawn(figures["roc.png"])
@@ -67,7 +76,7 @@ def test_held_out_crystals_give_the_trainings_scores_and_a_learning_curve(
     result = evaluate(
         toy_store, toy_model, split=toy_store.with_name("split.csv"), curve=[8, 64], plots=tmp_path
     )
-    assert (result["crystals"], result["notes"]) == (18, [])
+    assert result["crystals"] == 18
     assert result["scores"][FORMATION]["mae"] == pytest.approx(
         info(toy_model)["scores"]["test"][FORMATION]["mae"], abs=1e-5
     )
@@ -75,3 +84,23 @@ def test_held_out_crystals_give_the_trainings_scores_and_a_learning_curve(
     assert (few["training_crystals"], more["training_crystals"]) == (8, 64)
     assert more["scores"][FORMATION]["mae"] < few["scores"][FORMATION]["mae"]
     assert is_drawn(figures["learning-curve.png"])
+
+
+def test_a_drawn_split_is_drawn_again_as_training_drew_it(toy_store, small, tmp_path):
+    options = {"target": FORMATION, "config": small, "group_by": "system", "seed": 3}
+    trained = train(toy_store, tmp_path / "m.safetensors", **options)
+    result = evaluate(toy_store, trained.path)
+    assert (result["part"], result["notes"]) == ("test", [])
+    assert result["scores"][FORMATION]["mae"] == pytest.approx(
+        trained.scores["test"][FORMATION]["mae"], abs=1e-5
+    )
+
+
+def test_a_learning_curve_of_a_model_whose_own_atom_features_are_gone(toy_store, small, tmp_path):
+    features = tmp_path / "own.json"
+    features.write_text(json.dumps({number: [1, number / 30] for number in range(1, 31)}))
+    config = small | {"model": {"width": 16, "atom_features": str(features)}}
+    model = train(toy_store, tmp_path / "m.safetensors", target=FORMATION, config=config).path
+    features.unlink()
+    (point,) = evaluate(toy_store, model, curve=[4])["curve"]
+    assert (point["training_crystals"], list(point["scores"])) == (4, [FORMATION])

@@ -1,24 +1,18 @@
 import tracemalloc
 
-import ase.io
 import numpy as np
 import pytest
 import torch
 from crystals import FORMATION, labelled, salt
+from stores import store_of
 
-from ase_cgcnn import CGCNNError, build, info, predict, train
+from ase_cgcnn import CGCNNError, info, predict, train
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training import data as dataset
 from ase_cgcnn.training.calibration import conformal_quantile
 from ase_cgcnn.training.config import read_settings
-from ase_cgcnn.training.trainer import Loop
-
-
-def store_of(folder, frames):
-    ase.io.write(folder / "data.extxyz", frames)
-    build(folder / "data.extxyz", folder / "data.h5")
-    return folder / "data.h5"
+from ase_cgcnn.training.trainer import Trainer
 
 
 def same_weights(one, other):
@@ -60,7 +54,7 @@ def test_a_seed_fixes_the_weights_and_test_labels_do_not_touch_them(small, tmp_p
 
 
 def test_the_best_epoch_is_kept_when_the_loss_turns_nan(toy_store, small, tmp_path, monkeypatch):
-    run_epoch, states = Loop.run_epoch, []
+    run_epoch, states = Trainer._run_epoch, []
 
     def spoiled(loop, *arguments):
         states.append(loop.network.embedding.detach().clone())
@@ -68,7 +62,7 @@ def test_the_best_epoch_is_kept_when_the_loss_turns_nan(toy_store, small, tmp_pa
             loop.network.site_head.out.bias.data += 50 if loop.epoch == 3 else torch.nan
         return run_epoch(loop, *arguments)
 
-    monkeypatch.setattr(Loop, "run_epoch", spoiled)
+    monkeypatch.setattr(Trainer, "_run_epoch", spoiled)
     summary = train(toy_store, tmp_path / "m.safetensors", config=small, epochs=9)
     saved = Checkpoint.load(summary.path)
     assert summary.diverged
@@ -76,45 +70,74 @@ def test_the_best_epoch_is_kept_when_the_loss_turns_nan(toy_store, small, tmp_pa
     np.testing.assert_array_equal(saved.weights["embedding"], states[3])
 
 
-def test_fine_tuning_keeps_what_was_learned_and_takes_new_targets_and_elements(toy_model, tmp_path):
-    frames = labelled(60)
-    for at, atoms in enumerate(frames):
-        atoms.symbols[0] = "Rb" if at % 3 == 0 else atoms.symbols[0]
-        atoms.info |= {
-            "a_volume": atoms.get_volume(),
-            "family": "alkali" if at % 3 == 0 else atoms.info["family"],
-        }
-    store, targets = store_of(tmp_path, frames), ["a_volume", "family", "bulk_modulus", FORMATION]
-    frozen = {"training": {"learning_rate": 0.0}}
-    still = train(
-        store,
-        tmp_path / "a.safetensors",
-        targets=targets,
-        start_from=toy_model,
-        config=frozen,
-        epochs=1,
-    )
-    (before,), (after,) = predict([salt()], toy_model), predict([salt()], still.path)
-    assert after["family"] == before["family"]
-    for name in (FORMATION, "bulk_modulus"):
-        assert after[name] == pytest.approx(before[name], rel=1e-5)
+def test_intervals_cover_nine_in_ten_new_crystals(small, tmp_path):
+    frames = labelled(1200)
+    noise = np.random.default_rng(0).normal(0, 0.3, len(frames))
+    for i, atoms in enumerate(frames):
+        atoms.info = {"y": atoms.info[FORMATION] + noise[i], "split": ("train", "val")[i % 4 > 0]}
+    summary = train(store_of(tmp_path, frames[:600]), tmp_path / "m.safetensors", config=small)
+    rows = predict(frames[600:], summary.path)
+    labels = [atoms.info["y"] for atoms in frames[600:]]
+    covered = [row["y_low"] <= y <= row["y_high"] for row, y in zip(rows, labels, strict=True)]
+    # Sampling 450 and 600 crystals gives a standard deviation of 0.019.
+    assert np.mean(covered) == pytest.approx(0.9, abs=0.045)
 
-    with pytest.raises(CGCNNError, match="has Rb"):
-        predict(frames[:1], toy_model)
-    tuned = train(
-        store, tmp_path / "b.safetensors", targets=targets, start_from=toy_model, epochs=120
-    )
-    assert predict(frames[:1], tuned.path)[0]["family"] == "alkali"
-    with pytest.raises(CGCNNError, match=r"sets model\.width"):
-        train(
-            store, tmp_path / "c.safetensors", start_from=toy_model, config={"model": {"width": 32}}
-        )
+
+def test_resuming_sees_a_change_of_geometry(small, tmp_path):
+    frames = labelled(30)
+
+    def is_already_trained():
+        lines = []
+        store = store_of(tmp_path, frames)
+        train(store, tmp_path / "m.safetensors", config=small, resume=True, log=lines.append)
+        return any("already trained" in line for line in lines)
+
+    assert [is_already_trained(), is_already_trained()] == [False, True]
+    for atoms in frames:
+        atoms.set_cell(1.15 * atoms.cell, scale_atoms=True)
+    assert not is_already_trained()
+    frames[0].positions[0] += 0.01
+    assert not is_already_trained()
+
+
+def test_torchs_global_settings_change_nothing_and_are_given_back(toy_store, small, tmp_path):
+    usual = train(toy_store, tmp_path / "a.safetensors", config=small, epochs=1).path
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.no_grad():
+            other = train(toy_store, tmp_path / "b.safetensors", config=small, epochs=1).path
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert same_weights(usual, other)
+
+
+def test_a_device_without_foreach_operations(toy_store, small, tmp_path, monkeypatch):
+    """As MPS is: there torch refuses `foreach=True`."""
+    for name in ("_has_foreach_support", "_device_has_foreach_support"):
+        monkeypatch.setattr(f"torch.nn.utils.clip_grad.{name}", lambda *_: False)
+    assert train(toy_store, tmp_path / "m.safetensors", config=small, epochs=1).scores
+
+
+def test_angles_are_never_asked_of_a_graph_without_them(toy_store, tmp_path):
+    config = {"graph": {"kind": "nearest"}, "model": {"width": 8, "layers": 1}}
+    path = train(toy_store, tmp_path / "m.safetensors", config=config, epochs=1).path
+    assert not Checkpoint.load(path).spec.architecture.angles
+    config["model"]["angles"] = True
+    with pytest.raises(CGCNNError, match="nearest graph has no angles"):
+        train(toy_store, path, config=config)
+
+
+def test_totals_called_energies_per_atom_get_a_note(shared, small, tmp_path):
+    store = store_of(tmp_path, shared / "cases" / "workflows" / "cell-totals.extxyz")
+    notes = train(store, tmp_path / "m.safetensors", config=small, epochs=1).notes
+    assert any("--per-atom formation_energy_per_atom" in note for note in notes)
 
 
 def test_whole_numbers_as_classes_and_a_label_that_grows_with_the_cell(small, tmp_path):
     frames = [atoms.repeat((1, 1, 1 + at % 4)) for at, atoms in enumerate(labelled(60))]
     for at, atoms in enumerate(frames):
-        atoms.info = {"phase": at % 3, "total": -4.0 * len(atoms)}
+        atoms.info = {"phase": at % 3, "total": -4.0 * len(atoms), FORMATION: -6 - at % 5}
     summary = train(
         store_of(tmp_path, frames),
         tmp_path / "m.safetensors",
@@ -122,6 +145,7 @@ def test_whole_numbers_as_classes_and_a_label_that_grows_with_the_cell(small, tm
     )
     assert info(summary.path)["targets"]["phase"]["classes"] == ["0", "1", "2"]
     assert any("total grows with the cell" in note for note in summary.notes)
+    assert any(f"{FORMATION} reaches -10 eV/atom" in note for note in summary.notes)
 
 
 def test_an_epoch_streams_every_crystal_once_in_little_memory(tmp_path, monkeypatch):

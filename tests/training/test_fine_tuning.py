@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+from crystals import FORMATION, disguised, labelled, salt
+from stores import store_of
+
+from ase_cgcnn import CGCNNError, predict, train
+from ase_cgcnn.models.checkpoint import read_spec
+from ase_cgcnn.training.finish import _is_clearly_positive
+from ase_cgcnn.training.probe import _PENALTIES, _ridge, robust_ridge
+
+RUINOUS = {"training": {"learning_rate": 0.5, "epochs": 1}}
+
+
+def predictions(crystals, model, name=FORMATION):
+    return np.array([row[name] for row in predict(crystals, model)])
+
+
+def test_what_was_learned_is_carried_over_beside_new_targets_and_elements(toy_model, tmp_path):
+    frames = labelled(60)
+    for i, atoms in enumerate(frames):
+        if i % 3 == 0:
+            atoms.symbols[0] = "Rb"
+            atoms.info["family"] = "alkali"
+        atoms.info["a_volume"] = atoms.get_volume()
+    store = store_of(tmp_path, frames)
+    options = {"target": ["a_volume", "family", "bulk_modulus", FORMATION], "from_": toy_model}
+    frozen = {"training": {"learning_rate": 0.0, "epochs": 1}}
+    still = train(store, tmp_path / "a.safetensors", config=frozen, **options)
+    (before,) = predict([salt()], toy_model)
+    (after,) = predict([salt()], still.path)
+    assert after["family"] == before["family"]
+    for name in (FORMATION, "bulk_modulus"):
+        assert after[name] == pytest.approx(before[name], rel=1e-5)
+
+    with pytest.raises(CGCNNError, match="has Rb"):
+        predict(frames[:1], toy_model)
+    brisk = {"training": {"learning_rate": 0.02, "epochs": 30}}
+    tuned = train(store, tmp_path / "b.safetensors", config=brisk, **options)
+    assert predict(frames[:1], tuned.path)[0]["family"] == "alkali"
+    with pytest.raises(CGCNNError, match=r"sets model\.width"):
+        train(store, tuned.path, start_from=toy_model, config={"model": {"width": 32}})
+
+
+def test_a_start_that_nothing_beats_is_kept_with_its_intervals(toy_model, tmp_path):
+    frames = labelled(120, seed=1)
+    lines = []
+    options = {"target": FORMATION, "from_": toy_model, "config": RUINOUS, "log": lines.append}
+    summary = train(store_of(tmp_path, frames), tmp_path / "m.safetensors", **options)
+    first, second = (line for line in lines if "val: " in line)
+    assert first.startswith("the starting model") and second.startswith("epoch 1")
+    assert any("weights are kept" in note for note in summary.notes)
+    assert summary.scores["test"][FORMATION]["mae"] == summary.scores["test"][FORMATION]["start"]
+    for name in (FORMATION, f"{FORMATION}_high"):
+        kept = predictions(frames, summary.path, name)
+        np.testing.assert_array_equal(kept, predictions(frames, toy_model, name))
+
+
+def test_harm_to_one_target_of_several_is_named(toy_model, tmp_path):
+    frames = labelled(120, seed=1)
+    for atoms in frames:
+        atoms.info["new"] = atoms.get_volume()
+    options = {"target": [FORMATION, "new"], "from_": toy_model, "config": RUINOUS}
+    summary = train(store_of(tmp_path, frames), tmp_path / "m.safetensors", **options)
+    assert any(f"error of {FORMATION} is higher" in note for note in summary.notes)
+    assert read_spec(summary.path).target("new")
+
+
+def test_a_gain_within_the_noise_is_none():
+    noise = np.random.default_rng(0).normal(size=(100, 1))
+    noise -= noise.mean()
+    assert not _is_clearly_positive(noise + 0.05)
+    assert _is_clearly_positive(noise + 0.2)
+
+
+@pytest.mark.parametrize("name", [FORMATION, "new"])
+def test_labels_on_another_scale_are_met_in_one_epoch(name, toy_model, tmp_path):
+    frames = labelled(120, seed=1)
+    for atoms in frames:
+        atoms.info = {name: 1.5 * atoms.info[FORMATION] + 2}
+    store = store_of(tmp_path, frames)
+    summary = train(store, tmp_path / "m.safetensors", start_from=toy_model, epochs=1)
+    scores = summary.scores["test"][name]
+    assert scores["mae"] < 0.3 * scores["baseline"]
+
+
+@pytest.mark.parametrize(("others", "is_calibrated"), [(15, False), (30, True)])
+def test_crystals_that_the_start_learned_are_known_in_any_cell_and_never_calibrated_on(
+    others, is_calibrated, toy_model, tmp_path
+):
+    learned = labelled(40)
+    copies = [disguised(atoms, seed) for seed, atoms in enumerate(learned)]
+    for copy, atoms in zip(copies, learned, strict=True):
+        copy.info = {FORMATION: atoms.info[FORMATION] + 100, "split": "val"}
+    fresh = labelled(60 + others, seed=1)
+    for i, atoms in enumerate(fresh):
+        atoms.rattle(0.03, seed=i)
+        atoms.info = {FORMATION: atoms.info[FORMATION] + 2, "split": "train" if i < 60 else "val"}
+    store = store_of(tmp_path, copies + fresh)
+    summary = train(store, tmp_path / "m.safetensors", start_from=toy_model, epochs=1)
+    assert any(f"trained on 40 of the {40 + others} val" in note for note in summary.notes)
+    assert summary.scores["val"][FORMATION]["crystals"] == others
+    (row,) = predict(fresh[:1], summary.path)
+    assert (f"{FORMATION}_high" in row) == is_calibrated
+    if is_calibrated:  # the copies' labels would have made it about 100 wide
+        assert row[f"{FORMATION}_high"] - row[FORMATION] < 5
+
+
+def test_the_ridge_fit_and_its_errors_are_those_of_leaving_each_row_out():
+    random = np.random.default_rng(0)
+    inputs = random.normal(size=(15, 6))
+    wanted = inputs[:, 0] + 3 + random.normal(0, 0.5, 15)
+    design = np.column_stack([inputs, np.ones(15)])
+    unit = ((inputs - inputs.mean(axis=0)) ** 2).sum() / 6
+
+    def solved(rows, penalty):
+        gram = design[rows].T @ design[rows] + np.diag([unit * penalty] * 6 + [0])
+        return np.linalg.solve(gram, design[rows].T @ wanted[rows])
+
+    rows = np.arange(15)
+    left_out = np.abs(
+        [[design[i] @ solved(rows != i, p) - wanted[i] for i in rows] for p in _PENALTIES]
+    )
+    best = left_out.mean(axis=1).argmin()
+    fit, errors = _ridge(inputs, wanted, np.ones(15))
+    np.testing.assert_allclose(errors, left_out[best])
+    np.testing.assert_allclose([*fit.slopes, fit.intercept], solved(rows, _PENALTIES[best]))
+
+
+def test_a_wild_label_hardly_moves_the_fit():
+    inputs = np.random.default_rng(0).normal(size=(100, 2))
+    wanted = 2 * inputs[:, 0]
+    wanted[0] += 100
+    fit = robust_ridge(inputs, wanted)
+    assert [*fit.slopes, fit.intercept] == pytest.approx([2, 0, 0], abs=0.05)
