@@ -32,7 +32,7 @@ _EPOCHS_FOR_ONE_CRYSTAL = 2400
 _EPOCHS_EXPONENT = -0.4
 _FEWEST_EPOCHS = 10
 _MOST_EPOCHS = 200
-_MOST_FINE_TUNING_EPOCHS = 30
+_MOST_FINE_TUNING_EPOCHS = 20
 # Settings that leave the shapes of the weights as they are.
 _FREE_WHEN_FINE_TUNING = ("dropout", "smallest_radius")
 

@@ -32,7 +32,7 @@ _FRACTION_STEPS = 10**6
 _GRID = 0.25  # of a tolerance
 # A fingerprint holds these columns of the geometry, rounded to whole tolerances. Looking one up
 # tries both roundings of a value that lies within the slack of a boundary.
-_FINGERPRINT_COLUMNS = [0, 2, 6, 7]
+_FINGERPRINT_COLUMNS = [0, 1, 2, 7]
 _FINGERPRINT_SLACK = 0.4
 
 # A random 64-bit code for each element; sums of these stand for compositions.

@@ -9,6 +9,11 @@ from scipy.stats import mannwhitneyu
 from ase_cgcnn import evaluate, info, screen, train
 
 
+@pytest.fixture(autouse=True)
+def short_curves(monkeypatch):
+    monkeypatch.setattr("ase_cgcnn.training.config._MOST_EPOCHS", 25)
+
+
 def test_scores_agree_with_those_worked_from_screened_rows(
     toy_file, toy_store, toy_model, tmp_path, figures
 ):
