@@ -1,5 +1,6 @@
 """What ASE's readers would drop or mistake, mended or refused before it makes a wrong crystal."""
 
+import math
 import re
 from typing import TYPE_CHECKING, Any
 
@@ -43,6 +44,7 @@ _ATOM_NAMES = {
 _ATOM_COUNTS = {
     "cfg": r"Number of particles *= *(\d+)",
     "cube": r"\A.*\n.*\n[ \t]*-?(\d+)",
+    "jsv": r"(?i)\[natom\]\s*(\d+)",
     "lammps-data": r"(?m)^[ \t]*(\d+)[ \t]+atoms\b",
 }
 _ALWAYS_PERIODIC = ("eon", "mustem", "sys")  # ASE leaves pbc false
@@ -63,6 +65,8 @@ def prepared(name: str, text: str) -> tuple[str, dict[str, Any]]:
             )
     if name in _ATOM_COUNTS:
         _check_counts(text, _ATOM_COUNTS[name])
+    if name == "json":
+        _check_array_sizes(text)
     if name == "lammps-data":
         return text, lammps.data_options(text)
     if name == "lammps-dump-text":
@@ -79,6 +83,13 @@ def _check_counts(text: str, pattern: str) -> None:
     lines = text.count("\n") + 1
     if sum(counts) > lines:
         raise cut_short(f"it declares {sum(counts):,.0f} atoms but has only {lines:,} lines")
+
+
+def _check_array_sizes(text: str) -> None:
+    """ASE's JSON states each array's shape, and ASE repeats the entries until they fill it."""
+    for shape in re.findall(r'"__ndarray__"\s*:\s*\[\s*\[([^\]]*)', text):
+        if math.prod(map(float, re.findall(r"\d+", shape))) > len(text):
+            raise cut_short("an array has fewer entries than it declares")
 
 
 def _wien2k(text: str) -> str:

@@ -124,7 +124,7 @@ def _constraints(lines: Rows, atoms: Rows) -> Constraints | None:
         if coupled or len(line) != 6 or not is_count(line[2]):
             continue
         indices = by_species.get(line[1].lower(), [])
-        (axes,) = np.nonzero(reals(line[3:], "the constraints"))
+        axes = [axis for axis, part in enumerate(reals(line[3:], "the constraints")) if part]
         if len(axes) == 1 and 0 < int(line[2]) <= len(indices):
             fixed[indices[int(line[2]) - 1], axes] = True
     return checked_constraints(fixed, "cartesian")

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import gemmi
 
@@ -134,8 +135,9 @@ def _one_line(text: str) -> str:
 def tags_of(block: Block) -> list[str]:
     tags = []
     for entry in block:
-        if entry.pair is not None:
-            tags.append(entry.pair[0])
+        pair: Any = entry.pair
+        if pair is not None:
+            tags.append(pair[0])
         elif entry.loop is not None:
             tags += entry.loop.tags
     return tags

@@ -50,14 +50,17 @@ _SIGNATURES = {
     "cif": r"(?im)^[ \t]*_(cell[_.]length_a|atom_site[_.]fract_x)\b",
     "extxyz": rf"\A\s*+\d+[ \t]*\n(.*(Lattice|Properties)=|.*\n[ \t]*[A-Za-z]\w*{_POSITION})",
     "espresso-out": r"(?m)^[ \t]*Program PWSCF",
-    "vasp-out": r"(?m)\A\s*+vasp\.\d|^ POTCAR:  ",
+    "vasp-out": r"(?m)^[ \t]POTCAR:[ \t]",
     "vasp-xml": r"\A\s*+(<\?xml.*?\?>\s*+)?<modeling>",
     "abinit-out": r"(?m)^\.Version \S+ of ABINIT",
     "aims-output": r"Invoking FHI-aims \.\.\.",
+    "onetep-out": r"Linear-Scaling Ab Initio Total Energy Program",
     "lammps-dump-text": r"(?m)^ITEM: TIMESTEP",
     "espresso": r"(?ims)\A(?=.*^[ \t]*[&$]system\b).*\b(nat|ibrav)\s*=",
     "shelx": r"(?ims)\A(?=.*^[ \t]*CELL[ \t]+[\d.]).*^[ \t]*SFAC[ \t]",
-    "aims": rf"(?m)^[ \t]*(lattice_vector[ \t]|atom{_POSITION}[ \t]+[A-Z][a-z]?[ \t]*$)",
+    "aims": r"(?m)^[ \t]*lattice_vector[ \t]",
+    # ONETEP's blocks look like CASTEP's, but its lengths are in bohr.
+    "onetep-in": r"(?im)^[ \t]*%[ \t]*block[ \t]+species[ \t]*$",
     "castep-cell": r"(?im)^[ \t]*%[ \t]*block[ \t]+positions_(frac|abs)",
     "cp2k": r"(?im)^[ \t]*&SUBSYS\b",
     "abinit-in": r"(?im)^[^#!\n]*?\bznucl\d*[\s=]+\d",
@@ -65,7 +68,8 @@ _SIGNATURES = {
     "xsd": r"<XSD\b",
     "car": r"\A\s*+!BIOSYM archive",
     "xsf": r"(?m)^[ \t]*PRIM(VEC|COORD)\b",
-    "lammps-data": r"(?ms)\A(?=.*^[ \t]*\d+[ \t]+atoms\b).*[ \t](xlo[ \t]+xhi|avec)\b",
+    "lammps-data": r"(?ms)\A(?=.*^[ \t]*\d+[ \t]+atoms\b).*[\d.][ \t]++(xlo[ \t]+xhi|avec)\b",
+    "gaussian-in": rf"(?im)^[ \t]*TV{_POSITION}",
     "cfg": r"(?m)^Number of particles *=",
     "struct": r"LATTICE,NONEQUIV\. ?ATOMS",
     "vasp-xdatcar": rf"(?m){_VASP_HEADER}.*configuration",
@@ -122,6 +126,8 @@ def detect(file: InputFile, head: bytes, named: bool = False) -> str | None:
         return kind if named else None
     if suffix in SUFFIXES:
         return SUFFIXES[suffix]
+    if name == "geometry.in":
+        return "aims"
     if re.search("POSCAR|CONTCAR", name.upper()) and not _COMMON.fullmatch(suffix):
         return "poscar"
     kind = _by_ase(name, suffix, head)

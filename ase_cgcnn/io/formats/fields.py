@@ -84,8 +84,8 @@ def expression(word: str, what: str) -> float:
 
 def _evaluate(node: Any) -> float:
     match node:
-        case ast.Constant(value=int() | float()):
-            return float(node.value)
+        case ast.Constant(value=int(number) | float(number)):
+            return float(number)
         case ast.UnaryOp():
             return _OPERATIONS[type(node.op)](_evaluate(node.operand))
         case ast.BinOp():

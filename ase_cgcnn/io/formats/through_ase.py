@@ -126,5 +126,5 @@ def _detach_results(atoms: "Atoms") -> None:
     results = getattr(atoms.calc, "results", {})
     atoms.calc = None
     atoms.info = {key: value for key, value in results.items() if np.isscalar(value)} | atoms.info
-    if np.shape(results.get("magmoms"))[:1] == (len(atoms),):
+    if np.shape(results.get("magmoms", 0.0))[:1] == (len(atoms),):
         atoms.arrays["magmoms"] = np.array(results["magmoms"])

@@ -40,7 +40,7 @@ def test_every_format_gives_rutile_by_its_content_alone(name):
         assert crystal.warnings == []
 
 
-@pytest.mark.parametrize("name", ["a.traj", "a.db", "a.json", "a.gen", "a.con"])
+@pytest.mark.parametrize("name", ["a.traj", "a.db", "a.json", "a.gen", "a.con", "a.com"])
 def test_formats_left_to_ase(name, tmp_path):
     ase.io.write(tmp_path / name, RUTILE)
     assert_same_crystal(read_one(tmp_path / name), RUTILE)

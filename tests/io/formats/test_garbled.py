@@ -9,7 +9,7 @@ from copy import deepcopy
 import ase.io
 import numpy as np
 import pytest
-from format_samples import DOCUMENTS, NAMES, RUTILE, read_text, samples
+from format_samples import DOCUMENTS, NAMES, RUTILE, error_in, read_text, samples, written_by_ase
 
 from ase_cgcnn.crystal.checks import checked
 from ase_cgcnn.crystal.crystal import Failure
@@ -21,7 +21,7 @@ from ase_cgcnn.io.reading import read_all
 pytestmark = pytest.mark.filterwarnings("ignore")
 TRIALS = 120
 JUNK = [
-    *("nan", "inf", "1e999", "-1e308", "-1", "0", "999999999", "9" * 30, "²", "1/0", "3*", ""),
+    *("nan", "inf", "1e999", "-1e308", "-1", "0", "9999999", "9" * 30, "²", "1/0", "3*", ""),
     *("\n", "'", '"', "?", ".", "=", "#", "(", ",", "\x00", "é", "loop_", "END", "&END", "X"),
 ]
 
@@ -98,6 +98,12 @@ def test_a_file_that_lost_its_last_lines_is_not_silently_another_crystal(name):
             assert_sound(result)
             if not isinstance(result, Failure) and not result.warnings:
                 assert result.composition() == {22: 2, 8: 4}
+
+
+@pytest.mark.parametrize("file_format", ["cfg", "cube", "jsv", "json", "lammps-data"])
+def test_a_garbled_count_is_refused_before_memory_is_set_aside(file_format):
+    text = re.sub(r"(?<![\d.:-])6(?![\d.:])", "9999999", written_by_ase(file_format), count=1)
+    assert "declares" in error_in(f"a.{file_format}", text)
 
 
 def test_a_crash_of_ours_is_not_blamed_on_the_file(monkeypatch):

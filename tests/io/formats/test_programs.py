@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.units import Hartree, Rydberg
+from ase.units import Bohr, Hartree, Rydberg
 from crystals import salt
 from format_samples import (
     ABINIT,
@@ -216,6 +216,13 @@ def test_wien2k_goes_by_its_lattice_letter_and_z():
     lines[1] = "H" + lines[1][1:]
     text = "\n".join(lines).replace("120.000000", " 90.000000").replace("Mg   ", "Metal")
     assert_same_crystal(crystal_in("a.struct", text), hexagonal)
+
+
+def test_onetep_is_not_taken_for_castep():
+    text = "%block lattice_cart\n8 0 0\n0 8 0\n0 0 8\n%endblock lattice_cart\n"
+    text += "%block species\nLi Li 3 1 8.0\n%endblock species\n"
+    text += "%block positions_abs\nLi 0 0 0\n%endblock positions_abs\n"
+    assert crystal_in("a.dat", text).cell[0, 0] == pytest.approx(8 * Bohr)
 
 
 def test_an_indented_xsf_animation():
