@@ -1,6 +1,6 @@
 """What many crystals are made of, as flat arrays."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -68,6 +68,9 @@ class Compositions:
         terms = slice(self.offsets[i], self.offsets[i + 1])
         return dict(zip(self.numbers[terms].tolist(), self.amounts[terms].tolist(), strict=True))
 
+    def __iter__(self) -> Iterator[dict[int, float]]:
+        return map(self.__getitem__, range(len(self)))
+
     @property
     def sizes(self) -> np.ndarray:
         """(C,) how many elements each crystal has."""
@@ -100,7 +103,7 @@ class Compositions:
 
     def formulas(self) -> list[str]:
         """As `write_formula` gives them."""
-        return [write_formula(self[i]) for i in range(len(self))]
+        return [write_formula(amounts) for amounts in self]
 
 
 def offsets_of(sizes: np.ndarray) -> np.ndarray:

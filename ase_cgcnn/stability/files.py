@@ -87,7 +87,7 @@ def _sample(compositions: Compositions) -> np.ndarray:
 
 
 def _read_table(path: Path) -> ReferenceFile:
-    table = read_table(path, unnamed=lambda _: None, id_names=_FORMULA_HEADERS)
+    table = read_table(path, id_names=_FORMULA_HEADERS)
     headers = {column_key(_UNIT.sub("", header)): header for header in table.columns}
     header = next((headers[name] for name in _ENERGY_HEADERS if name in headers), None)
     if header is None:
@@ -107,7 +107,7 @@ def _read_table(path: Path) -> ReferenceFile:
 
     everything = References(Compositions.of_dicts(compositions), np.array(energies))
     is_element = everything.compositions.sizes == 1
-    file = ReferenceFile(everything.take(np.flatnonzero(~is_element)))
+    file = ReferenceFile(everything.take(np.flatnonzero(~is_element)), notes=table.notes)
     if blank := len(table.ids) - len(energies):
         file.notes.append(f"{path}: rows with no {header} were left out ({blank:,})")
     if (everything.energies[is_element] < _LOWEST_ELEMENT).any():

@@ -10,9 +10,11 @@ from ase_cgcnn.stability.hull import Competition, Level
 # distribution allows. This is half the width of its 90% interval.
 _HALF_WIDTH = 2.132
 _LEAST_ERROR = 1e-3  # eV/atom; two DFT runs on one crystal differ by as much
-# Before its energy is seen, a crystal of a known composition is as likely to be the known phase as
-# another polymorph, and those are spread over about this range.
-_POLYMORPH_RANGE = 0.15  # eV/atom
+# Among crystals of a known composition, as many are the known phase as are other polymorphs within
+# this range of its energy, in eV/atom. It is about 0.025 for generated candidates, and far more for
+# the crystals that people have on file.
+_POLYMORPH_RANGE = 0.06
+_ALLOTROPE_RANGE = 0.2  # the same for elements, which are seldom generated
 # Two predictions of one model for one phase share their error. This part of it does not cancel.
 _UNSHARED_ERROR = 0.3
 
@@ -61,20 +63,21 @@ def stable_probability(
     rows = np.flatnonzero(np.isfinite(competition.polymorph.energy))
     if len(rows):
         known = competition.polymorph.take(rows)
-        is_known = _is_known_phase(formation.take(rows), known, calibration.shares_errors)
+        likelihood = _likelihood_of_same(formation.take(rows), known, calibration.shares_errors)
+        odds = likelihood * np.where(is_element[rows], _ALLOTROPE_RANGE, _POLYMORPH_RANGE)
+        is_known = odds / (1 + odds)  # Bayes' rule
         is_stable = _known_phase_is_stable(known, competition.mixture.take(rows))
         probability[rows] += is_known * (is_stable - probability[rows])
     return probability
 
 
-def _is_known_phase(formation: Level, known: Level, shares_errors: bool) -> np.ndarray:
-    """By Bayes' rule, from how near the prediction is to the known phase's energy."""
+def _likelihood_of_same(formation: Level, known: Level, shares_errors: bool) -> np.ndarray:
+    """The probability density of each prediction, if the crystal is the known phase."""
     error = np.hypot(formation.error, known.error)
     if shares_errors:
         error = np.where(known.error > 0, _UNSHARED_ERROR * formation.error, error)
     scale = np.maximum(error, _LEAST_ERROR) / _HALF_WIDTH
-    likelihood = _density((formation.energy - known.energy) / scale) / scale
-    return likelihood / (likelihood + 1 / _POLYMORPH_RANGE)
+    return _density((formation.energy - known.energy) / scale) / scale
 
 
 def _known_phase_is_stable(known: Level, mixture: Level) -> np.ndarray:

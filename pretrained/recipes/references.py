@@ -28,15 +28,23 @@ from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.registry import resolve
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.parallel import mapped
+from ase_cgcnn.searching.systems import likely_structures
 from ase_cgcnn.stability.builtin import Builtin, builtin_path
 from ase_cgcnn.stability.corrections import Correction
-from ase_cgcnn.stability.hull import Competition, Hull, Level
+from ase_cgcnn.stability.hull import Hull, Level
 from ase_cgcnn.stability.probability import Calibration, Curve, stable_probability
 from ase_cgcnn.stability.references import References
 
 MODEL = "formation"
 CHUNK = 500  # crystals for one task
 SCALE_NOISE = 0.02  # eV/atom, between an old label and today's once the corrections are undone
+GUESSES = 6  # structures tried for a compound that has none
+# In eV/atom, for a compound that no guess fits. The DFT hull's compounds are within 0.1 of it.
+TYPICAL_HEIGHT = 0.02
+UNKNOWN_ERROR = 0.1
+# In eV/atom, added to every reference. The hull of noisy energies lies too low, and a known ground
+# state should come out just under its own entry in any cell that a user has for it.
+MARGINS = (0.001, 0.002, 0.004, 0.006, 0.008, 0.012)
 
 
 @dataclass
@@ -45,6 +53,19 @@ class Known:
 
     ids: list[str]
     references: References
+
+
+@dataclass
+class Candidates:
+    """The C unrelaxed candidates of the validation split."""
+
+    compositions: Compositions
+    formation: Level  # as predicted
+    stable: np.ndarray  # (C,) by DFT
+
+    def f1(self, hull: Hull) -> float:
+        called = self.formation.energy <= hull.energies(self.compositions)
+        return 2 * (called & self.stable).sum() / (called.sum() + self.stable.sum())
 
 
 def log(line: str) -> None:
@@ -77,10 +98,13 @@ def compositions_of(crystals: Crystals) -> Compositions:
     return Compositions.of_sites(crystals.numbers, crystals.site_count)
 
 
+def in_parts(count: int) -> list[np.ndarray]:
+    return np.array_split(np.arange(count), 1 + count // CHUNK)
+
+
 def predicted(crystals: Crystals) -> Level:
     """Formation energies, with NaN where the model gives none."""
-    parts = np.array_split(np.arange(len(crystals)), 1 + len(crystals) // CHUNK)
-    with mapped(predicted_part, map(crystals.take, parts)) as results:
+    with mapped(predicted_part, map(crystals.take, in_parts(len(crystals)))) as results:
         energy, high = np.concatenate(list(results), axis=1)
     return Level(energy, high - energy)
 
@@ -90,19 +114,51 @@ def predicted_part(crystals: Crystals) -> np.ndarray:
     return np.array([columns[FORMATION], columns[f"{FORMATION}_high"]])
 
 
+def predicted_references(crystals: Crystals) -> References:
+    level = predicted(crystals)
+    references = References(compositions_of(crystals), level.energy, level.error)
+    return references.take(np.flatnonzero(np.isfinite(level.energy)))
+
+
 def predict_known(known: Known, structures: Crystals) -> References:
-    """One prediction for each composition, of its lowest polymorph that has a structure.
+    """One prediction for each composition, of the polymorph that DFT puts lowest.
 
     The lowest of the predictions for all its polymorphs would be too low, as the least of several
     noisy numbers is.
     """
+    lowest = known.references.ground_states()
+    lowest = lowest[known.references.compositions.sizes[lowest] > 1]
     row_of = {id: row for row, id in enumerate(structures.ids)}
-    rows = np.array([row_of.get(id, -1) for id in known.ids])
-    usable = np.flatnonzero((rows >= 0) & (known.references.compositions.sizes > 1))
-    chosen = structures.take(rows[usable[known.references.take(usable).ground_states()]])
-    level = predicted(chosen)
-    references = References(compositions_of(chosen), level.energy, level.error)
-    return references.take(np.flatnonzero(np.isfinite(level.energy)))
+    rows = np.array([row_of.get(known.ids[i], -1) for i in lowest])
+    references = predicted_references(structures.take(rows[rows >= 0]))
+
+    compositions = known.references.compositions.take(lowest)
+    is_missing = ~np.isin(compositions.keys(), references.compositions.keys())
+    missing = compositions.take(np.flatnonzero(is_missing))
+    return References.join([references, estimate(missing, structures, Hull(references))])
+
+
+def estimate(missing: Compositions, structures: Crystals, others: Hull) -> References:
+    """For known compounds whose ground state we lack, the best of the structures they may have."""
+    keys = missing.keys()
+    polymorphs = structures.take(np.flatnonzero(np.isin(compositions_of(structures).keys(), keys)))
+    with mapped(guessed_structures, map(missing.take, in_parts(len(missing)))) as likely:
+        guessed = Crystals.join([polymorphs, *likely])
+    guesses = predicted_references(guessed)
+    # Each is known to lie near the hull, so a guess that is far above it was the wrong structure.
+    near_hull = References(
+        missing, others.energies(missing) + TYPICAL_HEIGHT, np.full(len(missing), UNKNOWN_ERROR)
+    )
+    either = References.join([guesses, near_hull])
+    lowest = either.ground_states()
+    log(f"{len(missing):,} compounds lack a structure; {(lowest < len(guesses)).sum():,} guessed")
+    return either.take(lowest)
+
+
+def guessed_structures(compositions: Compositions) -> Crystals:
+    return Crystals.of(
+        [crystal for amounts in compositions for crystal in likely_structures(amounts, GUESSES)]
+    )
 
 
 def fit_old_to_today(data: Path, structures: Crystals) -> Correction:
@@ -125,37 +181,40 @@ def fit_old_to_today(data: Path, structures: Crystals) -> Correction:
     return correction
 
 
-def fit_curve(formation: Level, competition: Competition, stable: np.ndarray, name: str) -> Curve:
-    """The curve under which the candidates' true stability is likeliest."""
+def predict_candidates(crystals: Crystals) -> Candidates:
+    level = predicted(crystals)
+    rows = np.flatnonzero(np.isfinite(level.energy))
+    heights = np.array([crystals.labels[row]["energy_above_hull"] for row in rows])
+    return Candidates(compositions_of(crystals).take(rows), level.take(rows), heights <= 0)
 
-    def probabilities(parameters: np.ndarray) -> np.ndarray:
-        curve = Curve(*parameters)
-        return stable_probability(formation, competition, Calibration(curve, curve, True))
+
+def raised(references: References, candidates: Candidates) -> References:
+    """By the margin that gives the best F1."""
+
+    def with_margin(margin: float) -> References:
+        return References(references.compositions, references.energies + margin, references.errors)
+
+    scores = {margin: candidates.f1(Hull(with_margin(margin))) for margin in MARGINS}
+    log("F1 by margin: " + ", ".join(f"{margin}: {f1:.3f}" for margin, f1 in scores.items()))
+    return with_margin(max(scores, key=scores.__getitem__))
+
+
+def fit_curve(candidates: Candidates, references: References, name: str) -> Curve:
+    """The curve under which the candidates' true stability is likeliest."""
+    hull = Hull(references)
+    competition = hull.compete(candidates.compositions)
 
     def loss(parameters: np.ndarray) -> float:
-        probability = probabilities(parameters)
-        return -np.log(np.where(stable, probability, 1 - probability) + 1e-9).mean()
+        curve = Curve(*parameters)
+        calibration = Calibration(curve, curve, shares_errors=True)
+        probability = stable_probability(candidates.formation, competition, calibration)
+        return -np.log(np.where(candidates.stable, probability, 1 - probability)).mean()
 
-    bounds = [(0.05, 5.0), (0.002, 0.2), (-2.0, 2.0)]
-    best = minimize(loss, [1.0, 0.01, 0.0], bounds=bounds, method="Nelder-Mead").x
-    called = formation.energy <= competition.hull.energy
-    f1 = 2 * (called & stable).sum() / (called.sum() + stable.sum())
+    bounds = [(0.05, 5.0), (0.002, 0.2), (-2.0, 2.0)]  # of the scale, the floor and the bias
+    best = minimize(loss, [1.0, 0.01, 0.1], bounds=bounds, method="Nelder-Mead").x
     curve = Curve(*best.round(4).tolist())
-    log(f"{name} references: F1 {f1:.3f}, log loss {loss(best):.4f}, {curve}")
+    log(f"{name} references: F1 {candidates.f1(hull):.3f}, log loss {loss(best):.4f}, {curve}")
     return curve
-
-
-def calibrate(candidates: Crystals, exact: References, references: References) -> Calibration:
-    level = predicted(candidates)
-    rows = np.flatnonzero(np.isfinite(level.energy))
-    formation = level.take(rows)
-    compositions = compositions_of(candidates).take(rows)
-    stable = np.array([float(candidates.labels[row]["energy_above_hull"]) <= 0 for row in rows])
-    return Calibration(
-        fit_curve(formation, Hull(exact).compete(compositions), stable, "exact"),
-        fit_curve(formation, Hull(references).compete(compositions), stable, "predicted"),
-        shares_errors=True,
-    )
 
 
 def main() -> None:
@@ -165,9 +224,14 @@ def main() -> None:
 
     known = read_known(data)
     structures = read_crystals([data / "mp", data / "mp-more.extxyz.gz"])
-    candidates = read_crystals([data / "wbm"], lambda labels: labels["split"] == "val")
-    references = predict_known(known, structures)
-    calibration = calibrate(candidates, known.references, references)
+    validation = read_crystals([data / "wbm"], lambda labels: labels["split"] == "val")
+    candidates = predict_candidates(validation)
+    references = raised(predict_known(known, structures), candidates)
+    calibration = Calibration(
+        exact=fit_curve(candidates, known.references, "exact"),
+        predicted=fit_curve(candidates, references, "predicted"),
+        shares_errors=True,
+    )
     checkpoint = hashlib.sha256(resolve(MODEL).homes[FORMATION].read_bytes()).hexdigest()
     old_to_today = fit_old_to_today(data, structures)
     Builtin(references, calibration, old_to_today, checkpoint).save(builtin_path())

@@ -154,3 +154,20 @@ def test_an_unknown_format_and_a_run_with_nothing_to_show_keep_old_files(tmp_pat
     with pytest.raises(CGCNNError, match="no such file"):
         screen(tmp_path / "typo", tmp_path / "a.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_structures_are_scaled_to_their_predicted_volume(tmp_path):
+    squeezed = salt().repeat((1, 1, 2))
+    squeezed.set_cell(squeezed.cell * -0.94, scale_atoms=True)  # and left-handed
+    inputs = [tmp_path / "missing.cif", squeezed]
+    screen(inputs, tmp_path / "a.extxyz", model="volume", scale_volume=True)
+    written = ase.io.read(tmp_path / "a.extxyz")
+    assert written.get_volume() == pytest.approx(4 * written.info["volume_per_atom"])
+    assert written.get_volume() == pytest.approx(2 * salt().get_volume(), rel=0.1)
+    np.testing.assert_allclose(
+        written.get_scaled_positions(wrap=False), squeezed.get_scaled_positions(False), atol=1e-7
+    )
+    with pytest.raises(CGCNNError, match="needs volume_per_atom"):
+        screen(inputs, tmp_path / "a.extxyz", model="legacy", scale_volume=True)
+    with pytest.raises(CGCNNError, match="needs an output with structures"):
+        screen(inputs, tmp_path / "a.csv", scale_volume=True)

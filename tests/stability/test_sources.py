@@ -10,6 +10,8 @@ from ase.build import bulk
 from crystals import EXAMPLES, FORMATION, labelled
 
 from ase_cgcnn import CGCNNError, build, predict, screen
+from ase_cgcnn.crystal.elements import NUMBERS
+from ase_cgcnn.io.reading import read_all
 from ase_cgcnn.models.registry import resolve
 from ase_cgcnn.stability.builtin import builtin
 
@@ -136,3 +138,53 @@ def test_a_store_on_any_scale_gives_the_same_hull(shifted, tmp_path):
     else:
         assert errors.max() < 1e-4
         assert not summary.notes
+
+
+@pytest.mark.parametrize("kind", ["store", "table"])
+def test_a_few_references_on_the_old_scale(kind, tmp_path):
+    """`legacy` is on the old scale, so its predictions stand for old labels."""
+    old = column(predict(salts(), "legacy"), FORMATION)
+    if kind == "store":
+        path = store(tmp_path / "a.h5", salts(), old)
+    else:
+        path = table(tmp_path / "a.csv", dict(zip(SALTS, old, strict=True)))
+
+    today = screen(salts(), hull=path)
+    assert np.abs(column(today.rows, ABOVE_HULL)).mean() < 0.05
+    assert "2018-2020 to today's" in today.notes[0]
+    assert "Br -0.3" in today.notes[0]
+
+    legacy = screen(salts(), hull=path, model="legacy")
+    assert column(legacy.rows, ABOVE_HULL) == pytest.approx(0, abs=1e-5)
+    assert not legacy.notes
+
+
+def test_the_builtin_references_move_to_the_scale_of_another_model():
+    summary = screen(salts(), hull="builtin", model="legacy")
+    assert np.abs(column(summary.rows, ABOVE_HULL)).mean() < 0.05
+    assert "to that of 2018-2020" in summary.notes[0]
+
+
+def test_a_users_model_keeps_its_own_references_and_doubts_others(toy_model, toy_store):
+    frames = labelled()
+    summary = screen(frames, model=toy_model, hull=toy_store)
+    formulas = column(summary.rows, "formula")
+    labels = column(summary.rows, f"input_{FORMATION}")
+    lowest = [labels[formulas == formula].min() for formula in formulas]
+    assert [hull_energy(row) for row in summary.rows] == pytest.approx(lowest)
+    assert not summary.notes
+    for row in summary.rows:
+        assert row["stable_probability"] < 0.15 or row[f"{ABOVE_HULL}_low"] < 0
+    assert "energy scale" in screen(frames[0], model=toy_model, hull="builtin").notes[0]
+
+
+def test_the_old_store_gives_what_it_gave_before(mp_store, shared):
+    """For candidates among its own crystals, which `legacy` predicts well."""
+    crystals = list(read_all([str(shared / "data" / "mp" / "part-00.extxyz.gz")]))
+    for anion in ("O", "Br", "Te"):
+        some = [c for c in crystals if NUMBERS[anion] in c.numbers and len(c.numbers) < 30][:80]
+        before = screen(some, hull=mp_store, model="legacy")
+        now = screen(some, hull=mp_store, model="formation")
+        changes = column(now.rows, ABOVE_HULL) - column(before.rows, ABOVE_HULL)
+        assert np.median(np.abs(changes)) < 0.02, anion
+        assert not before.notes
