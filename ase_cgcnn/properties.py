@@ -12,14 +12,15 @@ class Property:
     low: float = -math.inf
     high: float = math.inf
     additive: bool = True  # sensibly a mean over sites
+    akin_to: str = ""  # fine-tuning a model that lacks this property starts from that one
 
 
 _KNOWN = (
     Property("formation_energy_per_atom", "eV/atom"),
     Property("energy_per_atom", "eV/atom"),
     Property("band_gap", "eV", low=0.0, additive=False),
-    Property("band_gap_hse", "eV", low=0.0, additive=False),
-    Property("band_gap_experiment", "eV", low=0.0, additive=False),
+    Property("band_gap_hse", "eV", low=0.0, additive=False, akin_to="band_gap"),
+    Property("band_gap_experiment", "eV", low=0.0, additive=False, akin_to="band_gap"),
     Property("volume_per_atom", "Å³", log10=True),
     Property("efermi", "eV", additive=False),
     Property("bulk_modulus", "GPa", log10=True, additive=False),

@@ -77,10 +77,11 @@ def _carry_over(base: Checkpoint, spec: Spec, network: Network) -> None:
             new[name].copy_(old[name])
 
     for target in spec.targets:
-        earlier = base.spec.target(target.name)
+        earlier = base.spec.target(target.name) or base.spec.target(target.physics.akin_to)
         if earlier is None or _form(earlier) != _form(target):
             continue
-        target.elements = _larger_counts(target.elements, earlier.elements)
+        if earlier.name == target.name:
+            target.elements = _larger_counts(target.elements, earlier.elements)
         head = "site_head" if target.by_site else "crystal_head"
         source = rows_in_head(base.spec, earlier)
         first = rows_in_head(spec, target).start
