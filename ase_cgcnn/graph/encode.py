@@ -1,6 +1,6 @@
 """Any crystals, ordered or not, made ready for a network."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +14,6 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.construct import ORIGINAL_PADDING, ORIGINAL_RADIUS, build_graphs
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.io.reading import Chunk, read_chunk
 
 
 class OrderedAtoms(NamedTuple):
@@ -165,35 +164,3 @@ def _with_errors(crystals: Crystals, causes: Mapping[int, str]) -> Crystals:
 def _with_warnings(crystals: Crystals, texts: Mapping[int, str]) -> Crystals:
     warnings = {row: [*crystals.warnings.get(row, ()), text] for row, text in texts.items()}
     return replace(crystals, warnings=crystals.warnings | warnings)
-
-
-# One crystal at a time, for the callers that have not yet moved to chunks.
-@dataclass(slots=True)
-class Encoded:
-    crystal: Crystal
-    graphs: Graphs
-    warnings: list[str]
-
-
-def try_encode(item: Crystal | Failure, settings: GraphSettings) -> Encoded | Failure:
-    return encode_all([item], settings)[0]
-
-
-def encode_all(
-    items: Sequence[Crystal | Failure], settings: GraphSettings
-) -> list[Encoded | Failure]:
-    encoded = encode_crystals(Crystals.of(items), settings)
-    first = starts(encoded.graph_count)
-    results: list[Encoded | Failure] = []
-    for row, (item, checked) in enumerate(zip(items, encoded.crystals, strict=True)):
-        if isinstance(item, Crystal) and isinstance(checked, Crystal):
-            graphs = encoded.graphs.take(first[row] + np.arange(encoded.graph_count[row]))
-            results.append(Encoded(item, graphs, checked.warnings))
-        elif isinstance(checked, Failure):
-            results.append(checked)
-    return results
-
-
-def encode_chunk(chunk: Chunk, settings: GraphSettings) -> tuple[list[Encoded | Failure], int]:
-    read = read_chunk(chunk)
-    return encode_all(read.results, settings), read.skipped

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ase_cgcnn.crystal.crystals import members
-from ase_cgcnn.crystal.crystals import starts as starts
+from ase_cgcnn.crystal.crystals import members, starts
 from ase_cgcnn.graph.angular import ANGULAR_SIZE
 
 CRYSTAL_FIELDS = ("atom_count", "edge_count", "volume", "vacuum")
@@ -93,9 +92,6 @@ class Graphs:
             neighbour=self.neighbour + atoms_before.repeat(self.edge_count),
         )
 
-    def as_one_graph(self) -> "Graphs":
-        return self.grouped(np.array([len(self)]))
-
 
 _NO_GRAPHS = Graphs(
     atom_count=np.empty(0, dtype=np.int64),
@@ -112,7 +108,7 @@ _NO_GRAPHS = Graphs(
 )
 
 
-def cut_by_edges(sizes: np.ndarray, most: int) -> Iterator[slice]:
+def cut_into_runs(sizes: np.ndarray, most: int) -> Iterator[slice]:
     """Consecutive runs whose `sizes` add up to at most `most`; a larger item goes alone."""
     ends = np.maximum(sizes, 1).cumsum()
     first = 0
@@ -121,6 +117,3 @@ def cut_by_edges(sizes: np.ndarray, most: int) -> Iterator[slice]:
         end = max(first + 1, int(ends.searchsorted(used + most, side="right")))
         yield slice(first, end)
         first = end
-
-
-cut_into_runs = cut_by_edges

@@ -102,11 +102,11 @@ def _with_kernels(checkpoint: Checkpoint, device: str) -> ForwardPass:
 
 
 def _in_torch(checkpoint: Checkpoint, device: str, use_kernel: bool) -> ForwardPass:
-    from ase_cgcnn.models.networks import forward_pass, network_of
+    from ase_cgcnn.models.networks import TorchForwardPass, network_of
 
     network = network_of(checkpoint)
     network.use_kernel = use_kernel
-    return forward_pass(network, device)
+    return TorchForwardPass(network, device)
 
 
 @cache

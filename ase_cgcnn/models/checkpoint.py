@@ -13,9 +13,10 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
+from ase_cgcnn.crystal.crystals import starts
 from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.graph.graphs import Graphs, starts
+from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.runtime.outputs import replacing
 from ase_cgcnn.runtime.schema import parse

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ase_cgcnn.crystal.crystals import starts
 from ase_cgcnn.crystal.elements import ELEMENTS, NUMBERS, RADII
-from ase_cgcnn.graph.graphs import Graphs, starts
+from ase_cgcnn.graph.graphs import Graphs
 
 SLAB_GAP = 6.0  # Å between atoms; layered crystals stay well under this
 # From here on a gap always warns. Below it, the Materials Project has many cells of thin wires.

@@ -59,7 +59,3 @@ class TorchForwardPass:
         with last.register_forward_hook(lambda _, __, atoms: features.append(atoms)):
             self(graphs)
         return features[0].numpy(force=True)
-
-
-def forward_pass(network: Network, device: torch.device | str) -> TorchForwardPass:
-    return TorchForwardPass(network, device)

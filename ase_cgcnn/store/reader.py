@@ -22,7 +22,7 @@ from ase_cgcnn.graph.graphs import (
     DATASET_NAMES,
     EDGE_FIELDS,
     Graphs,
-    cut_by_edges,
+    cut_into_runs,
 )
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.runtime.schema import parse
@@ -90,7 +90,7 @@ class Store:
 
     def runs(self, indices: np.ndarray) -> Iterator[np.ndarray]:
         """Sorted `indices`, cut into groups that lie close enough together to be read at once."""
-        for span in cut_by_edges(self.edge_count + _EDGES_PER_CRYSTAL, _EDGES_PER_RUN):
+        for span in cut_into_runs(self.edge_count + _EDGES_PER_CRYSTAL, _EDGES_PER_RUN):
             start, stop = np.searchsorted(indices, [span.start, span.stop])
             if stop > start:
                 yield indices[start:stop]

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_cgcnn.crystal.crystals import Crystals
-from ase_cgcnn.graph.graphs import Graphs, starts
+from ase_cgcnn.crystal.crystals import Crystals, starts
+from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training.augment import Augmentation, augmented
 

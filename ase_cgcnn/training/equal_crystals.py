@@ -14,8 +14,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from ase_cgcnn.crystal.crystals import starts
 from ase_cgcnn.crystal.elements import ELEMENTS
-from ase_cgcnn.graph.graphs import Graphs, starts
+from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.checkpoint import fingerprints
 from ase_cgcnn.store.reader import Store
 

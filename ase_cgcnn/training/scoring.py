@@ -6,7 +6,7 @@ import numpy as np
 
 from ase_cgcnn.models.backend import Runner
 from ase_cgcnn.models.metrics import score
-from ase_cgcnn.models.networks import forward_pass
+from ase_cgcnn.models.networks import TorchForwardPass
 from ase_cgcnn.models.postprocess import Estimate, Estimator
 from ase_cgcnn.models.spec import Spec, Target
 from ase_cgcnn.nn.network import Network
@@ -19,7 +19,7 @@ Scores = dict[str, dict[str, Any]]  # by target, as `models.metrics.score` gives
 
 def runner_of(network: Network) -> Runner:
     device = network.offsets.device
-    return Runner(forward_pass(network, device), on_cpu=device.type == "cpu")
+    return Runner(TorchForwardPass(network, device), on_cpu=device.type == "cpu")
 
 
 def outputs_of(network: Network, data: Dataset) -> Outputs:
