@@ -1,5 +1,6 @@
 """The crystal that every reader gives and every later step takes."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -84,13 +85,18 @@ class Failure:
 
     @classmethod
     def of(cls, id: str, source: str, cause: object) -> "Failure":
-        if id in source:
+        if _is_named_in(id, source):
             where = source
         elif source:
             where = f"{source} ({id})"
         else:
             where = id
         return cls(id, source, f"{where}: {cause}")
+
+
+def _is_named_in(id: str, source: str) -> bool:
+    """Whether the id is whole folders or names of the path, which then says it already."""
+    return not id or re.search(rf"(?<![^/\\:]){re.escape(id)}(?![^/\\.])", source) is not None
 
 
 def site_name(site: Mapping[int, float]) -> str:

@@ -23,8 +23,8 @@ def parse(text: str) -> Crystal:
     """The crystal in the first data block of the text."""
     block = read_block(text)
     warnings: list[str] = []
-    cell = _cell(block, warnings)
-    formula = _formula(block)
+    cell = read_cell(block, warnings)
+    formula = read_formula(block)
     sites = read_sites(block, cell, formula)
     if sites.unplaced and not sites.unit.numbers:
         raise _lost(sites.unplaced)
@@ -42,7 +42,7 @@ def parse(text: str) -> Crystal:
     return crystal
 
 
-def _cell(block: Block, warnings: list[str]) -> np.ndarray:
+def read_cell(block: Block, warnings: list[str]) -> np.ndarray:
     lengths = [item(block, tag) for tag in _LENGTHS]
     if not any(lengths):
         raise CGCNNError("has no cell. Check that it is a whole CIF of a crystal.")
@@ -53,7 +53,7 @@ def _cell(block: Block, warnings: list[str]) -> np.ndarray:
     return cell_from_parameters(numbers_in(lengths), numbers_in(angles))
 
 
-def _formula(block: Block) -> DeclaredFormula | None:
+def read_formula(block: Block) -> DeclaredFormula | None:
     (units,) = numbers_in([item(block, "_cell_formula_units_Z") or "0"])
     return DeclaredFormula.parse(item(block, "_chemical_formula_sum"), units if units > 0 else None)
 

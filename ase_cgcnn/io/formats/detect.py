@@ -31,10 +31,12 @@ SUFFIXES = {
 }
 # These may quote a structure, but are none.
 _DOCUMENTS = (".md", ".rst", ".py", ".sh", ".ipynb", ".html", ".h5", ".safetensors")
+# Unless one of our own signatures matches, these are no structures.
+_NOT_FOR_ASE = re.compile(r"\.(csv|tsv|xlsx?|png|jpe?g|svg|gif|pdf|ya?ml|toml|np[yz]|docx?|html?)")
 # Files with these suffixes are structures only if their content or their whole name shows it.
 _COMMON = re.compile(
-    r"\.(txt|log|out|err|in|dat|data|csv|tsv|xlsx?|json|jsonl|ya?ml|toml|ini|cfg|xsd|restart|xml"
-    r"|html?|pdf|png|jpe?g|svg|gif|zip|tar|hdf5|pth?|pkl|npy|npz|db|docx?|com|nc|arc|car)"
+    r"\.(txt|log|out|err|in|dat|data|json|jsonl|ini|cfg|xsd|restart|xml|zip|tar|hdf5|pth?|pkl|db"
+    r"|com|nc|arc|car)"
 )
 _NUMBER = r"[-+]?[\d.][\d.eEdD+-]*+"
 _POSITION = rf"(?:[ \t]+{_NUMBER}){{3}}"
@@ -126,6 +128,8 @@ def detect(file: InputFile, head: bytes, named: bool = False) -> str | None:
         return kind if named else None
     if suffix in SUFFIXES:
         return SUFFIXES[suffix]
+    if _NOT_FOR_ASE.fullmatch(suffix) or name.upper().startswith(("README", "LICENSE")):
+        return None  # without the half second that importing ASE's readers takes
     if name == "geometry.in":
         return "aims"
     if re.search("POSCAR|CONTCAR", name.upper()) and not _COMMON.fullmatch(suffix):

@@ -20,6 +20,7 @@ from ase_cgcnn.io.formats import (
     abinit,
     castep,
     cif,
+    cif_plain,
     cif_syntax,
     cp2k,
     espresso,
@@ -37,6 +38,8 @@ from ase_cgcnn.io.formats import (
 from ase_cgcnn.io.text import HEAD, InputFile, decode, open_lines, plain, read_bytes
 
 Parser = Callable[[Any], Crystal]
+# Takes many records, and gives the indices of those that it could parse, with their crystals.
+QuickParser = Callable[[Sequence[str]], tuple[np.ndarray, Crystals]]
 
 OUR_FAULT = "could not be read because of a fault in ase-cgcnn"
 
@@ -83,6 +86,10 @@ _RUN_FORMATS: dict[str, Callable[[Iterator[str]], Iterator[Crystal]]] = {
     "vasp-xml": vasp_outputs.read_vasprun,
     "espresso-out": espresso_output.read,
 }
+_QUICK_PARSERS: dict[Parser, QuickParser] = {
+    extxyz.parse: extxyz_plain.parse,
+    cif.parse: cif_plain.parse,
+}
 # Formats whose many crystals are separate candidates, never the steps of one run.
 _COLLECTIONS = ("cif", "shelx", "db", "json", "aselmdb")
 
@@ -118,23 +125,38 @@ def _already_parsed(crystal: Crystal) -> Crystal:
 
 def parse_records(items: Sequence[Record | Crystal | Failure]) -> Crystals:
     """A row for each item, in order. A record that cannot be read gives its error in that row."""
-    frames = {
-        row: item
-        for row, item in enumerate(items)
-        if isinstance(item, Record) and item.parse is extxyz.parse
-    }
-    if not frames:
-        return Crystals.of(list(map(_parsed, items)))
-    parsed, crystals = extxyz_plain.parse([frame.content for frame in frames.values()])
-    rows = np.fromiter(frames, np.int64)[parsed]
-    records = [frames[row] for row in rows.tolist()]
-    crystals.ids = [id or record.id for id, record in zip(crystals.ids, records, strict=True)]
-    crystals.sources = [record.source for record in records]
-    if len(rows) == len(items):
-        return crystals
-    other_rows = np.delete(np.arange(len(items)), rows)
-    others = Crystals.of([_parsed(items[row]) for row in other_rows.tolist()])
-    return Crystals.join([crystals, others]).take(np.argsort(np.concatenate([rows, other_rows])))
+    parts = []
+    rows: list[int] = []  # of the crystals in those parts
+    for parser, parse_many in _QUICK_PARSERS.items():
+        records = {
+            row: item
+            for row, item in enumerate(items)
+            if isinstance(item, Record) and item.parse is parser
+        }
+        if records:
+            parsed_rows, crystals = _parse_quickly(records, parse_many)
+            rows += parsed_rows
+            parts.append(crystals)
+    other_rows = sorted(set(range(len(items))).difference(rows))
+    if other_rows:
+        rows += other_rows
+        parts.append(Crystals.of([_parsed(items[row]) for row in other_rows]))
+    joined = Crystals.join(parts)
+    return joined if rows == sorted(rows) else joined.take(np.argsort(rows))
+
+
+def _parse_quickly(
+    records: dict[int, Record], parse_many: QuickParser
+) -> tuple[list[int], Crystals]:
+    """The rows of those records that are plain, and their crystals."""
+    try:
+        indices, crystals = parse_many([record.content for record in records.values()])
+    except Exception:  # one by one, the error is given to the record that causes it
+        return [], Crystals.of([])
+    rows = np.fromiter(records, np.int64)[indices].tolist()
+    crystals.ids = [id or records[row].id for id, row in zip(crystals.ids, rows, strict=True)]
+    crystals.sources = [records[row].source for row in rows]
+    return rows, crystals
 
 
 def _parsed(record: Record | Crystal | Failure) -> Crystal | Failure:

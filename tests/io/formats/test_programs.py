@@ -49,7 +49,7 @@ def edited(name, old, new):
         ("REM ends with =\n" + OXYGEN, None),
         (f"O1 2 {X} = ! the rest follows\n {X} 10.0 10.25\n", None),
         ("FRAG 17 1 1 1 90 90 90\nO9 2 0.1 0.2 0.3\nFEND\n" + OXYGEN, None),
-        (f"MOVE 1 1 0 -1\nO1 2 {1 - X} {1 - X} 10.0 10.25\n", None),
+        (f"MOVE 0.4 0.4 0 -1\nO1 2 {0.4 - X} {0.4 - X} 10.0 10.25\n", None),
         (f"MOVE 0.1\nO1 2 {X - 0.1} {X} 10.0 10.25\n", None),
         (f"PART 1 10.25\nO1 2 {X} {X} 10.0 10.1\n", None),
         ("".join(f"RESI {n}\nO1 2 {X} {X} 10.0 10.125\n" for n in (1, 2)), None),
@@ -83,6 +83,19 @@ def test_espresso_cards(cell_option, system):
     assert content(crystal) == "CsO"
     np.testing.assert_allclose(crystal.positions[1], [2, 2, 2], atol=1e-5)
     assert crystal.constraints.fixed.tolist() == [[True, True, False], [False] * 3]
+
+
+@pytest.mark.parametrize(
+    ("system", "cell"),
+    [  # as the description of the input of pw.x gives them
+        ("ibrav=-5, a=3, cosAB=0", [[-1, 2, 2], [2, -1, 2], [2, 2, -1]]),
+        ("ibrav=-13, a=4, b=6, c=5, cosAC=0.6", [[2, 3, 0], [-2, 3, 0], [3, 0, 4]]),
+        ("ibrav=13, a=4, b=5, c=6, cosAB=0.6", [[2, 0, -3], [3, 4, 0], [2, 0, 3]]),
+    ],
+)
+def test_espresso_axes(system, cell):
+    crystal = crystal_in("a.in", f"&system {system}, nat=1 /\nATOMIC_POSITIONS alat\nLi 0 0 0\n")
+    np.testing.assert_allclose(crystal.cell, cell, atol=1e-9)
 
 
 @pytest.mark.parametrize("unit", ["alat", "a_0"])
