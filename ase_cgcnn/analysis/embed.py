@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from ase_cgcnn.crystal.compositions import write_formulas
 from ase_cgcnn.crystal.crystals import starts
 from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.graph.encode import EncodedCrystals, encode_crystals
@@ -16,7 +17,6 @@ from ase_cgcnn.io.ids import UniqueIds
 from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.reading import read_chunk
 from ase_cgcnn.models.predict import Predictor, raise_first
-from ase_cgcnn.models.predictions import write_formulas
 from ase_cgcnn.models.registry import ModelName, resolve
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.outputs import check_output, csv_cell, open_text, replacing

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ase_cgcnn.crystal.elements import ELEMENTS
+from ase_cgcnn.crystal.elements import ELEMENTS, FORMULA_RANK, SYMBOLS
 from ase_cgcnn.crystal.formula import write_formula
 
 # Fractions that agree to one part in this many are the same composition.
 _FRACTION_STEPS = 2**20
+_FORMULA_ORDER = np.array(sorted(FORMULA_RANK, key=FORMULA_RANK.__getitem__))
 
 
 @dataclass
@@ -91,7 +92,7 @@ class Compositions:
         return np.add.reduceat(terms, self.offsets[:-1])
 
     def take(self, indices: np.ndarray) -> "Compositions":
-        sizes = self.sizes[indices]
+        sizes = self.offsets[indices + 1] - self.offsets[indices]
         offsets = offsets_of(sizes)
         terms = np.repeat(self.offsets[indices] - offsets[:-1], sizes) + np.arange(offsets[-1])
         return Compositions(offsets, self.numbers[terms], self.amounts[terms])
@@ -103,7 +104,29 @@ class Compositions:
 
     def formulas(self) -> list[str]:
         """As `write_formula` gives them."""
-        return [write_formula(amounts) for amounts in self]
+        table = np.zeros((len(self), ELEMENTS))
+        table[self.owners, self.numbers] = self.amounts
+        return write_formulas(table)
+
+
+def write_formulas(compositions: np.ndarray) -> list[str]:
+    """`write_formula` for each row of (C, ELEMENTS) atoms by atomic number, many times quicker."""
+    in_order = compositions.take(_FORMULA_ORDER, axis=1)
+    rows, places = in_order.nonzero()
+    amounts = in_order[rows, places]
+    counts = amounts.astype(np.int64)
+    divisors = np.zeros(len(compositions), dtype=np.int64)
+    np.gcd.at(divisors, rows, counts)
+    reduced = counts // np.maximum(divisors, 1)[rows]
+
+    formulas = [""] * len(compositions)
+    terms = zip(rows.tolist(), _FORMULA_ORDER[places].tolist(), reduced.tolist(), strict=True)
+    for row, number, count in terms:
+        formulas[row] += SYMBOLS[number] if count == 1 else f"{SYMBOLS[number]}{count}"
+    for row in set(rows[counts != amounts].tolist()):
+        own = compositions[row].tolist()
+        formulas[row] = write_formula({n: amount for n, amount in enumerate(own) if amount})
+    return formulas
 
 
 def offsets_of(sizes: np.ndarray) -> np.ndarray:

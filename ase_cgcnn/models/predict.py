@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ase_cgcnn.crystal.compositions import Compositions
+from ase_cgcnn.crystal.compositions import Compositions, write_formulas
 from ase_cgcnn.crystal.crystals import Crystals, starts
 from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.errors import CGCNNError, CGCNNWarning
@@ -22,7 +22,7 @@ from ase_cgcnn.models.backend import Runner, file_version, load_runner
 from ase_cgcnn.models.domain import measure
 from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements
 from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
-from ase_cgcnn.models.predictions import SITE_ENERGIES, Predictions, write_formulas
+from ase_cgcnn.models.predictions import SITE_ENERGIES, Predictions
 from ase_cgcnn.models.registry import Model, ModelName, resolve, shipped
 from ase_cgcnn.models.seen_elements import SeenElements
 from ase_cgcnn.properties import FORMATION

@@ -8,8 +8,6 @@ import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal, Failure, Label
 from ase_cgcnn.crystal.crystals import Crystals, members, taken
-from ase_cgcnn.crystal.elements import FORMULA_RANK, SYMBOLS
-from ase_cgcnn.crystal.formula import write_formula
 
 Row = dict[str, Any]
 SITE_ENERGIES = "site_energies"
@@ -117,26 +115,3 @@ def ase_results(prediction: Prediction, energy: str | None) -> dict[str, Any]:
     total = float(prediction.values[energy]) * float(prediction.crystal.total_occupancy().sum())
     parts = {"energies": prediction.sites[energy]} if energy in prediction.sites else {}
     return {"energy": total, "free_energy": total, **parts}
-
-
-_FORMULA_ORDER = np.array(sorted(FORMULA_RANK, key=FORMULA_RANK.__getitem__))
-
-
-def write_formulas(compositions: np.ndarray) -> list[str]:
-    """`write_formula` for each row of (C, ELEMENTS) atoms by atomic number, many times quicker."""
-    in_order = compositions.take(_FORMULA_ORDER, axis=1)
-    rows, places = in_order.nonzero()
-    amounts = in_order[rows, places]
-    counts = amounts.astype(np.int64)
-    divisors = np.zeros(len(compositions), dtype=np.int64)
-    np.gcd.at(divisors, rows, counts)
-    reduced = counts // np.maximum(divisors, 1)[rows]
-
-    formulas = [""] * len(compositions)
-    terms = zip(rows.tolist(), _FORMULA_ORDER[places].tolist(), reduced.tolist(), strict=True)
-    for row, number, count in terms:
-        formulas[row] += SYMBOLS[number] if count == 1 else f"{SYMBOLS[number]}{count}"
-    for row in set(rows[counts != amounts].tolist()):
-        own = compositions[row].tolist()
-        formulas[row] = write_formula({n: amount for n, amount in enumerate(own) if amount})
-    return formulas

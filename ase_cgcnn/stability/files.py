@@ -16,7 +16,7 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.tables import column_key, read_table
 from ase_cgcnn.io.text import as_number
 from ase_cgcnn.properties import FORMATION
-from ase_cgcnn.stability.references import References
+from ase_cgcnn.stability.references import LOWEST_ENERGY, References
 
 _HDF5_SIGNATURE = b"\x89HDF"
 # Enough structures to show the energy scale of each element's compounds, and few enough to predict
@@ -31,7 +31,8 @@ _FORMULA_HEADERS = (
 )
 _ENERGY_HEADERS = (FORMATION, "e_form_per_atom")
 _UNIT = re.compile(r"[(\[]eV/atom[)\]]", re.IGNORECASE)
-_LOWEST_ENERGY = -6.0  # eV/atom; the most stable known compounds are near -4.5
+# Databases hold a few failed calculations. More impossible energies than this mean another unit.
+_MOST_IMPOSSIBLE = 0.05
 _LOWEST_ELEMENT = -0.5  # eV/atom; no correction moves an element so far
 
 
@@ -106,6 +107,11 @@ def _read_table(path: Path) -> ReferenceFile:
         raise CGCNNError(f"{path}: has no value under {header}. Fill that column in.")
 
     everything = References(Compositions.of_dicts(compositions), np.array(energies))
+    if np.mean(everything.energies < LOWEST_ENERGY) > _MOST_IMPOSSIBLE:
+        raise CGCNNError(
+            f"{path}: has energies down to {min(energies):g}, lower than any formation energy in "
+            "eV/atom. Convert total energies, kJ/mol or energies for a formula unit."
+        )
     is_element = everything.compositions.sizes == 1
     file = ReferenceFile(everything.take(np.flatnonzero(~is_element)), notes=table.notes)
     if blank := len(table.ids) - len(energies):
@@ -132,10 +138,5 @@ def _energy(cell: str, place: str) -> float:
     if energy is None or not math.isfinite(energy):
         raise CGCNNError(
             f"{place}: {cell[:40]!r} is not a number. Give it in eV/atom, with no unit."
-        )
-    if energy < _LOWEST_ENERGY:
-        raise CGCNNError(
-            f"{place}: {energy:g} is lower than any formation energy in eV/atom. Convert total "
-            "energies, kJ/mol or energies for a formula unit."
         )
     return energy

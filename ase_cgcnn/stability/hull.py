@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ase_cgcnn.crystal.compositions import Compositions, offsets_of
 from ase_cgcnn.crystal.elements import ELEMENTS
-from ase_cgcnn.crystal.formula import write_formula
 from ase_cgcnn.stability import simplex
-from ase_cgcnn.stability.references import References
+from ase_cgcnn.stability.references import LOWEST_ENERGY, References
 from ase_cgcnn.stability.simplex import NO_PHASE
 
 _TRACE = 1e-6  # a smaller part of a mixture is not named
@@ -51,6 +51,16 @@ class Competition:
             np.where(is_vertex, self.polymorph.error, self.mixture.error),
         )
 
+    def on_hull(self) -> tuple[np.ndarray, np.ndarray]:
+        """`phases` and `weights`, but with the known phase alone where that is lower."""
+        is_vertex = self.is_vertex
+        firsts = self.compositions.offsets[:-1][is_vertex]
+        phases = self.phases.copy()
+        phases[firsts] = self.same[is_vertex]
+        weights = np.where(is_vertex.repeat(self.compositions.sizes), 0.0, self.weights)
+        weights[firsts] = 1.0
+        return phases, weights
+
 
 class Hull:
     """The lowest energy that a mixture of the references reaches. Elements are 0 by definition.
@@ -66,7 +76,7 @@ class Hull:
         elements = Compositions(np.arange(ELEMENTS + 1), np.arange(ELEMENTS), np.ones(ELEMENTS))
         self._all = References.join([References(elements, np.zeros(ELEMENTS)), references])
         self._phases = _indexed(self._all)
-        self._formulas: dict[int, str] = {}
+        self._formulas = np.full(len(self._all), "", object)
 
     def energies(self, compositions: Compositions) -> np.ndarray:
         """(C,) the hull's formation energy in eV/atom."""
@@ -121,29 +131,29 @@ class Hull:
 
     def decompositions(self, competition: Competition) -> list[str]:
         """The phases on the hull at each composition, such as `0.714 Al2O3 + 0.286 MgO`."""
-        compositions = competition.compositions
-        order = np.lexsort((-competition.weights.round(9), compositions.owners))
-        weights = competition.weights[order].tolist()
-        phases = competition.phases[order].tolist()
-        firsts = compositions.offsets[:-1]
-        ends = firsts + compositions.sums(competition.weights > _TRACE)
-        vertices = np.where(competition.is_vertex, competition.same, NO_PHASE)
+        phases, weights = competition.on_hull()
+        order = np.lexsort((-weights.round(9), competition.compositions.owners))
+        order = order[weights[order] > _TRACE]
+        named = zip(weights[order].tolist(), self._formulas_of(phases[order]), strict=True)
+        parts = [f"{weight:.3g} {formula}" for weight, formula in named]
+        bounds = offsets_of(competition.compositions.sums(weights > _TRACE)).tolist()
+        return [" + ".join(parts[first:end]) for first, end in pairwise(bounds)]
 
-        texts = []
-        for first, end, vertex in zip(
-            firsts.tolist(), ends.tolist(), vertices.tolist(), strict=True
-        ):
-            if vertex == NO_PHASE:
-                parts = [f"{weights[j]:.3g} {self._formula(phases[j])}" for j in range(first, end)]
-                texts.append(" + ".join(parts))
-            else:
-                texts.append(f"1 {self._formula(vertex)}")
-        return texts
+    def impossible(self, competition: Competition) -> dict[int, str]:
+        """By row, a phase on the hull whose energy no compound has: a failed calculation."""
+        phases, weights = competition.on_hull()
+        terms = np.flatnonzero((self._all.energies[phases] < LOWEST_ENERGY) & (weights > _TRACE))
+        if not len(terms):
+            return {}
+        rows = competition.compositions.owners[terms].tolist()
+        return dict(zip(rows, self._formulas_of(phases[terms]), strict=True))
 
-    def _formula(self, phase: int) -> str:
-        if phase not in self._formulas:
-            self._formulas[phase] = write_formula(self._all.compositions[phase])
-        return self._formulas[phase]
+    def _formulas_of(self, phases: np.ndarray) -> list[str]:
+        """Each is written only once."""
+        new = np.unique(phases[self._formulas[phases] == ""])
+        if len(new):
+            self._formulas[new] = self._all.compositions.take(new).formulas()
+        return self._formulas[phases].tolist()
 
 
 def _indexed(phases: References) -> simplex.Phases:

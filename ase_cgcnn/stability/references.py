@@ -12,6 +12,7 @@ from ase_cgcnn.errors import CGCNNError
 
 BUILTIN = "builtin"
 NONE = "none"
+LOWEST_ENERGY = -6.0  # eV/atom; the most stable known compounds are near -4.5
 
 HullSource = str | os.PathLike[str]
 HullChoice = HullSource | Sequence[HullSource] | None

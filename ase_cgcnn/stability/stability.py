@@ -70,8 +70,10 @@ class Stability:
             columns[name][rows] = values
         columns[DECOMPOSITION] = np.full(size, None)
         columns[DECOMPOSITION][rows] = self.hull.decompositions(competition)
-        warnings = {int(rows[i]): text for i, text in _holes(competition).items()}
-        return Assessment(columns, warnings)
+        warnings = _holes(competition)
+        for i, formula in self.hull.impossible(competition).items():
+            warnings[i] = f"the reference {formula} has an impossibly low energy: remove it"
+        return Assessment(columns, {int(rows[i]): text for i, text in warnings.items()})
 
 
 def open_stability(sources: Sequence[str], predict: Predict, shipped: bool) -> Stability:

@@ -8,8 +8,8 @@ from ase.calculators.calculator import PropertyNotImplementedError
 from crystals import EXAMPLES, FORMATION, awkward, rutile, salt
 
 from ase_cgcnn import CGCNNCalculator, CGCNNError, CGCNNWarning, __version__, predict, screen
+from ase_cgcnn.crystal.compositions import write_formulas
 from ase_cgcnn.crystal.formula import write_formula
-from ase_cgcnn.models.predictions import write_formulas
 
 HULL = [f"energy_above_hull{end}" for end in ("", "_low", "_high")]
 HULL += ["stable_probability", "decomposition"]

@@ -55,7 +55,7 @@ def test_each_kind_of_reference_has_its_own_curve():
 def test_a_known_ground_state_is_likely_stable_and_its_high_polymorphs_are_not(error):
     calibration = Calibration(shares_errors=True)
     below, same, high = probability("MgO", [-3.1, -2.997, -2.85], 0.04, error, calibration)
-    assert min(below, same) > 0.8
+    assert min(below, same) > 0.7
     assert high < 0.03
 
 

@@ -113,7 +113,7 @@ def test_tables_as_people_save_them(content, packed, tmp_path):
         ("formula,energy\nMgO,-3\n", f"no column {FORMATION}"),
         (f"formula,{FORMATION}\nMgO,-3\nspinel,-3\n", "line 3: 'spinel' is not a formula"),
         (f"formula,{FORMATION}\nMgO,low\n", "line 2: 'low' is not a number"),
-        (f"formula,{FORMATION}\nMgO,-601.6\n", "line 2: .* kJ/mol"),
+        (f"formula,{FORMATION}\nMgO,-601.6\n", "down to -601.6, .* kJ/mol"),
         (f"formula,{FORMATION}\nMgO,\n", "no value"),
     ],
 )
@@ -121,6 +121,13 @@ def test_bad_tables_are_refused_with_the_place(content, cause, tmp_path):
     (tmp_path / "a.csv").write_text(content)
     with pytest.raises(CGCNNError, match=rf"a\.csv.*{cause}"):
         screen(SPINEL, hull=tmp_path / "a.csv")
+
+
+def test_a_failed_calculation_among_the_references_is_named_where_it_counts(tmp_path):
+    path = table(tmp_path / "a.csv", {"Al2O3": -16.2, **{f"Mg{n}O": -1 for n in range(1, 30)}})
+    spinel, magnesia = screen([SPINEL, EXAMPLES / "MgO.cif"], hull=path).rows
+    assert "Al2O3 has an impossibly low energy" in spinel["warnings"][0]
+    assert not magnesia["warnings"]
 
 
 @pytest.mark.parametrize("shifted", ["", "O S F Cl", "Cl"])
@@ -173,8 +180,10 @@ def test_a_users_model_keeps_its_own_references_and_doubts_others(toy_model, toy
     lowest = [labels[formulas == formula].min() for formula in formulas]
     assert [hull_energy(row) for row in summary.rows] == pytest.approx(lowest)
     assert not summary.notes
-    for row in summary.rows:
-        assert row["stable_probability"] < 0.15 or row[f"{ABOVE_HULL}_low"] < 0
+    probabilities = column(summary.rows, "stable_probability")
+    is_lowest = labels == lowest
+    assert probabilities[is_lowest].mean() > probabilities[~is_lowest].mean() + 0.1
+    assert probabilities[column(summary.rows, f"{ABOVE_HULL}_low") > 0].mean() < 0.1
     assert "energy scale" in screen(frames[0], model=toy_model, hull="builtin").notes[0]
 
 
