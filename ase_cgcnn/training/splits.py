@@ -32,8 +32,8 @@ def stated_split(store: Store, table: Path | None, notes: list[str]) -> Split | 
         if "split" not in rows.names:
             raise CGCNNError(f"{table}: has no column named split. Give it the columns id,split.")
         matches = map(rows.match, store.ids(), store.sources())
-        names = [str(labels.get("split", "")) for _, labels in matches]
-        notes += rows.report(len(store))
+        names = [str(match.labels.get("split", "")) for match in matches]
+        notes += rows.report()
     elif store.kinds.get("split") == "text":
         names = store.label("split").tolist()
         if left_out := names.count(""):

@@ -25,6 +25,7 @@ from ase_cgcnn.training.scoring import Scores, describe
 from ase_cgcnn.training.trainer import Trainer
 
 _SECONDS_BETWEEN_SAVES = 2.0  # a small set's epochs take less time than saving would
+_WORK_PER_SAVE = 20  # on a slow disk, training gets this many times as long as the last save took
 
 
 @dataclass
@@ -220,11 +221,12 @@ class _Run:
         elif state.exists():
             self.say(f"starting again; --resume would go on from {state}")
 
-        last_save = -math.inf
+        next_save = -math.inf
         for epoch in trainer.epochs(self.progress):
-            if self.ranks.is_main and time.monotonic() - last_save >= _SECONDS_BETWEEN_SAVES:
+            if self.ranks.is_main and (began := time.monotonic()) >= next_save:
                 trainer.save(state)
-                last_save = time.monotonic()
+                took = time.monotonic() - began
+                next_save = began + max(_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * took)
             self.say(str(epoch))
         if trainer.best is None:
             raise CGCNNError(
