@@ -15,6 +15,7 @@ def new_network(spec: Spec, element_table: np.ndarray) -> Network:
     by_site = sum(target.outputs for target in spec.targets if target.by_site)
     others = sum(target.outputs for target in spec.targets) - by_site
     network = Network(spec.architecture, torch.tensor(element_table), by_site, others)
+    network.float()  # whatever default type another library has given torch
     if any(target.relative_to_volume for target in spec.targets):
         slopes = np.zeros(by_site + others, dtype=np.float32)
         for target, columns in zip(spec.targets, spec.slices().values(), strict=True):

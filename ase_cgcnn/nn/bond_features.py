@@ -29,7 +29,7 @@ class BondFeatures(nn.Module):
 
 def gaussians(distance: Tensor) -> Tensor:
     """The table's Gaussians, exactly."""
-    centres = torch.arange(GAUSSIANS, device=distance.device) * SPACING
+    centres = torch.arange(GAUSSIANS, dtype=distance.dtype, device=distance.device) * SPACING
     return torch.exp(-(((distance[:, None] - centres) / SPACING) ** 2))
 
 

@@ -1,3 +1,4 @@
+import shutil
 import tracemalloc
 
 import numpy as np
@@ -110,6 +111,18 @@ def test_torchs_global_settings_change_nothing_and_are_given_back(toy_store, sma
     finally:
         torch.set_default_dtype(torch.float32)
     assert same_weights(usual, other)
+
+
+def test_a_network_that_predicts_through_torch_does_so_under_float64(toy_store, tmp_path):
+    model = {"convolution": "original", "bond_features": "gaussian", "width": 8, "layers": 1}
+    path = train(toy_store, tmp_path / "a.safetensors", config={"model": model}, epochs=1).path
+    copy = shutil.copy(path, tmp_path / "b.safetensors")  # so that it is loaded anew
+    torch.set_default_dtype(torch.float64)
+    try:
+        (row,) = predict([salt()], copy)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert row[FORMATION] == predict([salt()], path)[0][FORMATION]
 
 
 def test_a_device_without_foreach_operations(toy_store, small, tmp_path, monkeypatch):
