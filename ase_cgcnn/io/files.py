@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.ids import Name, Namer
@@ -18,7 +19,7 @@ Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _NAMES_AT_ONCE = 10_000  # sorted as separate strings, which takes about a megabyte
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class File:
     """A file that has been found, and not yet opened."""
 
@@ -31,8 +32,7 @@ class File:
     member_size: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class _Listed:
+class _Listed(NamedTuple):
     source: str
     named: bool
 
@@ -54,6 +54,18 @@ def find_files(paths: list[str], final: bool = False) -> Iterator[File]:
     for file in _listed(paths):
         path = os.path.join(here, file.source)
         yield File(file.source, path, file.named, namer.name(file.source), final)
+
+
+def find_among(target: Path, paths: list[str]) -> Iterator[File]:
+    """Those of the files that are `target`, under whatever name or link."""
+    target_status = target.stat()
+    for file in _listed(paths):
+        try:
+            is_same = os.path.samestat(os.stat(file.source), target_status)
+        except (OSError, ValueError):
+            continue
+        if is_same:
+            yield File(file.source, file.source, file.named, Name(target.stem), final=False)
 
 
 def is_hidden(name: str) -> bool:

@@ -4,8 +4,8 @@ import os
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,7 @@ _EXAMPLES = 5
 _RECENT_IDS = 20_000  # in a set before they join the sorted array, which costs a copy of it
 
 
-@dataclass(frozen=True, slots=True)
-class Name:
+class Name(NamedTuple):
     """The ids of a file's crystals, where they have none of their own."""
 
     file: str  # of its only crystal; several are numbered `file@0`, `file@1`, ...

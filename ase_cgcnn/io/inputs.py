@@ -3,7 +3,6 @@
 import os
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, groupby, islice
 from pathlib import Path
@@ -17,7 +16,7 @@ from ase_cgcnn.io.containers import cells
 from ase_cgcnn.io.containers.data_frames import frame_rows, is_data_frame, is_series
 from ase_cgcnn.io.containers.json_tables import document_rows
 from ase_cgcnn.io.containers.rows import SEARCHED_ROWS, holds_structure, parse_document, row_records
-from ase_cgcnn.io.files import find_files
+from ase_cgcnn.io.files import find_among, find_files
 from ase_cgcnn.io.formats.records import Record
 from ase_cgcnn.io.items import Note
 from ase_cgcnn.io.reading import Chunk, Item, in_chunks, read_chunk
@@ -88,12 +87,8 @@ def check_not_an_input(output: Path, paths: list[str]) -> None:
     """Refuse an output that is named among the inputs, or has structures and is in a folder."""
     if not output.is_file():
         return
-    output_status = output.stat()
-    for file in find_files(paths):
-        with suppress(OSError):
-            is_same = os.path.samestat(os.stat(file.path), output_status)
-            if is_same and (file.named or holds_structures(file)):
-                raise CGCNNError(f"{output}: is also an input. Give the output another name.")
+    if any(file.named or holds_structures(file) for file in find_among(output, paths)):
+        raise CGCNNError(f"{output}: is also an input. Give the output another name.")
 
 
 def _is_path(given: object) -> bool:

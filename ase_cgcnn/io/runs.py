@@ -1,7 +1,7 @@
 """The files that a DFT calculation leaves, and which of them holds its final structure."""
 
 import re
-from dataclasses import dataclass
+from typing import NamedTuple
 
 # Files that have these names in every run, so the folder is the run. Later ones are more final.
 _INPUTS = ("relax.in", "vc-relax.in", "pw.in", "espresso.pwi", "geometry.in", "POSCAR")
@@ -16,12 +16,11 @@ STEM_SUFFIXES = (".in", ".pwi", ".cell", ".geom", ".castep", ".out", ".pwo")
 
 _FOLDER_ORDER = {name.lower(): i for i, name in enumerate(_INPUTS + _OUTPUTS)}
 # atomate and custodian keep the first input as `.orig`, and number the relaxations.
-_STAGE = re.compile(r"(.*)\.(?:orig|relax(\d{1,3}))")
+_STAGE = re.compile(r"\.(?:orig|relax(\d{1,3}))$")
 _LAST_STAGE = 1000
 
 
-@dataclass(frozen=True, slots=True)
-class RunFile:
+class RunFile(NamedTuple):
     """A file's part in a calculation."""
 
     stem: str | None  # the run's name within its folder; None if the whole folder is one run
@@ -32,9 +31,10 @@ def run_file(name: str) -> RunFile | None:
     """What a file's name, without `.gz` or the like, says of its part. None for most files."""
     lower = name.lower()
     stage = _LAST_STAGE
-    if staged := _STAGE.fullmatch(lower):
-        lower = staged[1]
-        stage = int(staged[2] or 0)
+    staged = _STAGE.search(lower)
+    if staged:
+        lower = lower[: staged.start()]
+        stage = int(staged[1] or 0)
     if lower in _FOLDER_ORDER:
         position = _FOLDER_ORDER[lower]
         # A bare POSCAR beside CONTCAR.relax2 is that relaxation's input, so outputs come first.
