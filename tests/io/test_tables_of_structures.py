@@ -130,6 +130,17 @@ def test_one_structure_longer_than_what_is_decoded_at_once(tmp_path, monkeypatch
     assert crystals[1].left_out == ["dos"]
 
 
+def test_a_long_column_is_never_cut_within_a_number_or_put_on_other_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr(json_stream, "SHORT", 40)
+    monkeypatch.setattr(json_stream, "_READ", 7)
+    values = dict(enumerate(np.random.default_rng(0).normal(size=30).tolist()))
+    table = {"structure": dict.fromkeys(values, jarvis(ATOMS[0])), "y": values}
+    (tmp_path / "a.json").write_text(json.dumps(table))
+    assert [crystal.labels["y"] for crystal in read(tmp_path)[0]] == list(values.values())
+    table["y"] = dict(reversed(values.items()))
+    assert "same order" in refusal(tmp_path / "a.json", json.dumps(table))
+
+
 CELLS = {
     "cif": CIFS,
     "poscar": [structure.to(fmt="poscar") for structure in STRUCTURES],

@@ -28,7 +28,7 @@ def test_totals_are_divided_by_the_atoms_that_are_there(tmp_path):
     half_empty = Structure(
         Lattice.cubic(2.8), ["Na", {"Cl": 0.5}], [[0] * 3, [0.5] * 3], properties={"energy": -3}
     )
-    crystals = [with_info(rutile(), energy=-54, **{FORMATION: -21}), half_empty]
+    crystals = [with_info(rutile(), energy=-54, **{FORMATION: -21}), "missing.cif", half_empty]
     summary = build(crystals, tmp_path / "a.h5", per_atom=["energy", FORMATION])
     labels = stored(tmp_path / "a.h5")
     assert labels.keys() == {"id", "energy_per_atom", FORMATION}
