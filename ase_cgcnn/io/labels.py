@@ -105,7 +105,7 @@ class LabelTable:
         (self._not_final if is_earlier_step else self._unlabelled).add(id)
         return Match(id, {})
 
-    def report(self, crystals: int | None = None) -> list[str]:
+    def report(self) -> list[str]:
         """What did not pair up, once every crystal has been matched."""
         unused = [key for key in self._rows if key not in self._uses]
         if not self._uses:

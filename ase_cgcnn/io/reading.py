@@ -45,10 +45,6 @@ class Read:
     def results(self) -> list[Crystal | Failure]:
         return list(self.crystals)
 
-    @property
-    def skipped(self) -> int:
-        return self.tally.skipped
-
 
 def in_chunks(items: Iterable[Item]) -> Iterator[Chunk]:
     """Small files go whole, and large ones as their records. The same inputs cut the same way."""

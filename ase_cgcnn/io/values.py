@@ -79,7 +79,7 @@ def _as_vector(cell: str) -> np.ndarray | None:
         if "," in text or len(text.split()) < 2:
             return None
         text = f"[{text}]"
-    tokens = []
+    tokens: list[str] = []
     for token in re.findall(r"[\[\]]|[^\[\]\s,;]+", text):
         if tokens and tokens[-1] != "[" and token != "]":
             tokens.append(",")

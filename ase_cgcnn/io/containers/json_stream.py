@@ -125,7 +125,7 @@ def load_lazily(open: Opener) -> Any:
 
 def _columns(scanner: "_Scanner", open: Opener) -> dict[str, Any] | None:
     """The object that starts here. None if it has too much in it to be a table of columns."""
-    columns = {}
+    columns: dict[str, Any] = {}
     kept = 0
     for key in scanner.entries():
         most_columns = _MOST_COLUMNS if kept < _KEPT else MOST_LONG_COLUMNS

@@ -205,7 +205,7 @@ def _lacks_its_structure(value: Any) -> bool:
 def _split_rows(document: Mapping[Any, Any], name: str) -> Iterator[Row]:
     """pandas' `split`, which matminer and Matbench use. A `Series` has no `columns`."""
     columns = document.get("columns")
-    index = document.get("index")
+    index: Any = document.get("index")
     rows = document["data"]
     if not _is_array(index):
         index = count()
