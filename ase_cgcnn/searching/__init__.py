@@ -1,0 +1,1 @@
+"""From elements, or one structure type, to candidates that compete for the hull."""
