@@ -49,6 +49,7 @@ nav:
       - When not to trust it: limits.md
       - Notebook: notebook.md
   - Use:
+      - Searching from elements: search.md
       - Screening: screening.md
       - Site energies: site-energies.md
       - Calculator and Python: python.md

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ase_cgcnn.models.predict import predict as predict
     from ase_cgcnn.screening.run import ScreenSummary as ScreenSummary
     from ase_cgcnn.screening.screen import screen as screen
+    from ase_cgcnn.searching.search import search as search
     from ase_cgcnn.store.build import BuildSummary as BuildSummary
     from ase_cgcnn.store.build import build as build
     from ase_cgcnn.store.download import download as download
@@ -48,6 +49,7 @@ _HOMES = {
     "info": "analysis.info",
     "predict": "models.predict",
     "screen": "screening.screen",
+    "search": "searching.search",
     "train": "training.train",
     "tune": "training.tune",
 }

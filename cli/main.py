@@ -19,6 +19,7 @@ from ase_cgcnn_cli import (
     import_,
     info,
     screen,
+    search,
     train,
     tune,
 )
@@ -31,7 +32,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _module in (screen, explain, embed, build, download, train, evaluate, tune, import_, info):
+for _module in (
+    search,
+    screen,
+    explain,
+    embed,
+    build,
+    download,
+    train,
+    evaluate,
+    tune,
+    import_,
+    info,
+):
     app.command(_module.__name__.rpartition(".")[2].rstrip("_"))(_module.command)
 
 

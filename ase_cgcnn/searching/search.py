@@ -1,0 +1,162 @@
+"""`search`: from elements, or from one structure type, to a short list."""
+
+import zlib
+from collections.abc import Iterable
+from typing import Annotated
+
+from ase_cgcnn.crystal.elements import SYMBOLS
+from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.files import Paths
+from ase_cgcnn.io.inputs import Inputs
+from ase_cgcnn.models.registry import Model, ModelName, resolve
+from ase_cgcnn.properties import FORMATION
+from ase_cgcnn.runtime.arguments import checked_arguments
+from ase_cgcnn.runtime.parallel import Progress
+from ase_cgcnn.runtime.schema import Within
+from ase_cgcnn.screening.job import VOLUME
+from ase_cgcnn.screening.plan import Options, Source
+from ase_cgcnn.screening.run import ScreenSummary, run_screening
+from ase_cgcnn.screening.table import Kind
+from ase_cgcnn.searching.contest import JOINT_HULL, PRIORITY, Contest, tasks_of
+from ase_cgcnn.searching.request import Replacements, by_elements, by_template
+from ase_cgcnn.stability.references import HullChoice
+
+MAX_CANDIDATES = 1_000_000  # some minutes on a laptop
+
+
+@checked_arguments
+def search(
+    systems: str | Iterable[str] = (),
+    output: Paths = (),
+    *,
+    template: Inputs = None,
+    replace: Replacements = (),
+    budget: Annotated[int, Within(1)] | None = None,
+    prototypes: Inputs = None,
+    max_candidates: Annotated[int, Within(1)] = MAX_CANDIDATES,
+    model: ModelName = "all",
+    where: str | None = None,
+    sort: str | None = None,
+    descending: bool = False,
+    top: Annotated[int, Within(1)] | None = None,
+    hull: HullChoice = None,
+    resume: bool = False,
+    device: str = "auto",
+    workers: Annotated[int, Within(1)] | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> ScreenSummary:
+    """Make candidate crystals from elements or from a template, and list the most promising.
+
+    The rows have the columns of `screen`, and `prototype`, `space_group`, `known` (the references
+    have that composition) and `energy_above_joint_hull` (eV/atom above the hull of the references
+    and all the candidates). The last two need a model of the formation energy. Structures are
+    written at their predicted volume, if the model gives one.
+
+    Args:
+        systems: One or several chemical systems, such as `"Li-Mn-O"`. Commas give choices, so
+            `"Na,K-Ti,Zr-O"` is four systems. Their subsystems are searched too.
+        output: One or several files to write, as `.csv`, `.jsonl`, `.extxyz`, `.db` or `.html`.
+            With none, the rows are returned.
+        template: In place of `systems`, one ordered crystal: a file, an ASE `Atoms` or a pymatgen
+            `Structure`.
+        replace: What may stand for each element of the template, as `{"Sr": ["Ca", "Ba"]}` or as
+            `["Sr=Ca,Ba"]`. Every combination is tried, and other elements stay.
+        budget: The most candidates for each of `systems`, 1000 by default. Each subsystem gets a
+            quarter as many.
+        prototypes: Crystals whose structure types are tried besides the shipped ones, with a
+            budget of their own: a store, or anything that `screen` takes.
+        max_candidates: A larger search is refused before it starts.
+        model: A model's name, or the path of a checkpoint.
+        where: A condition that listed rows must meet, such as `"not known and band_gap > 1"`.
+        sort: The column to sort by, smallest first. By default the best polymorph of each formula
+            comes first, the likelier and the nearer to the joint hull the sooner.
+        descending: Sort the largest first.
+        top: List only this many rows.
+        hull: The known compounds: "builtin", "none", a store, a table of formulas and formation
+            energies in eV/atom, or a list of these to join. The default is "builtin" for the model
+            "all", and "none" for others.
+        resume: Go on from where the same call was stopped. It needs an `output`.
+        device: "auto", "cpu", or a torch device such as "cuda:1".
+        workers: How many processes to use; by default, one for each core.
+        scheduler: The address of a Dask scheduler, to run on its cluster instead.
+        progress: Called at the start and then now and then, with the number of candidates done
+            and the most that there can be.
+
+    Returns:
+        The counts of what became of the candidates, and the rows if there is no `output`. Energies
+        are in eV/atom, gaps in eV, moduli in GPa and volumes in Å³.
+
+    Raises:
+        CGCNNError: If an option is wrong, the model never saw one of the elements, the search is
+            too large, or an output cannot be written.
+
+    Example:
+        >>> rows = search("Mg-O", where="formula == 'MgO'", top=1).rows
+        >>> rows[0]["space_group"], rows[0]["known"]
+        (225, True)
+    """
+    names = [systems] if isinstance(systems, str) else list(systems)
+    if template is None:
+        if replace:
+            raise CGCNNError("--replace needs --template FILE, whose elements it replaces.")
+        request = by_elements(names, budget, prototypes, max_candidates)
+    elif names or budget is not None or prototypes is not None:
+        raise CGCNNError(
+            "--template tries every combination on that one crystal. Give no SYSTEM, --budget or "
+            "--prototypes with it."
+        )
+    else:
+        request = by_template(template, replace, max_candidates)
+
+    plan = request.plan
+    resolved = resolve(model)
+    _check_elements(plan.elements, resolved)
+    source = Source(
+        tasks=tasks_of(plan.space, plan.systems),
+        predict=Contest(plan.space),
+        stamp=lambda task: zlib.crc32(repr(task).encode(), request.checksum),
+        columns=_columns(resolved),
+        order=PRIORITY,
+        total=plan.total,
+        choices={"command": "search", **request.choices},
+        paths=request.paths,
+    )
+    options = Options(
+        output=output,
+        model=model,
+        where=where,
+        sort=sort,
+        descending=descending,
+        top=top,
+        hull=hull,
+        resume=resume,
+        device=device,
+        workers=workers,
+        scheduler=scheduler,
+        progress=progress,
+        scale_volume=VOLUME in resolved.targets,
+    )
+    if progress:
+        progress(0, plan.total)
+    summary = run_screening(source, options)
+    summary.notes += request.notes
+    return summary
+
+
+def _columns(model: Model) -> dict[str, Kind]:
+    columns: dict[str, Kind] = {"prototype": "text", "space_group": "number"}
+    if FORMATION in model.targets:
+        columns |= {"known": "truth", JOINT_HULL: "number"}
+    return columns
+
+
+def _check_elements(elements: set[int], model: Model) -> None:
+    """One error, in place of one for each of a thousand candidates."""
+    seen = set.intersection(*(set(spec.elements) for spec in model.specs.values()))
+    unseen = [SYMBOLS[number] for number in sorted(elements) if SYMBOLS[number] not in seen]
+    if unseen:
+        raise CGCNNError(
+            f"the model {model.name} never saw {', '.join(unseen)} in training. Leave that out, "
+            "or fine-tune on such crystals with `cgcnn train --from`."
+        )
