@@ -27,6 +27,8 @@ _OCCUPANCY = slice(54, 60)
 _ELEMENT = slice(76, 78)
 
 _ATOM = ("ATOM", "HETATM")
+_SHIFTED_ATOM = re.compile(r"(?!REMARK).{1,8}?(ATOM  |HETATM) *\d")
+_UNENDED = "END of the file"  # closes a last model that has no END line
 _SCALE_TOLERANCE = 0.02  # between the cell and a SCALE matrix, which has few digits
 
 
@@ -35,7 +37,7 @@ def split(text: str) -> list[str]:
     header: dict[str, str] = {}
     atoms: list[str] = []
     models = []
-    for line in [*text.split("\n"), "END"]:
+    for line in [*text.split("\n"), _UNENDED]:
         if line.startswith(_ATOM):
             atoms.append(line)
         elif line.startswith(("CRYST1", "SCALE")):
@@ -43,8 +45,10 @@ def split(text: str) -> list[str]:
         elif line.startswith("MTRIX") and _is_unlisted_copy(line):
             header["MTRIX"] = line
         elif line.startswith("END") and atoms:
-            models.append("\n".join([*header.values(), *atoms]))
+            models.append("\n".join([*header.values(), *atoms, line]))
             atoms = []
+        elif _SHIFTED_ATOM.match(line):
+            raise cut_short(f"the atom line {line[:30]!r} does not start in the first column")
     return models
 
 
@@ -81,6 +85,8 @@ def parse(model: str) -> Crystal:
     )
     crystal = crystal_in_named_group(unit, cell, _space_group(crystal_line))
     crystal.warnings += warnings[:1]
+    if lines[-1] == _UNENDED:
+        crystal.warnings.append("it has no END line, and may be cut short")
     return crystal
 
 

@@ -115,7 +115,7 @@ def test_garbled_json(name):
         assert_sound(crystal)
 
 
-@pytest.mark.parametrize("name", sorted(set(NAMES) - {"a.pdb", "geometry.in"}))  # no count, no end
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {"geometry.in"}))  # no count, no end
 def test_a_file_that_lost_its_last_lines_is_not_silently_another_crystal(name):
     lines = samples()[name].splitlines(keepends=True)
     for count in range(len(lines)):

@@ -189,6 +189,10 @@ def test_pdb_models_whole_cells_and_occupancies():
     assert content(crystal_in("a.pdb", pdb(shared))) == "Ti1.5Sn0.5O4"
 
 
+def test_pdb_does_not_skip_an_atom_whose_line_is_shifted():
+    assert "first column" in error_in("a.pdb", pdb().replace("HETATM", " HETATM", 1))
+
+
 def test_pdb_axes_from_scale_lines():
     rows = [(0, 1 / A, 0), (0, 0, 1 / A), (1 / RUTILE.cell[2, 2], 0, 0)]
     scale = "".join(
