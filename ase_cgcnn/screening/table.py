@@ -54,12 +54,15 @@ class ResultTable:
         failed[list(self.predictions.errors)] = True
         return failed
 
+    def values(self, name: str) -> list[Any]:
+        """A column of `kinds` as plain values, with None where there is none."""
+        if name == PREDICTED_BY:
+            return [self.predicted_by] * len(self)
+        return self._plain[name]
+
     @cached_property
-    def cells(self) -> dict[str, list[Any]]:
-        """Each column of `kinds` as plain values, with None where there is none."""
-        cells = self.predictions.table()
-        cells[PREDICTED_BY] = [self.predicted_by] * len(self)
-        return {name: cells[name] for name in self.kinds}
+    def _plain(self) -> dict[str, list[Any]]:
+        return self.predictions.table()
 
     @cached_property
     def labels(self) -> list[dict[str, Label]]:
@@ -90,9 +93,9 @@ class ResultTable:
     def texts(self, name: str) -> np.ndarray:
         """(C,) objects that are text, empty where the column has no value."""
         if name == "warnings":
-            values = ["; ".join(warnings) for warnings in self.cells[name]]
+            values = ["; ".join(warnings) for warnings in self.values(name)]
         elif name in self.kinds:
-            values = self.cells[name]
+            values = self.values(name)
         else:
             values = [labels.get(name) for labels in self.labels]
         return np.array(["" if value is None else str(value) for value in values], object)

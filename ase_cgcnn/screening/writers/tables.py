@@ -7,6 +7,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -27,8 +28,8 @@ _LINE_END = "\r\n"
 
 def format_rows(table: ResultTable, _model: Model) -> list[Row]:
     """With None in any of the user's columns that a row lacks."""
-    names = [name for name in table.cells if name != "id"]
-    columns = [table.cells[name] for name in names]
+    names = [name for name in table.kinds if name != "id"]
+    columns = [table.values(name) for name in names]
     own = dict.fromkeys(table.label_kinds())
     return [
         dict(zip(names, cells, strict=True)) | own | labels
@@ -48,18 +49,14 @@ def write_json(path: Path, _context: Context) -> Iterator[WriteRow]:
 
 def format_csv(table: ResultTable, _model: Model) -> list[tuple[str, dict[str, str]]]:
     """Each row's usual cells as one text, and the user's own by name."""
-    templates = []
-    columns = []
-    for name, kind in table.kinds.items():
-        numbers = table.predictions.columns.get(name)
-        if kind == "number" and numbers is not None and not np.isnan(table.numbers(name)).any():
-            templates.append("%.6g")  # as `csv_cell` has it, but for the whole row at once
-            columns.append(numbers.tolist())
-        elif name != "id":
-            templates.append("%s")
-            columns.append(_cells(table.cells[name]))
-    template = ",".join(templates)
-    usual = [template % cells for cells in zip(*columns, strict=True)]
+    names = [name for name in table.kinds if name != "id"]
+    parts = []
+    for are_numbers, group in groupby(names, key=lambda name: table.kinds[name] == "number"):
+        if are_numbers:
+            parts.append(_number_cells(np.array([table.numbers(name) for name in group]).T))
+        else:
+            parts += [_cells(table.values(name)) for name in group]
+    usual = [",".join(cells) for cells in zip(*parts, strict=True)]
     own = [{name: _own_cell(value) for name, value in row.items()} for row in table.labels]
     return list(zip(usual, own, strict=True))
 
@@ -124,6 +121,12 @@ def _cell(value: Any) -> str:
     if _NEEDS_QUOTES.search(text):
         return '"' + text.replace('"', '""') + '"'
     return text
+
+
+def _number_cells(numbers: np.ndarray) -> list[str]:
+    """As `csv_cell` writes them, but a row of neighbouring columns at a time."""
+    template = ",".join(["%.6g"] * numbers.shape[1])
+    return [(template % tuple(row)).replace("nan", "") for row in numbers.tolist()]
 
 
 def _cells(values: Iterable[Any]) -> list[str]:
