@@ -31,10 +31,11 @@ function element(tag, text = "", className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
 }
 
-function rounded(value) {
+// A value with a known unit, such as eV, gains nothing from digits beyond the third decimal.
+function rounded(value, unit) {
   const size = Math.abs(value);
   if (size === 0) return "0";
-  if (size >= 1e6 || size < 1e-3) return value.toExponential(1);
+  if (size >= 1e6 || (size < 1e-3 && !unit)) return value.toExponential(1);
   return value.toFixed(size >= 100 ? 0 : size >= 10 ? 1 : 3);
 }
 

@@ -44,11 +44,11 @@ function drawHeader(onSort) {
   $("#rows").style.width = `${tableColumns.reduce((sum, column) => sum + widthOf(column), WIDTHS.picture)}px`;
 }
 
-function cellText(value, { name, kind, isWhole }) {
+function cellText(value, { name, kind, unit, isWhole }) {
   if (value === null) return "";
   if (typeof value === "boolean") return value ? "yes" : "no";
   if (kind !== "number" || typeof value !== "number" || isWhole) return String(value);
-  return name.endsWith("_probability") ? value.toFixed(2) : rounded(value);
+  return name.endsWith("_probability") ? value.toFixed(2) : rounded(value, unit);
 }
 
 function tableCell(row, column) {
@@ -56,7 +56,7 @@ function tableCell(row, column) {
   const td = element("td", text, column.kind);
   if (column.kind === "text") td.title = text;
   const ends = interval(row, column.name);
-  if (ends) td.append(element("small", ends.map(rounded).join(" to ")));
+  if (ends) td.append(element("small", ends.map((end) => rounded(end, column.unit)).join(" to ")));
   const warnings = warningsOf(row).join("; ");
   if (column.name === "id" && warnings) {
     td.append(element("small", `⚠ ${warnings}`, "warning"));
