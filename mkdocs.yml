@@ -10,7 +10,7 @@ theme:
 
 hooks: [docs/generate_pages.py]
 exclude_docs: |
-  /generate_pages.py
+  /*.py
   __pycache__/
 watch: [README.md, ase_cgcnn, cli]
 
@@ -49,12 +49,16 @@ nav:
       - When not to trust it: limits.md
       - Notebook: notebook.md
   - Use:
-      - Searching from elements: search.md
+      - Searching: search.md
       - Screening: screening.md
+      - Stability: stability.md
+      - Unrelaxed crystals: unrelaxed.md
       - Site energies: site-energies.md
+      - Embeddings: embeddings.md
       - Calculator and Python: python.md
-      - Input files: input.md
+      - Structure files: input.md
       - Archives, tables and runs: collections.md
+      - The Materials Project: materials-project.md
       - Training: training.md
       - GPUs and clusters: clusters.md
   - Evidence:
@@ -67,5 +71,7 @@ nav:
       - Commands: commands.md
       - Python API: api.md
       - Checkpoint and store formats: file-formats.md
+      - Coming from version 0.1: upgrading.md
+      - Retraining the shipped models: retraining.md
       - Architecture: architecture.md
       - Licence: licence.md

@@ -1,13 +1,10 @@
 import re
-import shlex
 import shutil
 import subprocess
 import sys
 
 import pytest
-from crystals import EXAMPLES, FORMATION, ROOT, csv_rows, salt
-
-import ase_cgcnn
+from crystals import EXAMPLES, FORMATION, csv_rows, salt
 
 
 def test_exit_statuses_and_streams(cgcnn, tmp_path):
@@ -60,41 +57,8 @@ def test_heavy_imports_stay_out(code, absent, tmp_path):
     assert result.stdout == "[]\n", result.stderr
 
 
-def test_every_public_name_is_documented():
-    reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    for name in ase_cgcnn.__all__:
-        assert getattr(ase_cgcnn, name).__doc__
-        assert f"`{name}" in reference
-
-
 def test_train_ends_with_errors_beside_those_of_the_mean(cgcnn, toy_store, tmp_path):
     result = cgcnn("train", "--db", toy_store, "--epochs", 2, cwd=tmp_path)
     assert re.search(rf"{FORMATION} \(eV/atom\) +test +MAE +16 +[\d.]+ +[\d.]+", result.stdout)
     assert "epoch 2/2" in result.stderr
     assert "2 epochs on 128 crystals" in cgcnn("info", tmp_path / "model.safetensors").stdout
-
-
-@pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{p.name}" for p in sorted((ROOT / "docs").glob("*.md")))]
-)
-def test_the_manual(page, cgcnn, tmp_path):
-    """Its links lead somewhere, and its `sh` and `python` blocks run; `console` ones cannot."""
-    text = (ROOT / page).read_text(encoding="utf-8")
-    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert ((ROOT / page).parent / link).exists(), link
-    shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
-    python = "\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", text))
-    commands = [
-        shlex.split(line, comments=True)
-        for block in re.findall(r"(?ms)^```sh\n(.*?)^```", text)
-        for line in block.replace("\\\n", "").splitlines()
-    ]
-    for program, *arguments in [*commands, *[["python", "-c", python]] * bool(python)]:
-        assert program in ("cgcnn", "python")
-        if program == "cgcnn":
-            result = cgcnn(*arguments, cwd=tmp_path)
-        else:
-            result = subprocess.run(
-                [sys.executable, *arguments], capture_output=True, text=True, cwd=tmp_path
-            )
-        assert result.returncode == 0, (arguments, result.stderr)

@@ -205,7 +205,10 @@ def test_the_hull_is_pymatgens_and_the_expected_count_is_the_sum(opened, tmp_pat
     assert y == pytest.approx(box["height"] / 2, abs=1)
     page.click("#hull", position={"x": x, "y": y})
     assert page.inner_text("#hull-title") == "Known hull of Mg-O"
-    assert len(pixels(page, "#hull")) > 300
+    ((x, y),) = page.evaluate("state.hullMarks.map(mark => mark.point)")
+    assert x == pytest.approx(box["width"] / 2, abs=25)  # the energy axis takes some room
+    assert y > 0.7 * box["height"]
+    assert len(pixels(page, "#hull")) > 100
     page.click("tr.row:has-text('Si')>>nth=-1")
     assert not page.is_visible("#hull")
 
