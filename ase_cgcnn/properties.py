@@ -30,6 +30,7 @@ _KNOWN = (
     Property("is_metal", additive=False),
     Property("heat_of_formation", "eV"),
     Property("energy_above_hull", "eV/atom"),
+    Property("energy_above_joint_hull", "eV/atom"),
 )
 PROPERTIES = {known.name: known for known in _KNOWN}
 

@@ -159,7 +159,7 @@ function offerAxes() {
   const [y, ...others] = listed;
   // Stability and energies all rise together, so one against another would show little.
   const alike = [...DECIDING, FORMATION, "energy_per_atom"];
-  const x = others.find((name) => !alike.includes(name)) ?? others[0] ?? y;
+  const x = others.find((name) => !alike.includes(name) && !columns.get(name).isWhole) ?? others[0] ?? y;
   for (const [select, name] of [[$("#y"), y], [$("#x"), x]]) {
     select.append(...numeric.map((option) => new Option(spaced(option), option)));
     select.value = name;

@@ -3,7 +3,7 @@
 const ROW_HEIGHT = 48; // as in the style sheet
 const SPARE_ROWS = 3; // drawn beyond each edge of the view
 const THUMBNAIL = 44;
-const WIDTHS = { picture: 84, decomposition: 220, text: 135, interval: 116, number: 88 };
+const WIDTHS = { picture: 84, prototype: 170, decomposition: 220, text: 135, interval: 116, number: 94 };
 const DECIDING = [ABOVE_HULL, "stable_probability", "energy_above_joint_hull", "known", "prototype", "decomposition"];
 
 // What the rows were chosen by comes first, then what decides on stability.
@@ -23,7 +23,7 @@ for (const column of tableColumns) {
 }
 
 function widthOf({ name, kind, hasInterval }) {
-  if (name === "decomposition") return WIDTHS.decomposition;
+  if (name === "prototype" || name === "decomposition") return WIDTHS[name];
   if (kind === "text") return WIDTHS.text;
   return hasInterval ? WIDTHS.interval : WIDTHS.number;
 }
