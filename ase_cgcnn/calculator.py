@@ -53,7 +53,7 @@ class CGCNNCalculator(Calculator):
     Raises:
         CGCNNError: If the model, the device or the hull cannot be used.
 
-    Example:
+    Examples:
         >>> from ase.build import bulk
         >>> atoms = bulk("MgO", "rocksalt", a=4.25)
         >>> atoms.calc = CGCNNCalculator()

@@ -90,7 +90,7 @@ def test_help_describes_every_parameter_and_result(name):
     parameters = set(interface.parameters(public)) - {"self"}
     assert described(public, "Args") == parameters
     if parameters and "." not in name:
-        assert section(public, "Examples?")
+        assert section(public, "Examples")
     if inspect.isfunction(public) and public.__annotations__["return"] is not None:
         assert section(public, "Returns")
 

@@ -73,7 +73,7 @@ def embed(
     Raises:
         CGCNNError: If an input cannot be used and `on_error` is "raise".
 
-    Example:
+    Examples:
         >>> from ase.build import bulk
         >>> copper, silver, silicon = embed([bulk("Cu"), bulk("Ag"), bulk("Si")])
         >>> bool(((copper - silver) ** 2).sum() < ((copper - silicon) ** 2).sum())

@@ -76,7 +76,7 @@ def evaluate(
     Raises:
         CGCNNError: If the store has no label that the model predicts, or no crystal in that part.
 
-    Example:
+    Examples:
         >>> evaluate("mine.h5", "formation", part="all")["scores"]  # doctest: +SKIP
     """
     if part not in (None, "all", *PARTS):

@@ -89,7 +89,7 @@ def explain(
     Raises:
         CGCNNError: If the model has no site contributions, or no crystal can be used.
 
-    Example:
+    Examples:
         >>> from ase.build import bulk
         >>> salt = bulk("NaCl", "rocksalt", a=5.69, cubic=True)
         >>> [(row["count"], row["element"]) for row in explain(salt).distinct_sites]

@@ -43,7 +43,7 @@ def info(
     Raises:
         CGCNNError: If the subject is none of these, or is damaged.
 
-    Example:
+    Examples:
         >>> list(info("moduli")["targets"])
         ['bulk_modulus', 'shear_modulus', 'poisson_ratio']
     """

@@ -61,7 +61,7 @@ def import_checkpoint(
     Raises:
         CGCNNError: If the file is no such checkpoint, or if loading it could run code.
 
-    Example:
+    Examples:
         >>> import_checkpoint(
         ...     "model_best.pth.tar", "gap.safetensors", atom_init="atom_init.json", target="gap"
         ... )  # doctest: +SKIP

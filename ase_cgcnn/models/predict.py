@@ -66,7 +66,7 @@ def predict(
     Raises:
         CGCNNError: If an input cannot be used and `on_error` is "raise".
 
-    Example:
+    Examples:
         >>> from ase.build import bulk
         >>> (salt,) = predict(bulk("NaCl", "rocksalt", a=5.69))
         >>> salt["formula"], salt["is_metal"]

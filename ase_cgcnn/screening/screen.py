@@ -74,7 +74,7 @@ def screen(
         CGCNNError: If an option is wrong, there is no structure among the inputs, or an output
             cannot be written. Any earlier file at an output's path is then unchanged.
 
-    Example:
+    Examples:
         >>> from ase.build import bulk
         >>> crystals = [bulk("Cu"), bulk("NaCl", "rocksalt", a=5.69)]
         >>> [row["formula"] for row in screen(crystals, where="band_gap > 1").rows]

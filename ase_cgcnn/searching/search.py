@@ -91,7 +91,7 @@ def search(
         CGCNNError: If an option is wrong, the model never saw one of the elements, the search is
             too large, or an output cannot be written.
 
-    Example:
+    Examples:
         >>> rows = search("Mg-O", where="formula == 'MgO'", top=1).rows
         >>> rows[0]["space_group"], rows[0]["known"]
         (225, True)

@@ -98,7 +98,7 @@ def build(
         CGCNNError: If no crystal could be used, the table cannot be read or matches no crystal,
             or the output cannot be written. An earlier file at `output` is then unchanged.
 
-    Example:
+    Examples:
         >>> from ase.build import bulk
         >>> silicon = bulk("Si")
         >>> silicon.info["energy"] = -10.8

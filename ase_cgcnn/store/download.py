@@ -61,7 +61,7 @@ def download(
     Raises:
         CGCNNError: If there is no key or no client, a request fails, or nothing matches.
 
-    Example:
+    Examples:
         >>> download("references.csv", system="Li-Fe-P-O")  # doctest: +SKIP
     """
     path = Path(output)

@@ -105,7 +105,7 @@ def train(
         CGCNNError: If the store, split, config or starting model cannot be used, or the output
             cannot be written.
 
-    Example:
+    Examples:
         >>> summary = train("mine.h5", target="band_gap", start_from="bandgap")  # doctest: +SKIP
         >>> summary.scores["test"]["band_gap"]["mae"]  # doctest: +SKIP
     """

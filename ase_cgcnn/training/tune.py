@@ -114,7 +114,7 @@ def tune(
     Raises:
         CGCNNError: If the store or the config cannot be used, or earlier trials are in the way.
 
-    Example:
+    Examples:
         >>> best = tune("mine.h5", target="band_gap", minutes=30)  # doctest: +SKIP
         >>> train("mine.h5", config=best.config)  # doctest: +SKIP
     """
