@@ -14,6 +14,7 @@ _THINNEST_VACUUM = 4.0
 _LOW_INDEX_PLANES = np.array(list(np.ndindex(3, 3, 3))[14:], dtype=np.float64) - 1
 # A step of the reduction must save this part of a squared length, or rounding could undo it.
 _LEAST_SAVING = 1e-9
+_LARGEST_FRACTION = 1e15  # of a lattice vector; beyond it, a number has no part after the point
 _JUST_UNDER_ONE = 1 - 1e-6  # a height that rounds up to 1 must stay in the last bucket
 
 
@@ -34,10 +35,9 @@ class ReducedCells(NamedTuple):
 
 def reduce_cells(cells: np.ndarray, site_count: np.ndarray, positions: np.ndarray) -> ReducedCells:
     """From (C, 3, 3) lattice vectors and the (N, 3) Cartesian positions of their sites."""
-    # The kernels read memory unchecked, at places that follow from these numbers.
     counts = site_count.tolist()
+    # The kernels read memory unchecked.
     assert cells.shape == (len(counts), 3, 3) and positions.shape == (sum(counts), 3)
-    assert math.isfinite(cells.sum() + positions.sum())
     reduced = ReducedCells(
         site_count=np.array(counts, dtype=np.int64),
         vectors=np.array(cells, dtype=np.float64, order="C"),
@@ -48,7 +48,9 @@ def reduce_cells(cells: np.ndarray, site_count: np.ndarray, positions: np.ndarra
         fractions=np.zeros(positions.shape),
     )
     positions = np.array(positions, dtype=np.float64, order="C")
-    _reduce(reduced, positions, _LOW_INDEX_PLANES, np.empty((3, 3)), np.empty((max(counts) + 1, 2)))
+    buckets = np.empty((max(counts) + 1, 2))
+    if not _reduce(reduced, positions, _LOW_INDEX_PLANES, np.empty((3, 3)), buckets):
+        raise ValueError("cells and positions must be finite")
     return reduced
 
 
@@ -59,8 +61,8 @@ def _reduce(
     planes: np.ndarray,
     reciprocal: np.ndarray,
     buckets: np.ndarray,
-) -> None:
-    """Fills in `cells`. The last two arrays are scratch."""
+) -> bool:
+    """Fills in `cells`, and says whether all was finite. The last two arrays are scratch."""
     end = np.int64(0)  # for a plain 0, numba would compile the subroutines twice
     for cell in range(cells.site_count.shape[0]):
         first = end
@@ -79,8 +81,11 @@ def _reduce(
                 fraction = 0.0
                 for x in range(3):
                     fraction += positions[site, x] * reciprocal[a, x]
+                if not abs(fraction) < _LARGEST_FRACTION:
+                    return False
                 cells.fractions[site, a] = fraction - math.floor(fraction)
         cells.vacuum[cell] = _widest_gap(cells.fractions[first:end], reciprocal, planes, buckets)
+    return True
 
 
 @subroutine

@@ -96,3 +96,11 @@ def test_a_long_chain_with_one_defect_keeps_atoms_at_unlike_distances_apart():
     chain.symbols[0] = "Au"
     built = build_graphs(chunk(salt(), chain, salt().repeat(2)), GraphSettings())
     assert built.graphs.atom_count.tolist() == [2, 700, 2]
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e300])
+def test_a_position_that_is_no_number_never_reaches_the_search(bad):
+    crystals = chunk(salt().repeat(5))
+    crystals.positions[3, 1] = bad
+    with pytest.raises(ValueError, match="finite"):
+        build_graphs(crystals, GraphSettings())

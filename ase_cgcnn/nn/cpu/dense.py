@@ -119,23 +119,23 @@ def standardise(x: np.ndarray, out: np.ndarray) -> None:
 def mean_and_max(x: np.ndarray, multiplicity: np.ndarray, atom_count: np.ndarray) -> np.ndarray:
     """(C, 2, W): over each crystal's atoms. Summed in double precision, for very large cells."""
     out = np.zeros((len(atom_count), 2, x.shape[1]))
-    pool(x, multiplicity, atom_count, out)
+    _pool(x, multiplicity, atom_count, out)
     return out.astype(np.float32)
 
 
 @vector_kernel
-def pool(x: np.ndarray, multiplicity: np.ndarray, atom_count: np.ndarray, out: np.ndarray) -> None:
+def _pool(x: np.ndarray, multiplicity: np.ndarray, atom_count: np.ndarray, out: np.ndarray) -> None:
     atom = 0
     for crystal in range(atom_count.shape[0]):
         atoms = 0
         for _ in range(atom_count[crystal]):
-            copies = multiplicity[atom]
+            count = multiplicity[atom]
             for channel in range(x.shape[1]):
                 value = np.float64(x[atom, channel])
                 largest = out[crystal, 1, channel]
-                out[crystal, 0, channel] += copies * value
+                out[crystal, 0, channel] += count * value
                 out[crystal, 1, channel] = value if atoms == 0 or value > largest else largest
-            atoms += copies
+            atoms += count
             atom += 1
         for channel in range(x.shape[1]):
             out[crystal, 0, channel] /= atoms
