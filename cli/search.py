@@ -35,7 +35,7 @@ def command(
             metavar="N",
             min=1,
             help="The most candidates for each system. A subsystem gets a quarter as many.",
-            show_default="1000",
+            show_default="400",
         ),
     ] = None,
     prototypes: Annotated[

@@ -20,7 +20,9 @@ PRIORITY = "priority"  # the default order, smallest first; it is not written
 # In eV/atom, added to the priority for each lower polymorph of the same formula.
 _POLYMORPH_PENALTY = 0.1
 # In eV/atom, added for each factor e by which a candidate is less likely than its system's first.
-_UNLIKELY_PENALTY = 0.005
+_UNLIKELY_PENALTY = 0.01
+# Times the half width of the energy's interval: the lowest of many doubtful energies is too low.
+_DOUBT_PENALTY = 0.5
 _SUBSYSTEM_PENALTY = 0.05  # eV/atom, added where the user did not ask for the system itself
 _ON_HULL = 1e-9  # eV/atom; rounding
 _TASK_SIZE = 1000  # candidates: a fraction of a second's work
@@ -138,6 +140,8 @@ def _describe(predictions: Predictions, candidates: list[Candidate], is_named: n
         heights = columns[JOINT_HULL]
         formulas = Compositions.of_table(predictions.compositions).keys()
         columns[PRIORITY] += heights + _POLYMORPH_PENALTY * _lower_polymorphs(formulas, heights)
+    if f"{FORMATION}_high" in columns:
+        columns[PRIORITY] += _DOUBT_PENALTY * (columns[f"{FORMATION}_high"] - columns[FORMATION])
 
 
 def _lower_polymorphs(formulas: np.ndarray, heights: np.ndarray) -> np.ndarray:

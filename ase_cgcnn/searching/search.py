@@ -62,7 +62,7 @@ def search(
             `Structure`.
         replace: What may stand for each element of the template, as `{"Sr": ["Ca", "Ba"]}` or as
             `["Sr=Ca,Ba"]`. Every combination is tried, and other elements stay.
-        budget: The most candidates for each of `systems`, 1000 by default. Each subsystem gets a
+        budget: The most candidates for each of `systems`, 400 by default. Each subsystem gets a
             quarter as many.
         prototypes: Crystals whose structure types are tried besides the shipped ones, with a
             budget of their own: a store, or anything that `screen` takes.

@@ -22,7 +22,8 @@ from ase_cgcnn.searching.candidates import (
 from ase_cgcnn.searching.likelihood import Ranked, Ranking
 from ase_cgcnn.searching.prototypes import MAX_ROLES, Prototype, shipped_library
 
-DEFAULT_BUDGET = 1000
+# On validation systems, more found hardly any more stable formulas and put more false ones first.
+DEFAULT_BUDGET = 400
 # A subsystem is searched as a rival, and has fewer ways to place its elements.
 _SUBSYSTEM_BUDGET_DIVISOR = 4
 _QUICK_TO_LIST = 50_000  # systems; the size of a larger request is judged without listing them

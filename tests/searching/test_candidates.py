@@ -157,9 +157,9 @@ def test_a_wrong_template_is_explained(template, replace, message):
 
 def test_too_large_a_request_says_how_large_it_is():
     metals = "Li,Na,K,Rb,Cs,Be,Mg,Ca,Sr,Ba,Sc,Ti,V,Cr,Mn,Fe,Co,Ni,Cu,Zn"
-    with pytest.raises(CGCNNError, match=r"up to 1,750 candidates \(4 systems"):
-        by_elements(["Li-Mn-O"], None, None, 1749)
-    with pytest.raises(CGCNNError, match=r"up to 3,200,000,000 candidates \(3,200,000 systems"):
+    with pytest.raises(CGCNNError, match=r"up to 700 candidates \(4 systems"):
+        by_elements(["Li-Mn-O"], None, None, 699)
+    with pytest.raises(CGCNNError, match=r"up to 1,280,000,000 candidates \(3,200,000 systems"):
         by_elements(["-".join([metals] * 5)], None, None, LIMIT)
     with pytest.raises(CGCNNError, match="subsystems"):
         by_elements([metals.replace(",", "-") + "-O-S-Se-Te-F-Cl-Br"], None, None, LIMIT)

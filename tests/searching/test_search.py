@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import ase_cgcnn
 from ase_cgcnn import CGCNNError, search
 from ase_cgcnn.searching import contest
+from ase_cgcnn.searching.request import by_elements
 from ase_cgcnn_cli.main import app
 
 JOINT = "energy_above_joint_hull"
@@ -89,10 +90,27 @@ def test_the_default_order_is_not_flooded_by_a_hole_or_by_polymorphs(references)
     options = {"budget": 200, "model": "formation", "hull": references, "workers": 1}
     first = search("Li-Mn-O", top=15, **options).rows
     assert len({row["formula"] for row in first}) == 15
-    assert max(row[JOINT] for row in first) < 0.08
+    assert max(row[JOINT] for row in first) < 0.15
+    assert sum(row["source"] == "Li-Mn-O" for row in first) >= 8
     assert "priority" not in first[0]
     deepest = search("Li-Mn-O", top=15, sort="energy_above_hull", **options).rows
     assert len({row["formula"] for row in deepest}) < 12
+
+
+def test_each_penalty_of_the_default_order_is_the_documented_one():
+    options = {"budget": 60, "model": "formation", "workers": 1}
+    rows = search("Mg-Al-O", **options).rows
+    plan = by_elements(["Mg-Al-O"], 60, None, 1000).plan
+    made = [each for system in plan.systems for each in plan.space.candidates(system)]
+    log_likelihood = {each.crystal.id: each.log_likelihood for each in made}
+
+    def priority(row):
+        lower = sum(r["formula"] == row["formula"] and r[JOINT] < row[JOINT] for r in rows)
+        doubt = row[f"{FORMATION}_high"] - row[FORMATION]
+        subsystem = 0 if row["source"] == "Mg-Al-O" else 0.05
+        return row[JOINT] + 0.1 * lower + subsystem - 0.01 * log_likelihood[row["id"]] + doubt / 2
+
+    assert np.diff([priority(row) for row in rows]).min() > -1e-9
 
 
 def test_the_forms_of_an_element_compete_with_each_other():
