@@ -79,6 +79,12 @@ def test_a_chunk_may_have_no_graph_at_all(items):
     assert (len(encoded.graphs), len(encoded.crystals.errors)) == (0, len(items))
 
 
+def test_padding_as_the_authors_do_warns_the_crystal_that_needs_it():
+    encoded = encode_crystals(chunk(UNREAD, salt(), SPARSE, salt()), GraphSettings("original"))
+    assert list(encoded.crystals.warnings) == [2]
+    assert "depends on atom order" in encoded.crystals.warnings[2][0]
+
+
 def test_the_search_takes_its_limits_from_its_arrays(monkeypatch):
     """Rock salt has 18 neighbours within the cutoff, and silicon 16."""
     crystals = chunk(bulk("Si"), salt())

@@ -10,6 +10,8 @@ from crystals import EXAMPLES, FORMATION, awkward, rutile, salt
 from ase_cgcnn import CGCNNCalculator, CGCNNError, CGCNNWarning, __version__, predict, screen
 from ase_cgcnn.crystal.compositions import write_formulas
 from ase_cgcnn.crystal.formula import write_formula
+from ase_cgcnn.models.checkpoint import Checkpoint
+from ase_cgcnn.models.registry import shipped
 
 HULL = [f"energy_above_hull{end}" for end in ("", "_low", "_high")]
 HULL += ["stable_probability", "decomposition"]
@@ -97,6 +99,32 @@ def test_paths_and_objects_come_back_in_order_with_failures_in_their_places(tmp_
     assert predict(unseen, on_error="report")[0]["site_energies"] is None
     with pytest.raises(CGCNNError, match="no structure file"):
         predict(tmp_path)
+
+
+def test_every_row_of_a_mixed_chunk_is_what_its_crystal_gives_alone():
+    vacancies = bulk("TiO", "rocksalt", a=4.2, cubic=True)
+    vacancies.arrays["occupancy"] = np.where(vacancies.numbers == 8, 0.75, 1.0)
+    squeezed = bulk("NaCl", "rocksalt", a=3.4)
+    crystals = [molecule("H2O"), vacancies, squeezed, argon(), bulk("Si", a=4), awkward(5), salt()]
+    rows = predict(crystals, on_error="report")
+    assert any("very wide interval" in text for row in rows for text in row["warnings"])
+    assert rows[1]["site_energies"].sum() == pytest.approx(7 * rows[1][FORMATION])
+    for atoms, row in zip(crystals[1:], rows[1:], strict=True):
+        (alone,) = predict(atoms)
+        np.testing.assert_allclose(row["site_energies"], alone.pop("site_energies"), atol=1e-6)
+        del alone["id"]
+        for name, value in alone.items():
+            assert row[name] == (pytest.approx(value, 1e-6) if type(value) is float else value)
+
+
+def test_a_number_that_is_not_finite_fails_its_row_alone(tmp_path):
+    checkpoint = Checkpoint.load(shipped("legacy-general"))
+    checkpoint.weights["embedding"][22] = np.nan
+    checkpoint.save(tmp_path / "broken.safetensors")
+    failed, row = predict([rutile(), salt()], tmp_path / "broken.safetensors", on_error="report")
+    assert "no finite number" in failed["error"]
+    assert failed["is_metal"] is None
+    assert row[FORMATION] == predict(salt(), "legacy")[0][FORMATION]
 
 
 def test_attach_keeps_the_users_values_and_replaces_only_its_own():
