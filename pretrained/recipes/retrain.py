@@ -24,12 +24,14 @@ CARDS = RECIPES.parents[1] / "docs" / "model-cards.md"
 
 class Step(NamedTuple):
     store: str
-    start: str | None = None  # the shipped checkpoint whose weights it starts from
+    start: str | None = None  # the checkpoint whose weights it starts from
+    is_shipped: bool = True
 
 
 STEPS = {
     "general": Step("training", "legacy-general"),
-    "properties": Step("training", "legacy-general"),
+    "properties-start": Step("training", "legacy-general", is_shipped=False),
+    "properties": Step("training", "properties-start"),
     "perovskite": Step("perovskites"),
     "legacy-general": Step("mp"),
     "legacy-elastic": Step("mp", "legacy-general"),
@@ -47,17 +49,24 @@ def run(*arguments: object) -> None:
     subprocess.run([sys.executable, *command], check=True)
 
 
-def retrain(name: str, data: Path, work: Path) -> None:
+def trained(name: str, data: Path, work: Path) -> Path:
     step = STEPS[name]
     output = work / f"{name}.safetensors"
     store = build_store(step.store, data, work)
     options = ["--db", store, "--config", RECIPES / f"{name}.toml", "-o", output, "--resume"]
     if step.start:
-        options += ["--from", shipped(step.start)]
+        is_shipped = STEPS[step.start].is_shipped
+        options += [
+            "--from",
+            shipped(step.start) if is_shipped else trained(step.start, data, work),
+        ]
     run("-m", "ase_cgcnn_cli", "train", *options)
+    return output
 
+
+def ship(name: str, output: Path, data: Path, work: Path) -> None:
     checkpoint = Checkpoint.load(output)
-    if step.store == "training":
+    if STEPS[name].store == "training":
         for title, candidates in CANDIDATES.items():
             result = evaluate(build_store(candidates, data, work), output)
             checkpoint.spec.scores[title] = result["scores"]
@@ -78,7 +87,8 @@ def main() -> None:
             parser.error("give DATA, or --cards")
         chosen.work.mkdir(parents=True, exist_ok=True)
         for checkpoint in dict.fromkeys(NAMED[chosen.name].values()):
-            retrain(checkpoint, chosen.data, chosen.work)
+            output = trained(checkpoint, chosen.data, chosen.work)
+            ship(checkpoint, output, chosen.data, chosen.work)
     CARDS.write_text(cards_markdown(), encoding="utf-8")
 
 
