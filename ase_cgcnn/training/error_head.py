@@ -25,6 +25,11 @@ FEWEST_CRYSTALS = 2000  # the head would memorise a smaller validation split too
 _MOST_DISTORTED = 6000  # validation crystals that get a distorted copy
 _MOST_SCRAMBLED = 2000  # and a scrambled one
 _MOST_SCRAMBLED_SITES = 30  # in a larger random cell, two atoms nearly always collide
+# Metals' gaps are met exactly. At full weight, a non-metal that looks like one gets no interval.
+_METAL_WEIGHT = 0.1
+# A scaled copy is easier than a real candidate, whose volume is off by about this part of the
+# predicted change as well. Chosen on the validation candidates whose relaxed cells are known.
+_DOUBT_OF_CORRECTION = 0.3
 _FOLDS = 2
 _PASSES = 12
 _BATCH_SIZE = 256
@@ -34,7 +39,8 @@ _EDGES_AT_ONCE = 20_000
 
 class _Examples(NamedTuple):
     inputs: Tensor  # (examples, features) what the head sees
-    errors: Tensor  # (examples, outputs) absolute, in scaled units; NaN where there is no label
+    errors: Tensor  # (examples, outputs) absolute, in scaled units
+    weights: Tensor  # (examples, outputs) in the loss; 0 where there is no label
     rows: np.ndarray  # (examples,) the validation crystal that each was made from
 
 
@@ -54,6 +60,7 @@ def refit_error_head(
     examples = _Examples(
         torch.cat([part.inputs for part in parts]),
         torch.cat([part.errors for part in parts]),
+        torch.cat([part.weights for part in parts]),
         np.concatenate([part.rows for part in parts]),
     )
 
@@ -100,14 +107,23 @@ def _examples(network: Network, spec: Spec, copies: Copies, labels: np.ndarray) 
     values = torch.cat([output.values for output in outputs]).numpy(force=True)
 
     estimates = Estimator(spec)(values, np.zeros_like(values))
-    errors = np.full(values.shape, np.nan, dtype=np.float32)
+    errors = np.zeros_like(values)
+    weights = np.zeros_like(values)
     columns = spec.slices()
     for target, own_labels in zip(spec.targets, labels[copies.rows].T, strict=True):
-        if not target.classes:
-            own_errors = np.abs(estimates[target.name].value - own_labels) / target.scale
-            errors[:, columns[target.name].start] = own_errors
+        if target.classes:
+            continue
+        value = estimates[target.name].value
+        own_errors = np.abs(value - own_labels)
+        if target.relative_to_volume:
+            correction = value - np.log10(copies.graphs.volume)
+            own_errors = np.hypot(own_errors, _DOUBT_OF_CORRECTION * correction)
+        is_known = ~np.isnan(own_labels)
+        own_weights = np.where(target.is_above_floor(own_labels), 1, _METAL_WEIGHT)
+        errors[is_known, columns[target.name].start] = own_errors[is_known] / target.scale
+        weights[is_known, columns[target.name].start] = own_weights[is_known]
     inputs = torch.cat([output.error_inputs for output in outputs])
-    return _Examples(inputs, torch.from_numpy(errors).to(device), copies.rows)
+    return _Examples(inputs, inputs.new_tensor(errors), inputs.new_tensor(weights), copies.rows)
 
 
 def _fit(
@@ -118,9 +134,8 @@ def _fit(
     optimizer = torch.optim.Adam(head.parameters(), _LEARNING_RATE)
     decay = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, len(batches))
     for batch in batches:
-        errors = examples.errors[batch]
-        losses = negative_log_likelihood(errors.nan_to_num(), head(examples.inputs[batch]))
+        losses = negative_log_likelihood(examples.errors[batch], head(examples.inputs[batch]))
         optimizer.zero_grad()
-        (losses * ~errors.isnan()).mean().backward()
+        (losses * examples.weights[batch]).mean().backward()
         optimizer.step()
         decay.step()
