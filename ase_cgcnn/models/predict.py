@@ -20,11 +20,13 @@ from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.reading import read_chunk
 from ase_cgcnn.models.backend import Runner, file_version, load_runner
 from ase_cgcnn.models.domain import measure
+from ase_cgcnn.models.novelty import widened
 from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements
 from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
 from ase_cgcnn.models.predictions import SITE_ENERGIES, Predictions
 from ase_cgcnn.models.registry import Model, ModelName, resolve, shipped
 from ase_cgcnn.models.seen_elements import SeenElements
+from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.compiled import compile_ahead, python_if_small
@@ -113,6 +115,7 @@ def raise_first(errors: dict[int, str]) -> None:
 class _Network:
     """One of a model's checkpoints, and what is wanted from it."""
 
+    spec: Spec
     run: Runner
     estimator: Estimator
     targets: list[str]
@@ -156,7 +159,7 @@ class Predictor:
             targets = [name for name, home in model.homes.items() if home == path]
             outputs = spec.slices()
             by_site = {name: outputs[name].start for name in targets if name in self.site_targets}
-            network = _Network(load_runner(path, device), Estimator(spec), targets, by_site)
+            network = _Network(spec, load_runner(path, device), Estimator(spec), targets, by_site)
             self._networks.append(network)
         if not all(network.run.has_run for network in self._networks):
             compile_ahead(self._try_out)
@@ -276,7 +279,7 @@ class Predictor:
         has_orderings = len(encoded.graphs) > len(rows)
         first_graph = starts(encoded.graph_count)[rows] if has_orderings else None
         for network in self._networks:
-            outputs = network.run(encoded.graphs)
+            outputs = widened(network.spec, network.run(encoded.graphs), [encoded.graphs])
             every = network.estimator(outputs.values, outputs.log_errors, first_graph)
             for name in network.targets:
                 estimates.of_rows[name] = every[name]

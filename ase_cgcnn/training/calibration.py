@@ -12,6 +12,8 @@ from ase_cgcnn.nn.outputs import Outputs
 
 FEWEST_CRYSTALS = 20
 _POWERS = (0.3, 1.5)  # from hardly trusting the expected errors to stretching them
+_FEWEST_FOR_NOVELTY = 1000  # labels; with fewer, the slope would be mostly noise
+_NOVELTY_SLOPES = (0, 1)
 _LOG_TEMPERATURES = (-3, 4)
 # An interval is absurd at this many times the width that all but a few validation crystals have.
 _ABSURD_FACTOR = 2.0
@@ -42,8 +44,22 @@ def calibrate(spec: Spec, outputs: Outputs | None, labels: np.ndarray, notes: li
             _fit_interval(target, errors, outputs.log_errors[is_used, columns[target.name].start])
 
 
+def fit_novelty_slopes(
+    spec: Spec, outputs: Outputs, labels: np.ndarray, novelty: np.ndarray
+) -> None:
+    """Set, in place, how much each target's expected error must grow with `novelty`."""
+    columns = spec.slices()
+    estimates = Estimator(spec)(outputs.values, outputs.log_errors)
+    for target, own_labels in zip(spec.targets, labels.T, strict=True):
+        is_used = target.is_above_floor(own_labels)
+        if not target.classes and is_used.sum() >= _FEWEST_FOR_NOVELTY:
+            errors = np.abs(estimates[target.name].value - own_labels)
+            relative = errors / np.exp(outputs.log_errors[:, columns[target.name].start])
+            target.novelty_slope = _slope(relative[is_used], novelty[is_used], _NOVELTY_SLOPES)
+
+
 def _fit_interval(target: Target, errors: np.ndarray, log_expected: np.ndarray) -> None:
-    target.interval_power = _power(errors / target.scale, log_expected)
+    target.interval_power = _slope(errors / target.scale, log_expected, _POWERS)
     widths = target.scale * np.exp(target.interval_power * log_expected)
     target.interval_factor = conformal_quantile(errors / widths)
     usual_widest = target.interval_factor * np.quantile(widths, _ABSURD_QUANTILE)
@@ -55,14 +71,14 @@ def conformal_quantile(scores: np.ndarray) -> float:
     return float(np.sort(scores)[math.ceil((len(scores) + 1) * COVERAGE) - 1])
 
 
-def _power(errors: np.ndarray, log_expected: np.ndarray) -> float:
-    """How far to trust the differences between expected errors."""
+def _slope(errors: np.ndarray, x: np.ndarray, bounds: tuple[float, float]) -> float:
+    """The likeliest slope, for Laplace errors whose scale goes as exp(slope × x)."""
 
-    def negative_log_likelihood(power: float) -> float:
-        best_factor = np.mean(errors / np.exp(power * log_expected))
-        return float(np.log(best_factor + 1e-12) + power * log_expected.mean())
+    def negative_log_likelihood(slope: float) -> float:
+        best_factor = np.mean(errors / np.exp(slope * x))
+        return float(np.log(best_factor + 1e-12) + slope * x.mean())
 
-    return float(minimize_scalar(negative_log_likelihood, bounds=_POWERS, method="bounded").x)
+    return float(minimize_scalar(negative_log_likelihood, bounds=bounds, method="bounded").x)
 
 
 def _temperature(logits: np.ndarray, classes: np.ndarray) -> float:

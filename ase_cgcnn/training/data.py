@@ -60,6 +60,10 @@ class Dataset:
         for run, rows in enumerate(self._rows):
             yield rows, self._read(run)
 
+    def graphs(self) -> Iterator[Graphs]:
+        """All of them, in order, a run at a time."""
+        return map(self._read, range(len(self._runs)))
+
     def crystals(self, rows: np.ndarray) -> Crystals:
         """The structures at these rows of `labels`, in this order."""
         indices, order = np.unique(self._indices[rows], return_inverse=True)

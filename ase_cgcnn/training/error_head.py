@@ -52,7 +52,7 @@ def refit_error_head(
     Each of those comes from a twin head that was fitted without its crystal.
     """
     generator = np.random.default_rng(seed)
-    graphs = Graphs.join([part for _, part in data.in_order()])
+    graphs = Graphs.join(list(data.graphs()))
     sets = [Copies(graphs, np.arange(len(data)))]
     if augmentation.is_on:
         sets += _hard_copies(graphs, data, spec, augmentation, generator)

@@ -11,12 +11,13 @@ import torch
 from ase_cgcnn import __version__
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.networks import network_of, weights_of
+from ase_cgcnn.models.novelty import count_stoichiometries, novelty_of, widened
 from ase_cgcnn.models.postprocess import Estimate
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.nn.network import Network
 from ase_cgcnn.nn.outputs import Outputs
 from ase_cgcnn.training import error_head
-from ase_cgcnn.training.calibration import calibrate
+from ase_cgcnn.training.calibration import calibrate, fit_novelty_slopes
 from ase_cgcnn.training.config import Schedule
 from ase_cgcnn.training.problem import Problem
 from ase_cgcnn.training.scoring import (
@@ -77,11 +78,14 @@ def _calibrated(
     if np.count_nonzero(~np.isnan(val.labels).all(axis=1)) >= error_head.FEWEST_CRYSTALS:
         log_errors = error_head.refit_error_head(network, spec, val, problem.config.augment, seed)
     outputs = _held_out_outputs(problem, network)
+    train = problem.data["train"]
     if log_errors is not None:
         outputs["val"] = outputs["val"]._replace(log_errors=log_errors)
+        spec.stoichiometries = count_stoichiometries(train.graphs())
+        fit_novelty_slopes(spec, outputs["val"], val.labels, novelty_of(spec, val.graphs()))
+    outputs = _widened(problem, spec, outputs)
     calibrate(spec, outputs.get("val"), val.labels, notes)
-    train = problem.data["train"]
-    set_usual_sites(spec, runner_of(network), (part for _, part in train.in_order()), len(train))
+    set_usual_sites(spec, runner_of(network), train.graphs(), len(train))
     spec.scores = _scores_by_part(problem, spec, outputs)
 
     trained_on = problem.descriptors.take(problem.split["train"]).fingerprints()
@@ -93,7 +97,7 @@ def _calibrated(
 def _recalibrated(problem: Problem, base: Checkpoint, device: torch.device) -> Checkpoint:
     """The starting model. A target with too few validation crystals keeps its calibration."""
     spec = copy.deepcopy(base.spec)
-    outputs = _held_out_outputs(problem, network_of(base).to(device))
+    outputs = _widened(problem, spec, _held_out_outputs(problem, network_of(base).to(device)))
     by_name = dict(zip(problem.config.targets, problem.calibration_labels().T, strict=True))
     no_labels = np.full(len(problem.data["val"]), np.nan)
     labels = np.column_stack([by_name.get(target.name, no_labels) for target in spec.targets])
@@ -105,6 +109,10 @@ def _recalibrated(problem: Problem, base: Checkpoint, device: torch.device) -> C
 def _held_out_outputs(problem: Problem, network: Network) -> dict[str, Outputs]:
     parts = [part for part in ("val", "test") if len(problem.data[part])]
     return {part: outputs_of(network, problem.data[part]) for part in parts}
+
+
+def _widened(problem: Problem, spec: Spec, outputs: dict[str, Outputs]) -> dict[str, Outputs]:
+    return {part: widened(spec, own, problem.data[part].graphs()) for part, own in outputs.items()}
 
 
 def _scores_by_part(problem: Problem, spec: Spec, outputs: dict[str, Outputs]) -> dict[str, Scores]:

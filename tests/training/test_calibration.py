@@ -1,14 +1,20 @@
 import numpy as np
 import pytest
+from ase.build import bulk
+from crystals import rutile, salt
 
+from ase_cgcnn.crystal.convert import from_object
+from ase_cgcnn.graph.construct import graph_of
+from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.metrics import score
+from ase_cgcnn.models.novelty import stoichiometries, widened
 from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements
 from ase_cgcnn.models.postprocess import Estimate, Estimator
 from ase_cgcnn.models.spec import Spec, Target
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.outputs import Outputs
-from ase_cgcnn.training.calibration import calibrate
+from ase_cgcnn.training.calibration import calibrate, fit_novelty_slopes
 
 
 def gaps(seed, count=4000):
@@ -52,3 +58,24 @@ def test_an_element_is_lifted_to_zero_and_warned_of_if_it_was_far_below():
     assert estimate.value.tolist() == [0, 0, 0.2, -0.3]
     assert estimate.half_width == pytest.approx([0.35, 0.05, 0.05, 0.05])
     assert [row for row, _ in warnings] == [0]
+
+
+def test_a_stoichiometry_is_the_same_in_any_cell_and_for_any_elements():
+    crystals = [rutile(), rutile() * (1, 2, 3), bulk("CaF2", "fluorite", a=5.5), salt()]
+    graphs = Graphs.join([graph_of(from_object(atoms), GraphSettings()) for atoms in crystals])
+    assert stoichiometries(graphs) == ["2:1", "2:1", "2:1", "1:1"]
+
+    target = Target("x", novelty_slope=0.4)
+    spec = Spec(GraphSettings(), Architecture(), [target], {}, stoichiometries={"2:1": 3000})
+    outputs = widened(spec, Outputs(np.zeros((4, 1)), np.ones((4, 1)), np.empty(0)), [graphs])
+    assert outputs.log_errors[:, 0] == pytest.approx([1.1, 1.1, 1.1, 1.4])
+
+
+def test_the_growth_of_errors_with_novelty_is_recovered():
+    random = np.random.default_rng(0)
+    novelty = random.random(8000)
+    log_errors = random.normal(-2, 0.5, (8000, 1))
+    values = random.laplace(0, np.exp(log_errors + 0.5 * novelty[:, None]))
+    spec = Spec(GraphSettings(), Architecture(), [Target("x")], {})
+    fit_novelty_slopes(spec, Outputs(values, log_errors, np.empty(0)), 0 * values, novelty)
+    assert spec.targets[0].novelty_slope == pytest.approx(0.5, abs=0.1)
