@@ -23,7 +23,7 @@ from ase_cgcnn.io.reading import read_chunk
 
 ATOMS = [bulk("MgO", "rocksalt", a=4.2), bulk("Si", a=5.4), bulk("ZnO", "wurtzite", a=3.2, c=5.2)]
 STRUCTURES = [AseAtomsAdaptor.get_structure(atoms) for atoms in ATOMS]
-DICTS = [structure.as_dict() for structure in STRUCTURES]
+DICTS = [json.loads(structure.to_json()) for structure in STRUCTURES]
 CIFS = [structure.to(fmt="cif") for structure in STRUCTURES]
 IDS = ["007", "b-2", "c-3"]
 GAPS = [4.5, 0.625, None]
