@@ -21,7 +21,7 @@ from ase_cgcnn.io.reading import read_chunk
 from ase_cgcnn.models.backend import Runner, file_version, load_runner
 from ase_cgcnn.models.domain import measure
 from ase_cgcnn.models.novelty import widened
-from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements
+from ase_cgcnn.models.plausibility import absurd_intervals, doubt_volume_changes, lift_elements
 from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
 from ase_cgcnn.models.predictions import SITE_ENERGIES, Predictions
 from ase_cgcnn.models.registry import Model, ModelName, resolve, shipped
@@ -286,6 +286,8 @@ class Predictor:
             for name, output in network.site_outputs.items():
                 target = self.model.targets[name]
                 estimates.of_atoms[name] = target.mean + target.scale * outputs.sites[:, output]
+        volume = encoded.graphs.volume
+        doubt_volume_changes(estimates.of_rows, volume[first_graph] if has_orderings else volume)
         return estimates
 
     def _not_finite(self, encoded: EncodedCrystals, estimates: _Estimates) -> dict[int, str]:

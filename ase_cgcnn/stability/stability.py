@@ -16,6 +16,8 @@ from ase_cgcnn.stability.scales import Predict, Scale
 ABOVE_HULL = "energy_above_hull"
 PROBABILITY = "stable_probability"
 DECOMPOSITION = "decomposition"
+# eV/atom. DFT puts under 1% of the validation candidates this far below the hull.
+_SUSPICIOUS_DEPTH = 0.2
 
 
 def stability_columns(has_interval: bool) -> list[str]:
@@ -70,7 +72,11 @@ class Stability:
             columns[name][rows] = values
         columns[DECOMPOSITION] = np.full(size, None)
         columns[DECOMPOSITION][rows] = self.hull.decompositions(competition)
-        warnings = _holes(competition)
+        warnings = {
+            i: f"{-height[i]:.2f} eV/atom below the hull: suspect the references or the prediction"
+            for i in np.flatnonzero(height < -_SUSPICIOUS_DEPTH).tolist()
+        }
+        warnings |= _holes(competition)
         for i, formula in self.hull.impossible(competition).items():
             warnings[i] = f"the reference {formula} has an impossibly low energy: remove it"
         return Assessment(columns, {int(rows[i]): text for i, text in warnings.items()})

@@ -27,9 +27,6 @@ _MOST_SCRAMBLED = 2000  # and a scrambled one
 _MOST_SCRAMBLED_SITES = 30  # in a larger random cell, two atoms nearly always collide
 # Metals' gaps are met exactly. At full weight, a non-metal that looks like one gets no interval.
 _METAL_WEIGHT = 0.1
-# A scaled copy is easier than a real candidate, whose volume is off by about this part of the
-# predicted change as well. Chosen on the validation candidates whose relaxed cells are known.
-_DOUBT_OF_CORRECTION = 0.3
 _FOLDS = 2
 _PASSES = 12
 _BATCH_SIZE = 256
@@ -113,11 +110,7 @@ def _examples(network: Network, spec: Spec, copies: Copies, labels: np.ndarray) 
     for target, own_labels in zip(spec.targets, labels[copies.rows].T, strict=True):
         if target.classes:
             continue
-        value = estimates[target.name].value
-        own_errors = np.abs(value - own_labels)
-        if target.relative_to_volume:
-            correction = value - np.log10(copies.graphs.volume)
-            own_errors = np.hypot(own_errors, _DOUBT_OF_CORRECTION * correction)
+        own_errors = np.abs(estimates[target.name].value - own_labels)
         is_known = ~np.isnan(own_labels)
         own_weights = np.where(target.is_above_floor(own_labels), 1, _METAL_WEIGHT)
         errors[is_known, columns[target.name].start] = own_errors[is_known] / target.scale

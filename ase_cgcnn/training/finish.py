@@ -141,6 +141,7 @@ def _start_is_as_good(
         if name in before and not np.isnan(labels).all()
     }
     can_stand = len(gains) == len(problem.targets) and _knows_the_elements(problem, base.spec)
+    can_stand &= not problem.config.augment.is_on  # whose gain the validation crystals cannot show
     if can_stand and not _is_clearly_positive(np.column_stack(list(gains.values()))):
         notes.append(
             "no epoch was clearly better than the starting model on the validation crystals, so "

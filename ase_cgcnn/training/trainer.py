@@ -197,7 +197,9 @@ class Trainer:
         return self._ranks.broadcast(loss), scores
 
     def _keep_if_best(self, loss: float) -> None:
-        can_judge = len(self._problem.data["val"]) >= FEWEST_TO_JUDGE
+        # Validation crystals are not distorted, so they cannot see what augmenting has gained.
+        is_augmented = self._problem.config.augment.is_on
+        can_judge = len(self._problem.data["val"]) >= FEWEST_TO_JUDGE and not is_augmented
         if self.best is None or not can_judge or loss <= self.best.loss:
             state = self.network.state_dict()
             weights = {name: tensor.detach().cpu().clone() for name, tensor in state.items()}

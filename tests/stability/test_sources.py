@@ -127,7 +127,8 @@ def test_a_failed_calculation_among_the_references_is_named_where_it_counts(tmp_
     path = table(tmp_path / "a.csv", {"Al2O3": -16.2, **{f"Mg{n}O": -1 for n in range(1, 30)}})
     spinel, magnesia = screen([SPINEL, EXAMPLES / "MgO.cif"], hull=path).rows
     assert "Al2O3 has an impossibly low energy" in spinel["warnings"][0]
-    assert not magnesia["warnings"]
+    (warning,) = magnesia["warnings"]  # only that these made-up oxides are far too high
+    assert "eV/atom below the hull" in warning
 
 
 @pytest.mark.parametrize("shifted", ["", "O S F Cl", "Cl"])

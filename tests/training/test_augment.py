@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from ase.build import bulk
-from crystals import FORMATION, labelled, rutile, salt
+from crystals import rutile, salt
 
 from ase_cgcnn import build, predict, train
 from ase_cgcnn.crystal.convert import from_object, to_atoms
@@ -82,26 +82,23 @@ def test_large_crystals_are_thinned_in_proportion(tmp_path):
 
 
 def test_an_augmented_model_answers_for_the_relaxed_crystal(tmp_path, monkeypatch):
-    """Each toy compound has one volume, and an energy that does not depend on the input's."""
     monkeypatch.setattr(error_head, "FEWEST_CRYSTALS", 20)
-    frames = [atoms for atoms in labelled(60) if atoms.info["id"][-1] in "036"]
-    frames = list({atoms.get_chemical_formula(): atoms for atoms in frames}.values())
-    for atoms in frames:
-        atoms.info = {FORMATION: -1.0 - atoms.numbers[0] / 20, VOLUME: atoms.get_volume() / 2}
-    parts = ["train"] * 4 + ["val"] * 2
-    copies = [atoms.copy() for _ in parts for atoms in frames]
-    for atoms, part in zip(copies, np.repeat(parts, len(frames)), strict=True):
-        atoms.info["split"] = str(part)
+    relaxed = [salt(), rutile()]
+    copies = []
+    for part in ["train"] * 64 + ["val"] * 16:
+        for atoms in relaxed:
+            copies.append(atoms.copy())
+            copies[-1].info = {VOLUME: atoms.get_volume() / len(atoms), "split": part}
     build(copies, tmp_path / "a.h5")
+    volumes = np.array([atoms.info[VOLUME] for atoms in copies[:2]])
 
-    errors = {}
+    rows = {}
     for scale in (0.0, 0.08):
         config = {"model": {"width": 32, "layers": 1}, "augment": {"scale": scale}}
-        model = train(
-            tmp_path / "a.h5", tmp_path / f"{scale}.safetensors", config=config, epochs=60
-        )
-        rows = predict([resized(atoms, 1.05) for atoms in frames], model.path)
-        ratios = [row[VOLUME] / atoms.info[VOLUME] for row, atoms in zip(rows, frames, strict=True)]
-        errors[scale] = np.abs(np.log(ratios)).mean()
-    assert errors[0.0] > 0.1  # it repeats the input's volume, which is 16% too large
-    assert errors[0.08] < 0.04
+        path = train(tmp_path / "a.h5", tmp_path / "a.safetensors", config=config, epochs=40).path
+        rows[scale] = predict([*(resized(atoms, 1.05) for atoms in relaxed), salt()], path)
+    # Without augmentation it repeats the input's volume, which is 16% too large.
+    assert all([row[VOLUME] for row in rows[0.0][:2]] > 1.1 * volumes)
+    assert [row[VOLUME] for row in rows[0.08][:2]] == pytest.approx(volumes, rel=0.04)
+    stretched, _, exact = (row[f"{VOLUME}_high"] / row[VOLUME] for row in rows[0.08])
+    assert stretched > 1.07 > exact
