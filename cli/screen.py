@@ -3,7 +3,7 @@
 import shutil
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -112,7 +112,7 @@ def report(
     columns: list[str] | None,
     sort: str | None = None,
     list_skipped: bool = False,
-) -> NoReturn:
+) -> None:
     """Print the rows that went to no file, say what became of the inputs, and exit."""
     if summary.rows:
         _show_rows(summary.rows, columns, where, sort)

@@ -3,7 +3,7 @@
 import pickle
 import tempfile
 from array import array
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, MutableSequence, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,12 +70,20 @@ class Selection:
             keys = [keys[i] for i in best.tolist()]
         return Chosen(rows, keys, int(passes.sum()))
 
-    def order(self, keys: list[Key]) -> np.ndarray:
+    @property
+    def sorts_text(self) -> bool:
+        return self.sort is not None and self.kinds[self.sort] == "text"
+
+    def order(self, keys: Sequence[Key]) -> np.ndarray:
         """The indices that sort these keys. Ties keep their order, and missing keys go last."""
-        is_missing = np.array([key is None for key in keys], bool)
+        if self.sorts_text:
+            values = np.array(keys, object)
+            is_missing = np.array([key is None for key in keys], bool)
+        else:
+            values = np.asarray(keys, float)
+            is_missing = np.isnan(values)
         present = np.flatnonzero(~is_missing)
-        is_text = self.sort is not None and self.kinds[self.sort] == "text"
-        values = np.array(keys, object if is_text else float)[present]
+        values = values[present]
         if self.descending:
             ranked = present[::-1][np.argsort(values[::-1], kind="stable")][::-1]
         else:
@@ -85,11 +93,11 @@ class Selection:
     def _keys(self, table: ResultTable, rows: np.ndarray) -> list[Key]:
         if self.sort is None:
             return [None] * len(rows)
-        if self.kinds[self.sort] == "text":
-            keys = table.texts(self.sort)[rows]
-            return np.where(table.failed[rows], None, keys).tolist()
-        keys = table.numbers(self.sort)[rows]
-        return np.where(table.failed[rows] | np.isnan(keys), None, keys).tolist()  # type: ignore[call-overload]
+        column = table.texts(self.sort) if self.sorts_text else table.numbers(self.sort)
+        is_nan = column != column
+        keys = column.astype(object)
+        keys[table.failed | is_nan] = None
+        return keys[rows].tolist()
 
 
 class Ranking:
@@ -164,14 +172,16 @@ class _Sorted(Ranking):
 
     def __init__(self, selection: Selection, folder: Path | None) -> None:
         self._selection = selection
-        self._file = tempfile.SpooledTemporaryFile(_MOST_BYTES_HELD, dir=folder)  # noqa: SIM115
-        self._keys: list[Key] = []
+        place = str(folder) if folder else None
+        self._file = tempfile.SpooledTemporaryFile(_MOST_BYTES_HELD, dir=place)  # noqa: SIM115
+        self._keys: MutableSequence[Any] = [] if selection.sorts_text else array("d")
+        self._no_key = None if selection.sorts_text else np.nan
         self._failed = array("b")
         self._offsets = array("q", [0])
 
     def take(self, rows: list[Listed]) -> list[Listed]:
         for row in rows:
-            self._keys.append(row.key)
+            self._keys.append(self._no_key if row.key is None else row.key)
             self._failed.append(row.failed)
             self._offsets.append(self._offsets[-1] + self._file.write(pickle.dumps(tuple(row))))
         return []

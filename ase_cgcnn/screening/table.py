@@ -92,6 +92,7 @@ class ResultTable:
 
     def texts(self, name: str) -> np.ndarray:
         """(C,) objects that are text, empty where the column has no value."""
+        values: list[Any]
         if name == "warnings":
             values = ["; ".join(warnings) for warnings in self.values(name)]
         elif name in self.kinds:

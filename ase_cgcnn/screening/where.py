@@ -41,7 +41,7 @@ _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Div: lambda top, bottom: top / np.where(bottom == 0, np.nan, bottom),
 }
 # Of a (C, ELEMENTS) array that says which elements each crystal has, and some atomic numbers.
-_ELEMENT_TESTS: dict[str, Callable[[np.ndarray, list[int]], np.ndarray]] = {
+_ELEMENT_TESTS: dict[str, Callable[[np.ndarray, list[int]], Any]] = {
     "has": lambda held, named: held[:, named].all(axis=1),
     "has_any": lambda held, named: held[:, named].any(axis=1),
     "only": lambda held, named: held[:, named].sum(axis=1) == held.sum(axis=1),

@@ -29,7 +29,7 @@ class Builtin:
 
     def save(self, path: Path) -> None:
         compositions = self.references.compositions
-        arrays = {
+        arrays: dict[str, np.ndarray] = {
             "sizes": compositions.sizes.astype(np.uint8),
             "numbers": compositions.numbers.astype(np.uint8),
             "amounts": compositions.amounts.astype(np.uint16),

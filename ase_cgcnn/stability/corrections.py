@@ -14,8 +14,8 @@ from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.elements import ELEMENTS, NUMBERS
 
 
-def _numbers(symbols: str) -> list[int]:
-    return [NUMBERS[symbol] for symbol in symbols.split()]
+def _numbers(symbols: str) -> np.ndarray:
+    return np.array([NUMBERS[symbol] for symbol in symbols.split()])
 
 
 # By rising electronegativity (Pauling). A compound's anion is the last of these that it has.

@@ -138,6 +138,21 @@ def test_the_users_columns_filter_and_sort_even_if_they_come_late(tmp_path):
     assert (len(rows), rows[1]["early"], rows[1]["id"].split()) == (450, "x", ["two", '"lines"'])
 
 
+def test_a_resumed_run_remembers_ids_and_the_users_columns(tmp_path):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    frames = [salt() for _ in range(250)]
+    frames[0].info = {"id": "a", "early": 1}
+    frames[-1].info = {"id": "a", "late": 2}
+    options = {"model": "bandgap", "workers": 1, "sort": "id", "descending": True}
+    with pytest.raises(KeyboardInterrupt):
+        screen(frames, tmp_path / "a.csv", progress=stop, **options)
+    screen(frames, tmp_path / "a.csv", resume=True, **options)
+    rows = [(row["id"], row["early"], row["late"]) for row in csv_rows(tmp_path / "a.csv")]
+    assert (len(rows), rows[-2:]) == (250, [("a", "1", ""), ("a#2", "", "2")])
+
+
 def test_repeated_ids_are_made_unique_in_every_output(tmp_path):
     atoms = salt()
     atoms.info["id"] = "a"
