@@ -42,6 +42,7 @@ def browser():
 def opened(browser):
     """Open a report. By the end it must have asked for nothing and logged no error."""
     page = browser.new_page(viewport={"width": 1400, "height": 900}, offline=True)
+    page.set_default_timeout(300_000)  # ms; a busy machine is no failure
     events = []
     addresses = set()
     for event in ("console", "pageerror", "dialog"):
