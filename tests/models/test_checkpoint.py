@@ -2,7 +2,8 @@ import json
 
 import numpy as np
 import pytest
-from crystals import ROOT
+from ase.build import bulk
+from crystals import FORMATION, ROOT, rutile, salt
 from safetensors import safe_open
 from safetensors.numpy import load_file, save_file
 
@@ -38,6 +39,23 @@ def test_files_of_every_released_format_still_open_whole(version, small, tmp_pat
         start_from=FIXTURES / f"format-{version}.safetensors",
         epochs=1,
     ).scores
+
+
+def test_a_checkpoint_of_format_2_still_gives_its_numbers():
+    """It has every part that format 2 added. Never write it again."""
+    rows = predict([salt(), rutile(), bulk("Cu")], FIXTURES / "format-2.safetensors")
+    recorded = json.loads((FIXTURES / "format-2.json").read_text())
+    for row, expected in zip(rows, recorded, strict=True):
+        assert {name: row[name] for name in expected} == pytest.approx(expected, abs=1e-4, rel=1e-4)
+
+
+def test_an_old_target_gets_no_bounds_from_a_newer_property_of_its_name(tmp_path):
+    old = FIXTURES / "format-1.safetensors"
+    with safe_open(old, "numpy") as file:
+        header = file.metadata()["ase_cgcnn"].replace(FORMATION, "band_gap_hse")
+    save_file(load_file(old), tmp_path / "a.safetensors", {"ase_cgcnn": header})
+    (renamed,) = predict(salt(), tmp_path / "a.safetensors")
+    assert renamed["band_gap_hse"] == predict(salt(), old)[0][FORMATION] < 0
 
 
 def test_damaged_and_newer_checkpoints_are_refused(toy_model, tmp_path):
