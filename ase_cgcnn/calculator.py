@@ -63,6 +63,8 @@ class CGCNNCalculator(Calculator):
         False
     """
 
+    _without_hull: Predictions | None  # the last predictions, until their hull is worked out
+
     @checked_arguments
     def __init__(
         self,
@@ -176,7 +178,7 @@ class CGCNNCalculator(Calculator):
     @results.setter
     def results(self, results: dict[str, Any]) -> None:
         self._results = results
-        self._without_hull: Predictions | None = None
+        self._without_hull = None
 
     def _loaded(self) -> Predictor:
         if self._predictor is None:

@@ -197,7 +197,7 @@ def _write(result: Embeddings, signature: str, path: Path) -> None:
                 np.savez(file, **arrays)  # type: ignore[arg-type]
 
 
-def _csv_rows(result: Embeddings) -> Iterator[list[object]]:
+def _csv_rows(result: Embeddings) -> Iterator[list[str]]:
     width = result.vectors.shape[1]
     yield [*result.about, *(f"embedding_{i}" for i in range(width))]
     for row, vector in enumerate(result.vectors):

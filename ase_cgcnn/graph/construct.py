@@ -114,10 +114,10 @@ def _build_run(
 
     class_numbers = np.empty(len(classes.multiplicity), dtype=np.uint8)
     class_numbers[classes.of_atom] = numbers
-    first_class = starts(classes.count)
+    first_class = starts(classes.in_crystal)
     edge_count = np.add.reduceat(classes.edges.degree, first_class, dtype=np.int64)
     graphs = Graphs(
-        atom_count=classes.count,
+        atom_count=classes.in_crystal,
         edge_count=edge_count,
         volume=volume.astype(np.float32),
         vacuum=vacuum.astype(np.float32),

@@ -41,7 +41,7 @@ class Edges(NamedTuple):
 class Classes(NamedTuple):
     """The K classes of the N atoms of C crystals, numbered in the order of their first atoms."""
 
-    count: np.ndarray  # (C,) int64, classes in each crystal
+    in_crystal: np.ndarray  # (C,) int64, how many classes each crystal has
     of_atom: np.ndarray  # (N,) int64
     multiplicity: np.ndarray  # (K,) int32, atoms in each class
     angular: np.ndarray  # (K, ANGULAR_SIZE) float64, the mean over those atoms
@@ -82,7 +82,7 @@ def merge(
         weight=np.zeros(room),
     )
     classes = Classes(
-        count=class_count,
+        in_crystal=class_count,
         of_atom=colour,
         multiplicity=np.bincount(colour).astype(np.int32),
         angular=np.zeros((count, ANGULAR_SIZE)),

@@ -1,7 +1,7 @@
 """The periodic search for each atom's nearest neighbours."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -169,7 +169,7 @@ def _search(
     """
     capacity = sphere.square.shape[0] - 1
     size = 0
-    end = np.int64(0)  # for a plain 0, numba would compile the subroutines twice
+    end: Any = np.int64(0)  # for a plain 0, numba would compile the subroutines twice
     for cell in range(cells.site_count.shape[0]):
         first = end
         end += cells.site_count[cell]

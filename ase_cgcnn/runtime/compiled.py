@@ -24,8 +24,8 @@ from ase_cgcnn.errors import CGCNNError, CGCNNWarning
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-# What a process may do as Python before it compiles: about a third of a second's work.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# What a process may do as Python before it compiles: a few tenths of a second's work.
 _SITES_AS_PYTHON = 150
 _log = logging.getLogger(__name__)
 

@@ -154,12 +154,12 @@ class CpuNetwork:
                 angular_in(centred(slab.angular), slab.hidden, silu=True)
                 angular_out(slab.hidden, slab.atoms, add=True)
         edges = self._edges(graphs)
-        ends = ends.reshape(count, 4, width)
+        terms = ends.reshape(count, 4, width)
         for layer in self._convolutions:
             for slab in slabs:
                 standardise(slab.atoms, slab.normed)
                 layer.ends(slab.normed, slab.ends)
-            gated_sum(0, width // LANES, ends, layer.table, *edges, atoms)
+            gated_sum(0, width // LANES, terms, layer.table, *edges, atoms)
             for slab in slabs:
                 standardise(slab.atoms, slab.normed)
                 layer.mlp_in(slab.normed, slab.hidden, silu=True)
