@@ -1,1 +1,1 @@
-"""Metrics, plots and site tables."""
+"""Looking into models and data: `evaluate`, `explain`, `embed` and `info`."""

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import RADII
 from ase_cgcnn.crystal.shells import Bonds
-from ase_cgcnn.plots.figures import DIVERGING, GREY, INK, ink_on, literal, panels
+from ase_cgcnn.plots.figures import DIVERGING, GREY, INK, colour_of, ink_on, literal, panels
 
 _CORNERS = np.array(list(np.ndindex(2, 2, 2)))
 # Its columns point right, up and at the viewer: turned a little, so that few atoms hide others.
@@ -58,7 +58,7 @@ def crystal_figure(
     if len(balls.site) <= _MOST_BONDED:
         _draw_bonds(axis, balls, bonds)
     for site, (x, y, depth), radius in zip(balls.site, balls.point, balls.radius, strict=True):
-        face = colours.cmap(colours.norm(deviations[site]))
+        face = colour_of(deviations[site], colours)
         axis.add_patch(
             Circle((x, y), radius, facecolor=face, edgecolor=INK, linewidth=0.6, zorder=depth)
         )

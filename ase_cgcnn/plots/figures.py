@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from ase_cgcnn.runtime.outputs import check_output, replacing
@@ -27,9 +29,14 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def colour_of(value: float, colours: ScalarMappable) -> tuple[float, float, float]:
+    red, green, blue, _ = colours.to_rgba(np.array([value]))[0]
+    return red, green, blue
+
+
 def ink_on(background: Sequence[float]) -> str:
     """The colour of text that can be read on this one."""
-    is_dark = sum(background[:3]) / 3 < 0.5
+    is_dark = sum(background) / 3 < 0.5
     return "white" if is_dark else INK
 
 

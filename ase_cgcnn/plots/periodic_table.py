@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from ase_cgcnn.crystal.elements import NUMBERS, SYMBOLS, table_position
-from ase_cgcnn.plots.figures import DIVERGING, ink_on, literal, panels
+from ase_cgcnn.plots.figures import DIVERGING, colour_of, ink_on, literal, panels
 
 # Lengths are in tiles: x is the group, and y is minus the period.
 _TILE = 0.94
@@ -40,7 +40,7 @@ def draw_table(axis: Axes, values: Mapping[int, float], title: str, counts: bool
     for number in sorted({*range(1, _LAST_DRAWN + 1), *values}):
         if number in values:
             value = values[number]
-            face = colours.cmap(colours.norm(value))[:3]
+            face = colour_of(value, colours)
             text = f"{value:.0f}" if counts or abs(value) >= 100 else f"{value:.2f}"
             _draw_tile(axis, number, text, face, ink_on(face))
         else:
