@@ -29,7 +29,8 @@ class Step(NamedTuple):
 
 
 STEPS = {
-    "general": Step("training", "legacy-general"),
+    "general-start": Step("training", "legacy-general", is_shipped=False),
+    "general": Step("training", "general-start"),
     "properties-start": Step("training", "legacy-general", is_shipped=False),
     "properties": Step("training", "properties-start"),
     "perovskite": Step("perovskites"),
