@@ -92,9 +92,9 @@ def search(
             too large, or an output cannot be written.
 
     Examples:
-        >>> rows = search("Mg-O", where="formula == 'MgO'", top=1).rows
-        >>> rows[0]["space_group"], rows[0]["known"]
-        (225, True)
+        >>> [salt] = search("Mg-O", where="formula == 'MgO' and space_group == 225").rows
+        >>> salt["prototype"], salt["known"]
+        ('AB_cF8_225', True)
     """
     names = [systems] if isinstance(systems, str) else list(systems)
     if template is None:
