@@ -61,8 +61,6 @@ def by_template(template: Inputs, replacements: Replacements, limit: int) -> Req
     """A search of every combination of elements on one crystal."""
     from ase_cgcnn.searching.templates import plan_template
 
-    texts = _replacement_texts(replacements)
-    choices = _parse_replacements(texts)
     stream = InputStream(template)
     name = ", ".join(stream.paths) or "the template"
     crystals = list(itertools.islice(_crystals_in(stream), 2))
@@ -72,8 +70,9 @@ def by_template(template: Inputs, replacements: Replacements, limit: int) -> Req
         amount = "more than one crystal" if crystals else "no crystal"
         raise CGCNNError(f"{name}: holds {amount}. Give --template a file with exactly one.")
     crystal = crystals[0]
+    texts = _replacement_texts(replacements)
     return Request(
-        plan_template(crystal, choices, limit),
+        plan_template(crystal, _parse_replacements(texts), limit),
         {"template": name, "replace": " ".join(texts)},
         stream.paths,
         _checksum([crystal.cell, crystal.positions, crystal.numbers]),

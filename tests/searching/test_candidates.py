@@ -13,6 +13,7 @@ from pymatgen.symmetry.analyzer import SpacegroupAnalyzer
 
 from ase_cgcnn import CGCNNError
 from ase_cgcnn.crystal.formula import parse_formula, write_formula
+from ase_cgcnn.searching import likelihood
 from ase_cgcnn.searching.candidates import system_name
 from ase_cgcnn.searching.request import by_elements, by_template
 from ase_cgcnn.searching.systems import likely_structures
@@ -91,6 +92,23 @@ def test_no_two_candidates_are_equal_and_each_has_its_space_group():
     pairs = [pair for same in by_formula.values() for pair in itertools.combinations(same, 2)]
     assert len(pairs) > 20
     assert not any(matcher.fit(*pair) for pair in pairs)
+
+
+@pytest.mark.parametrize(
+    ("system", "neutral", "charged", "gain"),
+    [("Mg-O", "MgO", "Mg2O", 1), ("Mg-Si", "Mg2Si", "MgSi3", 0)],
+)
+def test_charges_that_cancel_count_only_where_there_is_an_anion(
+    system, neutral, charged, gain, monkeypatch
+):
+    def lead():
+        candidates = candidates_of(by_elements([system], None, None, LIMIT))[system]
+        by_id = {each.crystal.id: each.log_likelihood for each in candidates}
+        return by_id[f"{neutral}-1"] - by_id[f"{charged}-1"]
+
+    with_charges = lead()
+    monkeypatch.setattr(likelihood, "_LOG_NEUTRAL_ODDS", 0)
+    assert with_charges - lead() == pytest.approx(gain)
 
 
 def test_likely_structures_have_the_formula_asked_for():
