@@ -58,7 +58,7 @@ def save_library(library: Library, path: Path) -> None:
         names=[each.name for each in types],
         space_groups=[each.space_group for each in types],
         families=[each.family for each in types],
-        log_volumes=np.float32([each.log_volume for each in types]),
+        log_volumes=np.array([each.log_volume for each in types], dtype=np.float32),
         role_counts=[len(each.element_counts) for each in types],
         atom_counts=[len(each.geometry.roles) for each in types],
         metrics=np.array([each.geometry.metric for each in types]),

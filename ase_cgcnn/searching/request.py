@@ -34,6 +34,9 @@ class Request:
 
 def by_elements(systems: list[str], budget: int | None, prototypes: Inputs, limit: int) -> Request:
     """A search of chemical systems. `prototypes` is None, or holds the user's own crystals."""
+    given = list(prototypes) if isinstance(prototypes, list | tuple) else [prototypes]
+    given = [each for each in given if each is not None]
+    sources = list(map(_crystals_or_store, given))
     if not systems:
         raise CGCNNError("give a chemical system, such as Li-Mn-O, or else --template FILE.")
     choices = [parse_systems(text) for text in systems]
@@ -41,13 +44,10 @@ def by_elements(systems: list[str], budget: int | None, prototypes: Inputs, limi
     notes = []
     if any(len(places) > MAX_ROLES for places in choices):
         notes.append(f"no prototype has over {MAX_ROLES} elements: only subsystems were searched")
-    own: list[Prototype] = []
-    paths = []
-    if prototypes is not None:
-        given = prototypes if isinstance(prototypes, list | tuple) else [prototypes]
-        paths = [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
-        crystals = itertools.chain.from_iterable(map(_crystals_or_store, given))
-        own = _own_prototypes(crystals, ", ".join(paths) or "the input", notes)
+    paths = [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
+    own = []
+    if given:
+        own = _own_prototypes(itertools.chain(*sources), ", ".join(paths) or "the input", notes)
     return Request(
         plan_systems(choices, budget, own, limit),
         {"systems": " ".join(systems), "budget": budget},
@@ -64,12 +64,13 @@ def by_template(template: Inputs, replacements: Replacements, limit: int) -> Req
     stream = InputStream(template)
     name = ", ".join(stream.paths) or "the template"
     crystals = list(itertools.islice(_crystals_in(stream), 2))
-    if crystals and isinstance(crystals[0], Failure):
-        raise CGCNNError(crystals[0].error)
-    if len(crystals) != 1:
-        amount = "more than one crystal" if crystals else "no crystal"
-        raise CGCNNError(f"{name}: holds {amount}. Give --template a file with exactly one.")
+    if not crystals:
+        raise CGCNNError(f"{name}: holds no crystal. Give --template a file with exactly one.")
     crystal = crystals[0]
+    if isinstance(crystal, Failure):
+        raise CGCNNError(crystal.error)
+    if len(crystals) > 1:
+        raise CGCNNError(f"{name}: holds more than one crystal. Give --template exactly one.")
     texts = _replacement_texts(replacements)
     return Request(
         plan_template(crystal, _parse_replacements(texts), limit),
@@ -114,14 +115,17 @@ def _crystals_in(stream: InputStream) -> Iterator[Crystal | Failure]:
 def _crystals_or_store(given: Inputs) -> Iterator[Crystal | Failure]:
     import h5py
 
+    if isinstance(given, str | os.PathLike) and h5py.is_hdf5(given):
+        return _crystals_in_store(given)
+    return _crystals_in(InputStream(given))
+
+
+def _crystals_in_store(path: str | os.PathLike[str]) -> Iterator[Crystal]:
     from ase_cgcnn.store.reader import Store
 
-    if isinstance(given, str | os.PathLike) and h5py.is_hdf5(given):
-        with Store(given) as store:
-            for run in store.runs(np.arange(len(store))):
-                yield from store.crystals(run)
-    else:
-        yield from _crystals_in(InputStream(given))
+    with Store(path) as store:
+        for run in store.runs(np.arange(len(store))):
+            yield from store.crystals(run)
 
 
 def _own_prototypes(

@@ -39,7 +39,7 @@ class SystemSpace:
     own: dict[int, Ranking] = field(default_factory=dict)
 
     def candidates(self, system: System) -> list[Candidate]:
-        candidates = []
+        candidates: list[Candidate] = []
         polymorphs = Counter[str]()
         taken = np.empty(0, np.int64)
         for ranking in self._rankings(len(system)):

@@ -1,5 +1,5 @@
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import ase.io
 import numpy as np
@@ -109,6 +109,13 @@ def test_charges_that_cancel_count_only_where_there_is_an_anion(
     with_charges = lead()
     monkeypatch.setattr(likelihood, "_LOG_NEUTRAL_ODDS", 0)
     assert with_charges - lead() == pytest.approx(gain)
+
+
+def test_elements_that_can_change_places_are_placed_one_way():
+    candidates = candidates_of(by_elements(["Mg-O"], LIMIT, None, LIMIT))["Mg-O"]
+    placings = Counter(candidate.prototype for candidate in candidates)
+    assert placings["AB_cF8_225"] == placings["AB_cF8_216"] == 1
+    assert placings["AB2_cF12_225"] == 2  # fluorite and antifluorite
 
 
 def test_likely_structures_have_the_formula_asked_for():
