@@ -32,7 +32,11 @@ _EPOCHS_FOR_ONE_CRYSTAL = 2400
 _EPOCHS_EXPONENT = -0.4
 _FEWEST_EPOCHS = 10
 _MOST_EPOCHS = 200
-_MOST_FINE_TUNING_EPOCHS = 20
+# Fine-tuning is short on a few crystals. With thousands it has more to learn, and needs more steps.
+_SHORT_FINE_TUNING_EPOCHS = 20
+_CRYSTALS_PER_FINE_TUNING_EPOCH = 75
+_LARGEST_FINE_TUNING_BATCH = 64
+_MANY_CRYSTALS = 10_000  # from here on, it has the batches of any other training
 # Settings that leave the shapes of the weights as they are.
 _FREE_WHEN_FINE_TUNING = ("dropout", "smallest_radius")
 
@@ -59,16 +63,21 @@ class Schedule:
     def fitted(self, crystals: int, fine_tuning: bool) -> "Schedule":
         """For this many training crystals."""
         epochs = round(_EPOCHS_FOR_ONE_CRYSTAL * crystals**_EPOCHS_EXPONENT)
-        most_epochs = _MOST_FINE_TUNING_EPOCHS if fine_tuning else _MOST_EPOCHS
+        epochs = min(max(epochs, _FEWEST_EPOCHS), _MOST_EPOCHS)
         batch_sizes = (size for bound, size in _BATCH_SIZES.items() if crystals < bound)
+        batch_size = next(batch_sizes, _LARGEST_BATCH_SIZE)
         rate = _LEARNING_RATES[self.optimizer]
         if fine_tuning:
             rate /= _FINE_TUNING_SLOWDOWN
+            enough = max(_SHORT_FINE_TUNING_EPOCHS, crystals // _CRYSTALS_PER_FINE_TUNING_EPOCH)
+            epochs = min(epochs, enough)
+        if fine_tuning and crystals < _MANY_CRYSTALS:
+            batch_size = min(batch_size, _LARGEST_FINE_TUNING_BATCH)
         decay = _MUON_WEIGHT_DECAY if self.optimizer == "muon" else 0.0
         return replace(
             self,
-            epochs=self.epochs or min(max(epochs, _FEWEST_EPOCHS), most_epochs),
-            batch_size=self.batch_size or next(batch_sizes, _LARGEST_BATCH_SIZE),
+            epochs=self.epochs or epochs,
+            batch_size=self.batch_size or batch_size,
             learning_rate=rate if self.learning_rate is None else self.learning_rate,
             weight_decay=decay if self.weight_decay is None else self.weight_decay,
         )
