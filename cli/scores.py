@@ -52,7 +52,7 @@ def fold_table(by_target: Mapping[str, Scores]) -> Table:
         ]
         for name, scores in by_target.items()
     ]
-    header = ["target", "score", "crystals", "mean of\nthe folds", "spread", "predicting\nthe mean"]
+    header = ["target", "score", "crystals", "folds'\nmean", "spread", "predicting\nthe mean"]
     return Table(header, rows, text_columns=2)
 
 
