@@ -96,7 +96,7 @@ def evaluate(
         group_by = _group_by(store, resolved)
         part, indices = _chosen(store, resolved, Path(split) if split else None, part, notes)
         labels = {name: labels_of(store, resolved.targets[name], notes) for name in names}
-        is_labelled = ~np.isnan(list(labels.values())).all(axis=0)
+        is_labelled = np.asarray(~np.isnan(list(labels.values())).all(axis=0))
         predictor = Predictor(resolved, device)
         predicted = _predict(store, indices[is_labelled[indices]], predictor, progress)
         descriptors = Descriptors.of_store(store, predicted.indices)
@@ -113,7 +113,7 @@ def evaluate(
             "the errors are too low. Score those that it has not seen, with --part test and the "
             "same --split"
         )
-    result = {
+    result: dict[str, Any] = {
         "model": resolved.name,
         "part": part,
         "crystals": len(predicted.indices),

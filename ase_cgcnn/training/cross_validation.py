@@ -44,7 +44,8 @@ class CrossValidation:
         estimates = estimates_of(fold, model.spec, outputs_of(network_of(model).to(device), test))
         predicted = Columns(estimate.target for estimate in estimates.values())(estimates)
         indices = fold.split["test"]
-        columns = {"id": fold.store.ids(indices), "fold": [len(self._scores)] * len(indices)}
+        columns: dict[str, list[Any]] = {"id": fold.store.ids(indices)}
+        columns["fold"] = [len(self._scores)] * len(indices)
         for target, labels in zip(fold.targets, test.labels.T, strict=True):
             columns[f"{target.name}_label"] = [_as_given(target, x) for x in labels.tolist()]
             for name in estimates[target.name].target.columns:

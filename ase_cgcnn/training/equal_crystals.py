@@ -82,7 +82,7 @@ class Descriptors(NamedTuple):
         slack = (-_FINGERPRINT_SLACK, _FINGERPRINT_SLACK)
         shifts = itertools.product(slack, repeat=len(_FINGERPRINT_COLUMNS))
         candidates = [self.by_id, *(self._by_structure(np.array(shift)) for shift in shifts)]
-        return np.isin(candidates, known).any(axis=0)
+        return np.asarray(np.isin(candidates, known).any(axis=0))
 
     def _by_structure(self, shift: np.ndarray) -> np.ndarray:
         rounded = np.rint(self.geometry[:, _FINGERPRINT_COLUMNS] + shift).astype(np.int64)

@@ -153,10 +153,9 @@ def test_the_cards_hold_on_the_test_split(model, shared, tmp_path, monkeypatch):
             continue
         assert scores["mae"] == pytest.approx(card[name]["mae"], rel=0.01)
         assert scores["mae"] < MUST_BEAT[name]
-        count = scores.get("non_metals", scores["crystals"])
-        tolerance = 0.03 + 2 * np.sqrt(0.9 * 0.1 / count)  # with two standard errors
-        coverage = scores.get("coverage_non_metals", scores["coverage"])
-        assert coverage == pytest.approx(0.9, abs=tolerance)
+        # The laboratory gaps have only about a hundred non-metals to calibrate on and to test.
+        coverage = scores["coverage_non_metals" if name == "band_gap" else "coverage"]
+        assert coverage == pytest.approx(0.9, abs=0.03 if scores["crystals"] > 1000 else 0.05)
         assert scores["mae_widest_fifth"] > 2 * scores["mae_narrowest_fifth"]
     if model == "all":
         summary = screen(held_out, model="formation")

@@ -143,13 +143,15 @@ def test_the_cpu_network_gives_what_torch_gives(settings, outputs, monkeypatch):
     monkeypatch.setattr("ase_cgcnn.nn.cpu.network._SLAB", 7)
     torch.manual_seed(0)
     model = Network(Architecture(layers=2, **settings), torch.rand(119, 7), *outputs).eval()
+    model.volume_slopes = torch.rand(sum(outputs))
     for tensor in model.state_dict().values():
         tensor += 0.05 * torch.randn_like(tensor)
     assert runs_without_torch(model.settings)
     many = Graphs.join([graphs(merged=False)] * 3)
     on_cpu = CpuNetwork(model.settings, weights_of(model))
-    for ours, theirs in zip(on_cpu(many), model(Batch.of(many, CPU)), strict=True):
-        np.testing.assert_allclose(ours, theirs.detach(), atol=2e-5, rtol=2e-5)
+    in_torch = model(Batch.of(many, CPU))
+    for name, ours in on_cpu(many)._asdict().items():
+        np.testing.assert_allclose(ours, getattr(in_torch, name).detach(), atol=2e-5, rtol=2e-5)
     np.testing.assert_array_equal(
         on_cpu(many.take(np.array([4]))).values[0], on_cpu(many).values[4]
     )
