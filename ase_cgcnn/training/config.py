@@ -4,12 +4,13 @@ import json
 import os
 import re
 import tomllib
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.errors import CGCNNError, CGCNNWarning
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.text import decode, plain, read_bytes
 from ase_cgcnn.models.spec import Spec
@@ -207,8 +208,10 @@ def _without_absent_angles(config: Config, settings: Settings) -> Config:
     if config.graph.kind == "smooth":
         return config
     if settings.get("model", {}).get("angles"):
-        raise CGCNNError(
-            f"the config sets model.angles, but a {config.graph.kind} graph has no angles. "
-            'Remove that setting, or set graph.kind = "smooth".'
+        warnings.warn(
+            f"the config sets model.angles, but a {config.graph.kind} graph has no angles, so it "
+            'is turned off. To have them, set graph.kind = "smooth".',
+            CGCNNWarning,
+            stacklevel=2,
         )
     return replace(config, model=replace(config.model, angles=False))

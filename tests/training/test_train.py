@@ -7,7 +7,7 @@ import torch
 from crystals import FORMATION, labelled, salt
 from stores import store_of
 
-from ase_cgcnn import CGCNNError, info, predict, train
+from ase_cgcnn import CGCNNError, CGCNNWarning, info, predict, train
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training import data as dataset
@@ -137,8 +137,9 @@ def test_angles_are_never_asked_of_a_graph_without_them(toy_store, tmp_path):
     path = train(toy_store, tmp_path / "m.safetensors", config=config, epochs=1).path
     assert not Checkpoint.load(path).spec.architecture.angles
     config["model"]["angles"] = True
-    with pytest.raises(CGCNNError, match="nearest graph has no angles"):
-        train(toy_store, path, config=config)
+    with pytest.warns(CGCNNWarning, match="nearest graph has no angles"):
+        train(toy_store, path, config=config, epochs=1)
+    assert not Checkpoint.load(path).spec.architecture.angles
 
 
 def test_totals_called_energies_per_atom_get_a_note(shared, small, tmp_path):
