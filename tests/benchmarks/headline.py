@@ -3,7 +3,7 @@
     python tests/benchmarks/headline.py [PICTURE]
 
 Each F1 is on the whole test split of the unrelaxed candidates, against the DFT hull, as
-tests/benchmarks/hull.py gives it. Each speed is from tests/benchmarks/speed.py, on two cores.
+tests/benchmarks/candidates.py gives it. Each speed is from tests/benchmarks/speed.py, on two cores.
 """
 
 import sys

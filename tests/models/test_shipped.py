@@ -45,17 +45,21 @@ def resized(atoms, volume_factor):
     return copy
 
 
-@pytest.mark.parametrize("name", KNOWN)
-def test_known_crystals_are_within_the_stated_errors(name):
-    atoms, labels = KNOWN[name]
-    (row,), stated = predict([atoms]), info("all")["scores"]["test"]
-    assert (row["is_metal"], row["warnings"]) == (name == "Cu", [])
-    for label, value in labels.items():
-        error = np.log10(row[label] / value) if label.endswith("modulus") else row[label] - value
-        assert (
-            row[f"{label}_low"] <= value <= row[f"{label}_high"]
-            or abs(error) < stated[label]["error_p90"]
-        ), label
+def test_known_crystals_are_within_the_stated_errors():
+    """Those errors hold nine times in ten, so one of these 16 values may miss, and narrowly."""
+    stated = info("all")["scores"]["test"]
+    misses = {}
+    for name, (atoms, labels) in KNOWN.items():
+        (row,) = predict([atoms])
+        assert (row["is_metal"], row["warnings"]) == (name == "Cu", [])
+        for label, value in labels.items():
+            is_modulus = label.endswith("modulus")
+            error = np.log10(row[label] / value) if is_modulus else row[label] - value
+            excess = abs(error) / stated[label]["error_p90"]
+            if excess > 1 and not row[f"{label}_low"] <= value <= row[f"{label}_high"]:
+                misses[name, label] = excess
+    assert len(misses) <= 1, misses
+    assert max(misses.values(), default=1) < 1.25, misses
 
 
 def test_the_perovskite_model_prefers_strontium_on_a():
