@@ -56,7 +56,11 @@ def how_it_ran(module):
 
 @pytest.mark.parametrize(
     "damage",
-    [lambda code: b"", lambda code: code[:-50], lambda code: code[:900] + bytes(9) + code[909:]],
+    [
+        lambda code: b"",
+        lambda code: code[:-50],
+        lambda code: code[:900] + b"garbled!!" + code[909:],
+    ],
     ids=["empty", "cut", "garbled"],
 )
 def test_a_damaged_cache_is_replaced(fresh, tmp_path, damage):
