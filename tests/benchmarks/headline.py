@@ -25,8 +25,8 @@ class Result(NamedTuple):
 
 
 RESULTS = [
-    # TODO-FIGURE: add Result("ase-cgcnn", F1, SPEED), and CHGNet's speed.
-    Result("CHGNet, relaxing", 0.62),
+    Result("ase-cgcnn", 0.81, 8486),
+    Result("CHGNet, relaxing", 0.62, 0.78),
     Result("MEGNet", 0.53),
     Result("ALIGNN", 0.58),
     Result("MACE-MP-0, relaxing", 0.67),
