@@ -143,3 +143,8 @@ def figures(monkeypatch):
     monkeypatch.setattr(plotting, "replacing", naming)
     monkeypatch.setattr(plotting.Figure, "savefig", saving)
     return saved
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Packed bytes hold the time, and parallel workers must agree on every test's name."""
+    return argname if isinstance(val, bytes) else None
