@@ -12,17 +12,12 @@ import numpy as np
 from ase_cgcnn import build
 from ase_cgcnn.crystal.crystal import Label
 from ase_cgcnn.crystal.crystals import Crystals
-from ase_cgcnn.io.inputs import Inputs, InputStream
-from ase_cgcnn.io.reading import read_chunk
+from ase_cgcnn.io.inputs import Inputs
+from ase_cgcnn.models.predict import read_crystals
 from ase_cgcnn.properties import FORMATION, VOLUME
 
 # From the table of later labels. Its formation energies replace the frames' older ones.
 LATER_LABELS = (FORMATION, "band_gap_hse", "band_gap_experiment")
-
-
-def read_crystals(*paths: Path) -> Iterator[Crystals]:
-    for chunk in InputStream(list(paths)).chunks():
-        yield read_chunk(chunk).crystals
 
 
 def later_labels(data: Path) -> dict[str, dict[str, Label]]:
