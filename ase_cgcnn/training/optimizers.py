@@ -104,4 +104,8 @@ def make_optimizers(
     if schedule.optimizer == "adam":
         return [adam({"params": others, "lr": rate, "weight_decay": decay})]
     muon = Muon(hidden, rate, decay, torch.bfloat16 if bfloat16 else torch.float32)
-    return [muon, adam({"params": others, "lr": _ADAM_BESIDE_MUON * rate, "weight_decay": decay})]
+    rate *= _ADAM_BESIDE_MUON
+    # With decay on its LayerNorm's scale too, a whole block can shrink to nothing in a long run.
+    vectors = {"params": [p for p in others if p.ndim == 1], "lr": rate}
+    matrices = {"params": [p for p in others if p.ndim > 1], "lr": rate, "weight_decay": decay}
+    return [muon, adam(matrices, vectors)]

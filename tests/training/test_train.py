@@ -9,10 +9,12 @@ from stores import store_of
 
 from ase_cgcnn import CGCNNError, CGCNNWarning, info, predict, train
 from ase_cgcnn.models.checkpoint import Checkpoint
+from ase_cgcnn.models.networks import network_of
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training import data as dataset
 from ase_cgcnn.training.calibration import conformal_quantile
-from ase_cgcnn.training.config import read_settings
+from ase_cgcnn.training.config import Schedule, read_settings
+from ase_cgcnn.training.optimizers import make_optimizers
 from ase_cgcnn.training.trainer import Trainer
 
 
@@ -30,6 +32,19 @@ def test_numbers_and_classes_are_learned_together_with_labels_missing(toy_model)
     assert (row["family"], row["is_metal"]) == ("halide", False)
     assert row["family_probability"] > 0.5 > row["metal_probability"]
     assert row["bulk_modulus_low"] < row["bulk_modulus"] < row["bulk_modulus_high"]
+
+
+def test_decay_shrinks_matrices_and_spares_the_scales_of_layer_norm(toy_model):
+    network = network_of(Checkpoint.load(toy_model))
+    before = {name: weights.clone() for name, weights in network.state_dict().items()}
+    for weights in network.parameters():
+        weights.grad = torch.zeros_like(weights)
+    for optimizer in make_optimizers(network, Schedule(learning_rate=0.1, weight_decay=1), False):
+        optimizer.step()
+    after = network.state_dict()
+    for name, factor in {"mlp_in.weight": 0.9, "bond_weight": 0.92, "mlp_norm.weight": 1}.items():
+        key = f"convolutions.0.{name}"
+        torch.testing.assert_close(after[key], factor * before[key])
 
 
 def test_defaults_learn_every_number_and_say_when_they_cannot_calibrate(toy_store, small, tmp_path):
