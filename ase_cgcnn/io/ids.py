@@ -2,7 +2,7 @@
 
 import os
 from array import array
-from collections import Counter
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +15,8 @@ from ase_cgcnn.io.text import without_packing
 
 REPEAT_MARK = "#"  # the second crystal with the id `a` becomes `a#2`
 _EXAMPLES = 5
-_RECENT_IDS = 20_000  # in a set before they join the sorted array, which costs a copy of it
+_RECENT_IDS = 20_000  # in a set before they join the sorted array, which costs a pass over it
+_FEW_REPEATS = 8  # up to here, finding an id's next number again is cheaper than remembering it
 
 
 class Name(NamedTuple):
@@ -106,9 +107,10 @@ class UniqueIds:
     """Changes an id that an earlier crystal of the job has taken. Keeps 8 bytes a crystal."""
 
     def __init__(self) -> None:
-        self._older = np.zeros(0, dtype=np.int64)  # sorted hashes
+        self._older = array("q")  # sorted hashes; unlike NumPy's, this array grows in place
         self._recent: set[int] = set()
-        self._repeats: Counter[int] = Counter()
+        self._last_numbers: dict[int, int] = {}  # by the hash of an id that is often repeated
+        self._numbered = 0
         self._examples: list[str] = []
 
     def claim(self, ids: Sequence[str], sources: Sequence[str]) -> list[str]:
@@ -120,26 +122,28 @@ class UniqueIds:
                 claimed[i] = self._substitute(ids[i], sources[i])
             self._recent.add(hash(claimed[i]))
         if len(self._recent) >= _RECENT_IDS:
-            recent = np.array(sorted(self._recent), dtype=np.int64)
-            self._older = np.insert(self._older, np.searchsorted(self._older, recent), recent)
+            self._older.extend(sorted(self._recent))
+            np.asarray(self._older).sort(kind="stable")  # which merges the two sorted runs
             self._recent.clear()
         return claimed
 
     def notes(self) -> list[str]:
         """What the user should know, once every id is claimed."""
-        if not self._repeats:
+        if not self._numbered:
             return []
         examples = ", ".join(self._examples)
-        return [f"{self._repeats.total():,} duplicate ids were numbered, such as {examples}"]
+        return [f"{self._numbered:,} duplicate ids were numbered, such as {examples}"]
 
     def _are_older(self, hashes: list[int]) -> list[bool]:
-        if not len(self._older):
+        older = np.asarray(self._older)
+        if not len(older):
             return [False] * len(hashes)
-        places = np.searchsorted(self._older, hashes).clip(max=len(self._older) - 1)
-        return (self._older[places] == hashes).tolist()
+        places = np.searchsorted(older, hashes).clip(max=len(older) - 1)
+        return (older[places] == hashes).tolist()
 
     def _is_taken(self, id: str) -> bool:
-        return hash(id) in self._recent or self._are_older([hash(id)])[0]
+        place = bisect_left(self._older, hash(id))
+        return hash(id) in self._recent or hash(id) in self._older[place : place + 1]
 
     def _substitute(self, id: str, source: str) -> str:
         # After `a.cif`, the crystal of `a.vasp` or `b.zip/a.cif` is best known by its path.
@@ -147,11 +151,12 @@ class UniqueIds:
         short_path = "/".join(path.parts[-2:])
         if source and os.path.basename(id) == stem(path) and not self._is_taken(short_path):
             return short_path
-        while True:
-            self._repeats[hash(id)] += 1
-            numbered = f"{id}{REPEAT_MARK}{self._repeats[hash(id)] + 1}"
-            if not self._is_taken(numbered):
-                break
+        number = self._last_numbers.get(hash(id), 1) + 1
+        while self._is_taken(numbered := f"{id}{REPEAT_MARK}{number}"):
+            number += 1
+        if number - 1 > _FEW_REPEATS:
+            self._last_numbers[hash(id)] = number
+        self._numbered += 1
         if len(self._examples) < _EXAMPLES:
             self._examples.append(numbered)
         return numbered

@@ -10,7 +10,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ase_cgcnn.runtime.cluster import dask_cluster
 from ase_cgcnn.runtime.compiled import compile_postponed
 from ase_cgcnn.runtime.workers import Pool, worker_pool
 
@@ -67,6 +66,8 @@ def mapped(
     """The results, in order. Work starts on entry."""
     remaining = iter(tasks)
     if scheduler:
+        from ase_cgcnn.runtime.cluster import dask_cluster  # asyncio is slow to import
+
         with dask_cluster(function, scheduler) as cluster:
             yield _in_order(cluster, remaining)
         return

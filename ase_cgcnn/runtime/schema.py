@@ -50,10 +50,10 @@ def parse(record: type[Record], values: Any, prefix: str = "") -> Record:
 
 
 def _value(hint: Any, value: Any, key: str) -> Any:
+    if hint is Any or hint is type(value):
+        return value
     origin = get_origin(hint)
     arguments = get_args(hint)
-    if hint is Any:
-        return value
     if origin is Annotated:
         plain_hint, bounds = arguments
         number = _value(plain_hint, value, key)

@@ -24,7 +24,7 @@ from ase_cgcnn.screening.writers.tables import WriteRow
 
 @dataclass
 class ScreenSummary(Tally):
-    """What `screen` and `search` return: a `Tally` of the inputs, and what was listed.
+    """What `screen` and `search` return: what became of the inputs, and what was listed.
 
     Attributes:
         matched: How many crystals passed `where`.

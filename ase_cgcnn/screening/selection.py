@@ -6,6 +6,7 @@ from array import array
 from collections.abc import Iterator, Mapping, MutableSequence, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain, compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -76,19 +77,13 @@ class Selection:
 
     def order(self, keys: Sequence[Key]) -> np.ndarray:
         """The indices that sort these keys. Ties keep their order, and missing keys go last."""
-        if self.sorts_text:
-            values = np.array(keys, object)
-            is_missing = np.array([key is None for key in keys], bool)
-        else:
-            values = np.asarray(keys, float)
-            is_missing = np.isnan(values)
-        present = np.flatnonzero(~is_missing)
-        values = values[present]
-        if self.descending:
-            ranked = present[::-1][np.argsort(values[::-1], kind="stable")][::-1]
-        else:
-            ranked = present[np.argsort(values, kind="stable")]
-        return np.concatenate([ranked, np.flatnonzero(is_missing)])
+        if not self.sorts_text:
+            values = np.asarray(keys, float)  # NumPy sorts NaN last
+            return np.argsort(-values if self.descending else values, kind="stable")
+        present = [i for i, key in enumerate(keys) if key is not None]
+        missing = [i for i, key in enumerate(keys) if key is None]
+        present.sort(key=lambda i: str(keys[i]), reverse=self.descending)
+        return np.array(present + missing, dtype=np.int64)
 
     def _keys(self, table: ResultTable, rows: np.ndarray) -> list[Key]:
         if self.sort is None:
@@ -188,7 +183,8 @@ class _Sorted(Ranking):
 
     def rest(self) -> Iterator[Listed]:
         order = self._selection.order(self._keys)
-        for i in order[np.argsort(np.array(self._failed)[order], kind="stable")]:
+        has_failed = np.array(self._failed, dtype=bool)[order]
+        for i in chain(compress(order, ~has_failed), order[has_failed]):
             self._file.seek(self._offsets[i])
             yield Listed(*pickle.loads(self._file.read(self._offsets[i + 1] - self._offsets[i])))
 

@@ -105,6 +105,14 @@ def test_ids_are_unique_however_far_apart_they_repeat(monkeypatch):
     assert unique.claim(["x", "x"], ["a/x.cif", "a/x.vasp"]) == ["x", "a/x.vasp"]
 
 
+def test_the_repeats_of_one_id_are_numbered_in_order(monkeypatch):
+    monkeypatch.setattr(ids, "_RECENT_IDS", 7)
+    unique = ids.UniqueIds()
+    claimed = [id for _ in range(10) for id in unique.claim(["x"] * 3, [""] * 3)]
+    assert claimed == ["x", *(f"x#{number}" for number in range(2, 31))]
+    assert unique.notes()[0].startswith("29 duplicate ids")
+
+
 def test_a_fingerprint_changes_with_the_input(tmp_path):
     def of(inputs):
         return [fingerprint(chunk) for chunk in InputStream(inputs).chunks()]

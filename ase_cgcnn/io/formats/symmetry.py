@@ -22,7 +22,8 @@ _FARTHEST_CELL = 1e3  # a fractional coordinate beyond this is no position
 # offset keeps simple fractions, where special positions lie, away from the edges of its steps.
 _GRID_BITS = 14
 _GRID_OFFSET = 0.3183
-_MOST_FOR_ALL_PAIRS = 400  # points; up to here that is quicker than a tree, and than importing one
+# Up to this many points, comparing all pairs takes milliseconds. Importing a tree takes 0.3 s.
+_MOST_FOR_ALL_PAIRS = 1200
 
 
 @dataclass(slots=True)
