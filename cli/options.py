@@ -7,7 +7,9 @@ import typer
 
 Inputs = Annotated[
     list[str],
-    typer.Argument(metavar="INPUT...", help="Structure files, folders or patterns."),
+    typer.Argument(
+        metavar="INPUT...", help="Structure files, tables, archives, folders or patterns."
+    ),
 ]
 Model = Annotated[
     str,
@@ -21,7 +23,7 @@ Split = Annotated[
 ]
 Workers = Annotated[
     int | None,
-    typer.Option(min=1, help="Processes that read crystals.", show_default="all cores"),
+    typer.Option(min=1, help="Processes that share the crystals.", show_default="all cores"),
 ]
 Scheduler = Annotated[
     str | None,
@@ -31,7 +33,9 @@ Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Th
 Targets = Annotated[
     list[str] | None,
     typer.Option(
-        metavar="NAME", help="A label to learn; may be repeated.", show_default="every number"
+        metavar="NAME",
+        help="A label to learn; may be repeated.",
+        show_default="every number, and is_metal",
     ),
 ]
 Epochs = Annotated[

@@ -116,6 +116,8 @@ def report(
     """Print the rows that went to no file, say what became of the inputs, and exit."""
     if summary.rows:
         _show_rows(summary.rows, columns, where, sort)
+    elif columns and summary.listed:
+        say("--columns is for the table in the terminal. A file has every column.", style="yellow")
     for row in summary.rows:
         if row["warnings"]:
             say(f"Warning: {row['id']}: {'; '.join(row['warnings'])}", style="yellow")
@@ -132,17 +134,18 @@ def _show_rows(rows: Rows, columns: list[str] | None, where: str | None, sort: s
     from ase_cgcnn.screening.where import columns_in
 
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else _PAGE_WIDTH
-    if not columns:
-        first = columns_in(where or "")
-        fitted = fitted_table(rows, [sort, *first] if sort else first, width)
-        show(fitted.table)
-        if fitted.left_out:
-            say(f"{len(fitted.left_out)} more columns: choose with --columns NAME,... or all.")
-        return
-    names = [name.strip() for given in columns for name in given.split(",") if name.strip()]
+    names = [name.strip() for given in columns or () for name in given.split(",") if name.strip()]
     if names == ["all"]:
         names = value_columns(rows)
-    for name in names:
-        if name not in rows[0]:
-            raise unknown("column", name, rows[0])
-    show(chosen_table(rows, names, width))
+    mistyped = [name for name in names if name not in rows[0]]
+    if names and not mistyped:
+        show(chosen_table(rows, names, width))
+        return
+    # The user's own columns are known only now, and a typo must not cost the rows.
+    first = columns_in(where or "")
+    fitted = fitted_table(rows, [sort, *first] if sort else first, width)
+    show(fitted.table)
+    if mistyped:
+        raise unknown("column", mistyped[0], rows[0])
+    if fitted.left_out:
+        say(f"{len(fitted.left_out)} more columns: choose with --columns NAME,... or all.")

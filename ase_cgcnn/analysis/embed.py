@@ -64,7 +64,7 @@ def embed(
         final: Take only the final structure of each calculation or trajectory.
         device: "auto", "cpu", or a torch device such as "cuda:1".
         on_error: What an input that cannot be used does. "raise" stops with an error. With
-            "report", its vectors are NaN, and the rest go on.
+            "report", its vector is NaN, or with `per_atom` it has none, and the rest go on.
 
     Returns:
         A float32 array of shape (crystals, width), in the order of the inputs. With `per_atom`, a

@@ -58,8 +58,8 @@ def evaluate(
         model: A named model or a checkpoint's path.
         split: A table with the columns id and split. Without it the store's `split` label is
             used, or else the split that the model's training would draw.
-        part: "train", "val", "test" or "all". By default the test part of a split that is stated,
-            and otherwise all.
+        part: "train", "val", "test" or "all". By default the test part of a split that is stated
+            or that the model's training grouped, and otherwise all.
         output: A file to write the result to, as JSON.
         plots: A folder for plots of predicted against DFT, ROC curves and the learning curve.
         curve: Numbers of crystals on which to train the same network anew, for a learning curve.
@@ -166,8 +166,11 @@ def _schedule(model: Model) -> dict[str, Any]:
 
 def _group_by(store: Store, model: Model) -> str | None:
     """What the model's split was grouped by, if it was trained on this store."""
-    is_own_store = _training(model).get("store") == store.path.name
-    return _schedule(model).get("group_by") if is_own_store else None
+    return _schedule(model).get("group_by") if _is_own(store, model) else None
+
+
+def _is_own(store: Store, model: Model) -> bool:
+    return bool(_training(model).get("store") == store.path.name)
 
 
 def _chosen(
@@ -180,6 +183,11 @@ def _chosen(
     everything = np.arange(len(store))
     if part == "all":
         return part, everything
+    if split is None and _is_own(store, model) and _schedule(model).get("folds"):
+        raise CGCNNError(
+            f"{model.name}: was cross-validated on {store.path}, so no part of that was kept from "
+            "it. `cgcnn info` gives the scores of its folds; or evaluate it on another store."
+        )
     if split is None:
         descriptors = Descriptors.of_store(store, everything)
         split = Splitter(store, descriptors, group_by, _schedule(model).get("seed", 0)).drawn()

@@ -81,7 +81,7 @@ def train(
     Args:
         db: A store made by `build` or `download`.
         output: The model's file. It is written only at the end.
-        target: The label to learn, or several. By default, every numeric one.
+        target: The label to learn, or several. By default, every numeric one, and `is_metal`.
         split: A table with the columns id and split, whose values are train, val and test. Without
             it the store's `split` label is used, or else 80/10/10 is drawn.
         group_by: "composition", "system" or a label's name. Crystals that share it stay in one

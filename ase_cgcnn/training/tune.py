@@ -96,7 +96,7 @@ def tune(
             over the paper's.
         trials: How many settings to try, earlier runs included.
         minutes: Stop after this long. The first trial always ends.
-        target: The label to learn, or several. By default, every numeric one.
+        target: The label to learn, or several. By default, every numeric one, and `is_metal`.
         split: A table with the columns id and split, as for `train`.
         group_by: What keeps crystals in one part of a drawn split, as for `train`.
         epochs: Passes over the training crystals in each trial.

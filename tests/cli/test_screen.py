@@ -46,6 +46,13 @@ def test_chosen_columns():
         screen(EXAMPLES / "MgO.cif", "--columns", "bandgap")
 
 
+def test_a_mistake_in_the_columns_costs_no_row(tmp_path):
+    result = CliRunner().invoke(app, ["screen", str(EXAMPLES / "MgO.cif"), "--columns", "bandgap"])
+    assert result.exit_code and "MgO" in result.stdout
+    result = screen(EXAMPLES / "MgO.cif", "--columns", "band_gap", "-o", tmp_path / "out.csv")
+    assert "A file has every column" in result.stderr
+
+
 def test_wide_characters_keep_a_table_straight(capsys):
     show(Table(["id", "gap\neV"], [["氧化镁", "4.4"], ["a", "10.0"]]))
     assert capsys.readouterr().out.splitlines()[:5] == [

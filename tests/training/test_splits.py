@@ -7,7 +7,7 @@ from crystals import FORMATION, awkward, bare, csv_rows, disguised, labelled
 from stores import store_of
 from typer.testing import CliRunner
 
-from ase_cgcnn import CGCNNError, build, train
+from ase_cgcnn import CGCNNError, build, evaluate, train
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training.config import Schedule
@@ -140,6 +140,8 @@ def test_cross_validation_predicts_each_crystal_once_and_resumes(toy_store, smal
     summary = train(toy_store, output, resume=True, log=lines.append, **options)
     assert len([line for line in lines if line.startswith("epoch")]) == 2
     assert sorted(path.name for path in tmp_path.iterdir()) == ["m.folds.csv", "m.safetensors"]
+    with pytest.raises(CGCNNError, match="no part of that was kept"):
+        evaluate(toy_store, summary.path, part="test")
     assert Checkpoint.load(output).spec.training["crystals"] == {"train": 144, "val": 16, "test": 0}
 
     rows = csv_rows(summary.held_out)
