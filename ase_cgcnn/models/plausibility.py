@@ -6,18 +6,6 @@ import numpy as np
 
 from ase_cgcnn.models.postprocess import Estimate
 
-# A volume's interval is calibrated on relaxed crystals, whose own volume gives the answer away. It
-# is widened by this part of the predicted change, which was chosen on validation candidates.
-_DOUBT_OF_VOLUME_CHANGE = 0.6
-
-
-def doubt_volume_changes(estimates: Mapping[str, Estimate], input_volume: np.ndarray) -> None:
-    """Widen, in place, the interval of a volume that is far from the input's (Å³ per atom)."""
-    for estimate in estimates.values():
-        if estimate.target.relative_to_volume and estimate.half_width is not None:
-            change = estimate.value - np.log10(input_volume)
-            estimate.half_width = np.hypot(estimate.half_width, _DOUBT_OF_VOLUME_CHANGE * change)
-
 
 def absurd_intervals(estimates: Mapping[str, Estimate]) -> Iterator[tuple[int, str]]:
     """A warning for each crystal, by its index, of which the model knows next to nothing.

@@ -21,7 +21,7 @@ from ase_cgcnn.io.reading import read_chunk
 from ase_cgcnn.models.backend import Runner, file_version, load_runner
 from ase_cgcnn.models.domain import measure
 from ase_cgcnn.models.novelty import widened
-from ase_cgcnn.models.plausibility import absurd_intervals, doubt_volume_changes, lift_elements
+from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements
 from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
 from ase_cgcnn.models.predictions import SITE_ENERGIES, Predictions
 from ase_cgcnn.models.registry import Model, ModelName, resolve, shipped
@@ -59,11 +59,12 @@ def predict(
             "report", its dict has the message under `error`, and the rest go on.
 
     Returns:
-        A dict for each crystal, in order. The keys are the columns of `screen`, in the same
-        units: eV/atom for energies, eV for gaps, GPa for moduli and Å³ for volumes. `warnings` is
-        a list, and `source` is there only for crystals from files. Where the model has them,
-        `site_energies` is an array in eV with an entry for each site. A property is None if no
-        training crystal with that label had one of the crystal's elements.
+        A dict for each crystal, in order. The keys are the columns of `screen`, without
+        `predicted_by` and the input's own labels. The units are eV/atom for energies, eV for gaps,
+        GPa for moduli and Å³ for volumes. `warnings` is a list, and `source` is there only for
+        crystals from files. Where the model has them, `site_energies` is an array in eV with an
+        entry for each site. A property is None if no training crystal with that label had one of
+        the crystal's elements.
 
     Raises:
         CGCNNError: If an input cannot be used and `on_error` is "raise".
@@ -286,8 +287,6 @@ class Predictor:
             for name, output in network.site_outputs.items():
                 target = self.model.targets[name]
                 estimates.of_atoms[name] = target.mean + target.scale * outputs.sites[:, output]
-        volume = encoded.graphs.volume
-        doubt_volume_changes(estimates.of_rows, volume[first_graph] if has_orderings else volume)
         return estimates
 
     def _not_finite(self, encoded: EncodedCrystals, estimates: _Estimates) -> dict[int, str]:

@@ -35,7 +35,8 @@ class Target:
     # An interval's half width is `interval_factor × scale × expected error ** interval_power`.
     interval_factor: Annotated[float, Within(0)] | None = None
     interval_power: float = 1.0
-    novelty_slope: float = 0.0  # added to the log of the expected error for a new stoichiometry
+    unrelaxed_slope: float = 0.0  # added to the log of the expected error for an unrelaxed cell
+    novelty_slope: float = 0.0  # and this too, if its stoichiometry is new
     temperature: Annotated[float, Within(1e-3)] | None = None  # divides the logits of classes
     elements: dict[str, int] = field(default_factory=dict)  # labelled training crystals with each
     usual_sites: dict[str, UsualSite] = field(default_factory=dict)  # by element, if `by_site`
@@ -99,7 +100,8 @@ class Spec:
     domain: Domain | None = None
     training: dict[str, Any] = field(default_factory=dict)
     scores: dict[str, Any] = field(default_factory=dict)  # by split, then by target
-    stoichiometries: dict[str, int] = field(default_factory=dict)  # training crystals with each
+    # Training crystals with each. Those that had a volume label were relaxed, and do not count.
+    stoichiometries: dict[str, int] = field(default_factory=dict)
 
     def target(self, name: str) -> Target | None:
         return next((target for target in self.targets if target.name == name), None)

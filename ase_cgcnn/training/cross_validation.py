@@ -12,6 +12,7 @@ import torch
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.networks import network_of
+from ase_cgcnn.models.novelty import widened
 from ase_cgcnn.models.postprocess import Columns
 from ase_cgcnn.models.spec import Target
 from ase_cgcnn.runtime.outputs import csv_cell, open_text, replacing
@@ -41,7 +42,8 @@ class CrossValidation:
     def add(self, fold: Problem, model: Checkpoint, device: torch.device) -> None:
         self._scores.append(model.spec.scores["test"])
         test = fold.data["test"]
-        estimates = estimates_of(fold, model.spec, outputs_of(network_of(model).to(device), test))
+        outputs = outputs_of(network_of(model).to(device), test)
+        estimates = estimates_of(fold, model.spec, widened(model.spec, outputs, test.graphs()))
         predicted = Columns(estimate.target for estimate in estimates.values())(estimates)
         indices = fold.split["test"]
         columns: dict[str, list[Any]] = {"id": fold.store.ids(indices)}

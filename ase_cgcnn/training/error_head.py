@@ -5,6 +5,7 @@ say nothing of what is novel.
 """
 
 import copy
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ase_cgcnn.graph.graphs import Graphs
+from ase_cgcnn.models.novelty import stoichiometries
 from ase_cgcnn.models.postprocess import Estimator
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.nn.batch import Batch
@@ -62,7 +64,7 @@ def refit_error_head(
     )
 
     head = nn.Sequential(network.error_in, nn.SiLU(), network.error_out)
-    fold_of_row = generator.integers(_FOLDS, size=len(data))
+    fold_of_row = _folds(spec, data, generator)
     log_errors = np.empty((len(data), network.error_out.out_features))
     for fold in range(_FOLDS):
         twin = copy.deepcopy(head)
@@ -71,6 +73,15 @@ def refit_error_head(
         log_errors[is_held_out] = twin(parts[0].inputs).numpy(force=True)[is_held_out]
     _fit(head, examples, np.arange(len(examples.rows)), generator)
     return log_errors
+
+
+def _folds(spec: Spec, data: Dataset, generator: np.random.Generator) -> np.ndarray:
+    """(len(data),) A stoichiometry that training lacked stays in one fold: a user's is new too."""
+    names = [name for graphs in data.graphs() for name in stoichiometries(graphs)]
+    by_size = [name for name, _ in Counter(names).most_common() if name not in spec.stoichiometries]
+    fold_of_new = {name: rank % _FOLDS for rank, name in enumerate(by_size)}
+    drawn = generator.integers(_FOLDS, size=len(data)).tolist()
+    return np.array(list(map(fold_of_new.get, names, drawn)))
 
 
 def _hard_copies(

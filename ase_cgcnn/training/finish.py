@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -9,16 +10,18 @@ import numpy as np
 import torch
 
 from ase_cgcnn import __version__
+from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.networks import network_of, weights_of
-from ase_cgcnn.models.novelty import count_stoichiometries, novelty_of, widened
+from ase_cgcnn.models.novelty import count_stoichiometries, signs_of, widened
 from ase_cgcnn.models.postprocess import Estimate
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.nn.network import Network
 from ase_cgcnn.nn.outputs import Outputs
 from ase_cgcnn.training import error_head
-from ase_cgcnn.training.calibration import calibrate, fit_novelty_slopes
+from ase_cgcnn.training.calibration import calibrate, fit_slopes
 from ase_cgcnn.training.config import Schedule
+from ase_cgcnn.training.data import Dataset
 from ase_cgcnn.training.problem import Problem
 from ase_cgcnn.training.scoring import (
     Scores,
@@ -74,15 +77,15 @@ def _calibrated(
     problem: Problem, spec: Spec, network: Network, seed: int, notes: list[str]
 ) -> Checkpoint:
     val = problem.data["val"].with_labels(problem.calibration_labels())
+    train = problem.data["train"]
     log_errors = None
     if np.count_nonzero(~np.isnan(val.labels).all(axis=1)) >= error_head.FEWEST_CRYSTALS:
+        spec.stoichiometries = count_stoichiometries(_not_known_as_relaxed(spec, train))
         log_errors = error_head.refit_error_head(network, spec, val, problem.config.augment, seed)
     outputs = _held_out_outputs(problem, network)
-    train = problem.data["train"]
     if log_errors is not None:
         outputs["val"] = outputs["val"]._replace(log_errors=log_errors)
-        spec.stoichiometries = count_stoichiometries(train.graphs())
-        fit_novelty_slopes(spec, outputs["val"], val.labels, novelty_of(spec, val.graphs()))
+        fit_slopes(spec, outputs["val"], val.labels, signs_of(spec, outputs["val"], val.graphs()))
     outputs = _widened(problem, spec, outputs)
     calibrate(spec, outputs.get("val"), val.labels, notes)
     set_usual_sites(spec, runner_of(network), train.graphs(), len(train))
@@ -92,6 +95,13 @@ def _calibrated(
     if problem.base:
         trained_on = np.concatenate([trained_on, problem.base.trained_on])
     return Checkpoint(spec, weights_of(network), np.unique(trained_on))
+
+
+def _not_known_as_relaxed(spec: Spec, data: Dataset) -> Iterator[Graphs]:
+    """The crystals that have no volume label."""
+    is_volume = [target.relative_to_volume for target in spec.targets]
+    for rows, graphs in data.in_order():
+        yield graphs.take(np.flatnonzero(np.isnan(data.labels[rows][:, is_volume]).all(axis=1)))
 
 
 def _recalibrated(problem: Problem, base: Checkpoint, device: torch.device) -> Checkpoint:
