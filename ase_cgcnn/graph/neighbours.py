@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ase_cgcnn.crystal.crystal import Crystal
-from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.graph.lattice import ReducedCells, reduce_cells
+from ase_cgcnn.graph.lattice import ReducedCells
 from ase_cgcnn.runtime.compiled import kernel, subroutine
 from ase_cgcnn.runtime.limits import MAX_EDGES, MAX_EDGES_PER_ATOM, MIN_DISTANCE
 
@@ -124,15 +122,6 @@ def find_neighbours(
         vector=edges.vector[:size],
     )
     return neighbours, {cell: _cause(outcome, cell) for cell in failed}
-
-
-def neighbours_in(crystal: Crystal, count: int, margin: float) -> Neighbours:
-    """`find_neighbours` for one crystal. Raises `CGCNNError` if it has no graph."""
-    cells = reduce_cells(crystal.cell[None], np.array([len(crystal.numbers)]), crystal.positions)
-    neighbours, causes = find_neighbours(cells, count, margin)
-    if causes:
-        raise CGCNNError(causes[0])
-    return neighbours
 
 
 def _cause(outcome: _Outcome, cell: int) -> str:

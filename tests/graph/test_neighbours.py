@@ -12,9 +12,17 @@ from ase_cgcnn import CGCNNError
 from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.graph import construct
 from ase_cgcnn.graph.angular import angular_features
-from ase_cgcnn.graph.neighbours import neighbours_in
+from ase_cgcnn.graph.lattice import reduce_cells
+from ase_cgcnn.graph.neighbours import find_neighbours
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.runtime.limits import MAX_EDGES_PER_ATOM
+
+
+def neighbours_in(crystal, count, margin):
+    cells = reduce_cells(crystal.cell[None], np.array([len(crystal.numbers)]), crystal.positions)
+    neighbours, causes = find_neighbours(cells, count, margin)
+    assert not causes
+    return neighbours
 
 
 def graph_of(atoms, kind="smooth", **options):
