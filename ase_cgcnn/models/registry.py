@@ -16,36 +16,34 @@ from ase_cgcnn.runtime.schema import unknown
 
 ModelName = str | os.PathLike[str]
 
-# Each property comes from one checkpoint, so it has one value under any name but `legacy`.
-_CHECKPOINT_OF = {
-    "formation_energy_per_atom": "general",
-    "energy_per_atom": "general",
-    "band_gap": "properties",
-    "efermi": "properties",
-    "bulk_modulus": "properties",
-    "shear_modulus": "properties",
-    "poisson_ratio": "properties",
-    "is_metal": "properties",
-    "band_gap_hse": "properties",
-    "band_gap_experiment": "properties",
-    "volume_per_atom": "general",
-}
 
-
-def _homes(*names: str) -> dict[str, str]:
-    return {name: _CHECKPOINT_OF[name] for name in names}
+def _general(*names: str) -> dict[str, str]:
+    """One checkpoint gives all of these, so a property has one value under any of their names."""
+    return dict.fromkeys(names, "general")
 
 
 # For each model's name, the checkpoint of each of its properties.
 NAMED = {
-    "all": _CHECKPOINT_OF,
-    "formation": _homes("formation_energy_per_atom"),
-    "energy": _homes("energy_per_atom"),
-    "volume": _homes("volume_per_atom"),
-    "bandgap": _homes("band_gap", "band_gap_hse", "band_gap_experiment"),
-    "fermi": _homes("efermi"),
-    "moduli": _homes("bulk_modulus", "shear_modulus", "poisson_ratio"),
-    "metal": _homes("is_metal"),
+    "all": _general(
+        "formation_energy_per_atom",
+        "energy_per_atom",
+        "band_gap",
+        "efermi",
+        "bulk_modulus",
+        "shear_modulus",
+        "poisson_ratio",
+        "is_metal",
+        "band_gap_hse",
+        "band_gap_experiment",
+        "volume_per_atom",
+    ),
+    "formation": _general("formation_energy_per_atom"),
+    "energy": _general("energy_per_atom"),
+    "volume": _general("volume_per_atom"),
+    "bandgap": _general("band_gap", "band_gap_hse", "band_gap_experiment"),
+    "fermi": _general("efermi"),
+    "moduli": _general("bulk_modulus", "shear_modulus", "poisson_ratio"),
+    "metal": _general("is_metal"),
     "perovskite": {"heat_of_formation": "perovskite"},
     "legacy": {
         "formation_energy_per_atom": "legacy-general",

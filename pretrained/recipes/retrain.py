@@ -8,10 +8,12 @@ docs/retraining.md says what DATA holds, and where to get it. Run it again to go
 import argparse
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from training_data import build_store
+from widen import widen
 
 from ase_cgcnn import evaluate
 from ase_cgcnn.models.checkpoint import Checkpoint
@@ -26,13 +28,15 @@ class Step(NamedTuple):
     store: str
     start: str | None = None  # the checkpoint whose weights it starts from
     is_shipped: bool = True
+    width: int | None = None  # to which that checkpoint is widened first
+    teachers: tuple[str, ...] = ()  # the checkpoints that label more candidates for its store
 
 
 STEPS = {
-    "general-start": Step("training", "legacy-general", is_shipped=False),
-    "general": Step("training", "general-start"),
-    "properties-start": Step("training", "legacy-general", is_shipped=False),
-    "properties": Step("training", "properties-start"),
+    "narrow-start": Step("training", "legacy-general", is_shipped=False),
+    "narrow": Step("training", "narrow-start", is_shipped=False),
+    "wide": Step("training", "narrow", is_shipped=False, width=192),
+    "general": Step("taught", "wide", teachers=("narrow", "wide")),
     "perovskite": Step("perovskites"),
     "legacy-general": Step("mp"),
     "legacy-elastic": Step("mp", "legacy-general"),
@@ -50,24 +54,29 @@ def run(*arguments: object) -> None:
     subprocess.run([sys.executable, *command], check=True)
 
 
+@cache
 def trained(name: str, data: Path, work: Path) -> Path:
     step = STEPS[name]
     output = work / f"{name}.safetensors"
-    store = build_store(step.store, data, work)
+    teachers = [trained(teacher, data, work) for teacher in step.teachers]
+    store = build_store(step.store, data, work, teachers)
     options = ["--db", store, "--config", RECIPES / f"{name}.toml", "-o", output, "--resume"]
     if step.start:
-        is_shipped = STEPS[step.start].is_shipped
-        options += [
-            "--from",
-            shipped(step.start) if is_shipped else trained(step.start, data, work),
-        ]
+        start = shipped(step.start)
+        if not STEPS[step.start].is_shipped:
+            start = trained(step.start, data, work)
+        if step.width:
+            widened = widen(Checkpoint.load(start), step.width)
+            start = work / f"{step.start}-widened.safetensors"
+            widened.save(start)
+        options += ["--from", start]
     run("-m", "ase_cgcnn_cli", "train", *options)
     return output
 
 
 def ship(name: str, output: Path, data: Path, work: Path) -> None:
     checkpoint = Checkpoint.load(output)
-    if STEPS[name].store == "training":
+    if name == "general":
         for title, candidates in CANDIDATES.items():
             result = evaluate(build_store(candidates, data, work), output)
             checkpoint.spec.scores[title] = result["scores"]

@@ -2,22 +2,26 @@
 
 import csv
 import gzip
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
+from substitutions import common_stoichiometries, model_labelled, substituted
 
 from ase_cgcnn import build
 from ase_cgcnn.crystal.crystal import Label
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.io.inputs import Inputs
-from ase_cgcnn.models.predict import read_crystals
+from ase_cgcnn.models.predict import Predictor, read_crystals
+from ase_cgcnn.models.registry import resolve
 from ase_cgcnn.properties import FORMATION, VOLUME
 
 # From the table of later labels. Its formation energies replace the frames' older ones.
 LATER_LABELS = (FORMATION, "band_gap_hse", "band_gap_experiment")
+ELASTIC = ("bulk_modulus", "shear_modulus", "poisson_ratio")
+_MOST_MODEL_LABELLED_SITES = 20  # few of the crystals with elastic labels are larger
 
 
 def later_labels(data: Path) -> dict[str, dict[str, Label]]:
@@ -45,6 +49,24 @@ def relaxed_crystals(data: Path) -> Iterator[Crystals]:
     yield from map(with_own_volumes, read_crystals(data / "mp-more.extxyz.gz"))
 
 
+def with_elastic_predictions(parts: Iterator[Crystals]) -> Iterator[Crystals]:
+    """Training crystals that lack elastic labels get those of `legacy`, unless it warns.
+
+    The DFT ones are few and noisy, and a long run would memorise them if it had nothing else.
+    """
+    teacher = Predictor(resolve("legacy"), "cpu")
+    for crystals in parts:
+        lacks_labels = [
+            labels["split"] == "train" and ELASTIC[0] not in labels for labels in crystals.labels
+        ]
+        rows = np.flatnonzero(lacks_labels & (crystals.site_count <= _MOST_MODEL_LABELLED_SITES))
+        predictions = teacher.predict(crystals.take(rows))
+        for row, predicted in zip(rows, predictions.rows(), strict=True):
+            if not predicted["warnings"] and not predicted["error"]:
+                crystals.labels[row].update({name: predicted[name] for name in ELASTIC})
+        yield crystals
+
+
 def candidates(data: Path, **wanted: tuple[str, ...]) -> Iterator[Crystals]:
     """The unrelaxed candidates whose labels each have one of the `wanted` values."""
     for crystals in read_crystals(data / "wbm"):
@@ -55,11 +77,22 @@ def candidates(data: Path, **wanted: tuple[str, ...]) -> Iterator[Crystals]:
         yield crystals.take(np.flatnonzero(is_wanted))
 
 
-def build_store(name: str, data: Path, work: Path) -> Path:
+def training_crystals(data: Path) -> Iterator[Crystals]:
+    """Their test split is the relaxed one alone, so the test candidates stay out of it."""
+    yield from with_elastic_predictions(relaxed_crystals(data))
+    yield from candidates(data, split=("train", "val"))
+
+
+def taught_crystals(data: Path, teachers: Sequence[Path]) -> Iterator[Crystals]:
+    common = common_stoichiometries(candidates(data, split=("train",)))
+    yield from model_labelled(substituted(relaxed_crystals(data), common), teachers)
+
+
+def build_store(name: str, data: Path, work: Path, teachers: Sequence[Path] = ()) -> Path:
     """Built in the folder `work`, unless it is there already."""
     inputs: dict[str, Inputs] = {
-        # Its test split is the relaxed one alone, so the test candidates stay out of it.
-        "training": chain(relaxed_crystals(data), candidates(data, split=("train", "val"))),
+        "training": training_crystals(data),
+        "taught": chain(training_crystals(data), taught_crystals(data, teachers)),
         "new-system": candidates(data, split=("test",), new=("system",)),
         "new-family": candidates(data, split=("test",), new=("family",)),
         "mp": data / "mp",

@@ -300,7 +300,7 @@ def floor(bench):
         times = {
             "file to checked crystal": reading,
             "graph": graphs,
-            "both networks": networks,
+            "network": networks,
             "intervals, warnings and site energies": whole - networks,
             "hull": hull,
             "all of these": reading + graphs + whole + hull,
@@ -322,9 +322,10 @@ def dense_against_numpy(bench, cpu):
     from ase_cgcnn.nn.cpu.dense import Dense, aligned
 
     random = np.random.default_rng(0)
-    x, hidden, out = (aligned(random.normal(size=(512, 128))) for _ in range(3))
-    wide = aligned(np.empty((512, 512)))
-    weights = [aligned(random.normal(size=(128, outputs)) / 11) for outputs in (512, 128, 128)]
+    width = Predictor(resolve("all"), "cpu").embedding_width
+    x, hidden, out = (aligned(random.normal(size=(512, width))) for _ in range(3))
+    wide = aligned(np.empty((512, 4 * width)))
+    weights = [aligned(random.normal(0, width**-0.5, (width, n * width))) for n in (4, 1, 1)]
     biases = [aligned(random.normal(size=weight.shape[1])) for weight in weights]
     ends, first, second = (Dense(w.T, bias) for w, bias in zip(weights, biases, strict=True))
 

@@ -159,8 +159,7 @@ def test_the_cards_hold_on_the_test_split(model, shared, tmp_path, monkeypatch):
         assert scores["mae"] < MUST_BEAT[name]
         # The laboratory gaps have only about a hundred non-metals to calibrate on and to test.
         coverage = scores["coverage_non_metals" if name == "band_gap" else "coverage"]
-        stated = 0.94 if name == "volume_per_atom" else 0.9  # as the card's limits say
-        assert coverage == pytest.approx(stated, abs=0.03 if scores["crystals"] > 1000 else 0.05)
+        assert coverage == pytest.approx(0.9, abs=0.03 if scores["crystals"] > 1000 else 0.05)
         assert scores["mae_widest_fifth"] > 2 * scores["mae_narrowest_fifth"]
     if model == "all":
         summary = screen(held_out, model="formation")
