@@ -12,7 +12,7 @@ import numpy as np
 
 from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.graph.graphs import Graphs
-from ase_cgcnn.models.spec import Spec
+from ase_cgcnn.models.spec import Spec, Target
 from ase_cgcnn.nn.outputs import Outputs
 
 _HALF_KNOWN = 300  # training crystals, at which a stoichiometry's novelty is one half
@@ -23,6 +23,8 @@ _UNRELAXED_CHANGE = 0.012
 # Only relaxed crystals have a volume to calibrate on, and theirs gives the answer away. So this
 # part of the predicted change joins the expected error. It was chosen on validation candidates.
 _ERROR_OF_VOLUME_CHANGE = 0.3
+# Very easy validation crystals would calibrate that away, so the half width is at least this part.
+_LEAST_OF_VOLUME_CHANGE = 0.5
 
 
 class Signs(NamedTuple):
@@ -83,6 +85,14 @@ def widened(spec: Spec, outputs: Outputs, parts: Iterable[Graphs]) -> Outputs:
     log_errors = outputs.log_errors + signs.unrelaxed[:, None] * slopes
     for column, target in enumerate(targets):
         if target.relative_to_volume and signs.volume_change is not None:
-            of_change = _ERROR_OF_VOLUME_CHANGE * signs.volume_change / target.scale
-            log_errors[:, column] = np.log(np.hypot(np.exp(log_errors[:, column]), of_change))
+            log_errors[:, column] = _of_volume(target, log_errors[:, column], signs.volume_change)
     return outputs._replace(log_errors=log_errors)
+
+
+def _of_volume(target: Target, log_errors: np.ndarray, change: np.ndarray) -> np.ndarray:
+    change = change / target.scale
+    errors = np.hypot(np.exp(log_errors), _ERROR_OF_VOLUME_CHANGE * change)
+    if target.interval_factor:
+        least = _LEAST_OF_VOLUME_CHANGE * change / target.interval_factor
+        errors = np.maximum(errors, least ** (1 / target.interval_power))
+    return np.log(errors)

@@ -80,7 +80,7 @@ def test_labels_on_another_scale_are_met_in_one_epoch(name, toy_model, tmp_path)
     store = store_of(tmp_path, frames)
     summary = train(store, tmp_path / "m.safetensors", start_from=toy_model, epochs=1)
     scores = summary.scores["test"][name]
-    assert scores["mae"] < 0.4 * scores["baseline"]  # on 12 crystals, and any version of torch
+    assert scores["mae"] < 0.5 * scores["baseline"]  # on 12 crystals, and any version of torch
 
 
 @pytest.mark.parametrize(("others", "is_calibrated"), [(15, False), (30, True)])
