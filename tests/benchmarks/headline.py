@@ -25,7 +25,7 @@ class Result(NamedTuple):
 
 
 RESULTS = [
-    Result("ase-cgcnn", 0.81, 8486),
+    Result("ase-cgcnn", 0.82, 8486),
     Result("CHGNet, relaxing", 0.62, 0.78),
     Result("MEGNet", 0.53),
     Result("ALIGNN", 0.58),
