@@ -2,7 +2,6 @@
 
 import os
 from array import array
-from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -142,8 +141,7 @@ class UniqueIds:
         return (older[places] == hashes).tolist()
 
     def _is_taken(self, id: str) -> bool:
-        place = bisect_left(self._older, hash(id))
-        return hash(id) in self._recent or hash(id) in self._older[place : place + 1]
+        return hash(id) in self._recent or self._are_older([hash(id)])[0]
 
     def _substitute(self, id: str, source: str) -> str:
         # After `a.cif`, the crystal of `a.vasp` or `b.zip/a.cif` is best known by its path.
