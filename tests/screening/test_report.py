@@ -108,12 +108,27 @@ def test_it_sorts_filters_plots_and_shows_a_crystal(opened, tmp_path):
     assert "CuAu-alloy" not in column(page, "id")
 
     page.click("tr.row:has-text('SrTiO3') a")
+    page.wait_for_url("**#row-*")
+    assert page.inner_text("#title") == "SrTiO3 · SrTiO3"
     assert len(pixels(page, "#crystal")) > 2000
     before = page.eval_on_selector("#scatter", "c => c.toDataURL()")
     page.select_option("#x", "bulk_modulus")
     assert page.eval_on_selector("#scatter", "c => c.toDataURL()") != before
     page.reload()  # with the row's link in the address
     assert page.inner_text("#title") == "SrTiO3 · SrTiO3"
+
+
+def test_a_click_counts_while_the_list_is_still_scrolling(opened, tmp_path):
+    screen(EXAMPLES, tmp_path / "a.html", model="formation")
+    page = opened(tmp_path / "a.html")
+    page.set_viewport_size({"width": 1400, "height": 600})
+    page.hover("tr.row:has-text('MgO') a")
+    page.mouse.down()
+    page.dispatch_event("#scroller", "scroll")
+    page.mouse.up()
+    assert page.inner_text("#title") == "MgO · MgO"
+    assert page.locator("tr.chosen").count() == 1
+    assert "MgO" in page.inner_text("tr.chosen")
 
 
 def test_a_users_columns_stay_text_and_empty_cells_sort_last(opened, tmp_path):
@@ -260,3 +275,9 @@ def test_thousands_of_rows_draw_only_what_is_in_view(opened, many_file, tmp_path
     page.eval_on_selector("#scroller", "s => s.scrollTop = s.scrollHeight")
     page.wait_for_selector("tr.row:has-text('many@7999')")
     assert len(column(page, "id")) < 40
+    for rows_back in (5, 12, 9):
+        page.eval_on_selector("#scroller", f"s => s.scrollTop = 48 * (7970 - {rows_back})")
+        page.dispatch_event("#scroller", "scroll")
+        first = 7970 - rows_back - 3
+        shown = column(page, "id")
+        assert shown == [f"many@{first + i}" for i in range(len(shown))]

@@ -70,8 +70,8 @@ const linkTo = (row) => `#row-${rowNumbers.get(row)}`;
 const rowNumbers = new Map(rows.map((row, i) => [row, i + 1]));
 const linkedRow = () => rows[Number(/^#row-(\d+)$/.exec(location.hash)?.[1]) - 1];
 
-function pictureCell(row, isTicked, onTick) {
-  const box = Object.assign(element("input"), { type: "checkbox", checked: isTicked, disabled: !row[0] });
+function pictureCell(row, onTick) {
+  const box = Object.assign(element("input"), { type: "checkbox", disabled: !row[0] });
   box.setAttribute("aria-label", `Tick ${cell(row, "id")}`);
   box.onclick = (event) => {
     event.stopPropagation();
@@ -86,22 +86,39 @@ function pictureCell(row, isTicked, onTick) {
   return td;
 }
 
+function newLine(row, onChoose, onTick) {
+  const line = element("tr", "", "row");
+  line.append(pictureCell(row, onTick), ...tableColumns.map((column) => tableCell(row, column)));
+  line.onclick = () => onChoose(row);
+  return line;
+}
+
+const linesInView = new Map(); // by row
+const spaceAbove = element("tr");
+const spaceBelow = element("tr");
+$("#rows tbody").append(spaceAbove, spaceBelow);
+
+// A line that stays in view is left in place: a click is lost if its line goes while the button is down.
 function drawRows({ shown, chosen, ticked }, onChoose, onTick) {
   const { scrollTop, clientHeight } = $("#scroller");
   const first = Math.max(0, Math.min(Math.floor(scrollTop / ROW_HEIGHT), shown.length) - SPARE_ROWS);
   const visible = shown.slice(first, first + Math.ceil(clientHeight / ROW_HEIGHT) + 2 * SPARE_ROWS);
-  const spacer = (rowCount) => {
-    const line = element("tr");
-    line.style.height = `${rowCount * ROW_HEIGHT}px`;
-    return line;
-  };
-  const lines = visible.map((row) => {
-    const line = element("tr", "", row === chosen ? "row chosen" : "row");
-    line.append(pictureCell(row, ticked.has(row), onTick), ...tableColumns.map((column) => tableCell(row, column)));
-    line.onclick = () => onChoose(row);
-    return line;
-  });
-  $("#rows tbody").replaceChildren(spacer(first), ...lines, spacer(shown.length - first - visible.length));
+  for (const [row, line] of linesInView) {
+    if (visible.includes(row)) continue;
+    line.remove();
+    linesInView.delete(row);
+  }
+  let previous = spaceAbove;
+  for (const row of visible) {
+    if (!linesInView.has(row)) linesInView.set(row, newLine(row, onChoose, onTick));
+    const line = linesInView.get(row);
+    line.classList.toggle("chosen", row === chosen);
+    line.querySelector("input").checked = ticked.has(row);
+    if (previous.nextSibling !== line) previous.after(line);
+    previous = line;
+  }
+  spaceAbove.style.height = `${first * ROW_HEIGHT}px`;
+  spaceBelow.style.height = `${(shown.length - first - visible.length) * ROW_HEIGHT}px`;
 }
 
 function scrollToRow(index) {
