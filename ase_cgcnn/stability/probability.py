@@ -13,7 +13,7 @@ _LEAST_ERROR = 1e-3  # eV/atom; two DFT runs on one crystal differ by as much
 # Among crystals of a known composition, as many are the known phase as are other polymorphs within
 # this range of its energy, in eV/atom. It is about 0.025 for generated candidates, and far more for
 # the crystals that people have on file.
-_POLYMORPH_RANGE = 0.06
+_POLYMORPH_RANGE = 0.04
 _ALLOTROPE_RANGE = 0.2  # the same for elements, which are seldom generated
 # Two predictions of one model for one phase share their error. This part of it does not cancel.
 _UNSHARED_ERROR = 0.3
@@ -26,10 +26,14 @@ class Curve:
     scale: float = 1.0  # multiplies the interval's half width
     floor: float = 0.0  # eV/atom, added to it in quadrature
     bias: float = 0.0  # in half widths; most candidates are unstable, so a tie leans that way
+    vertex_bias: float = 0.0  # added to that where a known ground state has to be beaten
 
-    def __call__(self, height: np.ndarray, error: np.ndarray) -> np.ndarray:
+    def __call__(
+        self, height: np.ndarray, error: np.ndarray, is_vertex: np.ndarray | bool = False
+    ) -> np.ndarray:
         width = np.hypot(self.scale * error, max(self.floor, _LEAST_ERROR))
-        return _cumulative(-_HALF_WIDTH * (height / width + self.bias))
+        bias = self.bias + self.vertex_bias * is_vertex
+        return _cumulative(-_HALF_WIDTH * (height / width + bias))
 
 
 @dataclass(frozen=True)
@@ -53,8 +57,11 @@ def stable_probability(
     hull = competition.hull
     height = formation.energy - hull.energy
     error = np.hypot(formation.error, hull.error)
+    is_vertex = competition.is_vertex
     probability = np.where(
-        hull.error > 0, calibration.predicted(height, error), calibration.exact(height, error)
+        hull.error > 0,
+        calibration.predicted(height, error, is_vertex),
+        calibration.exact(height, error, is_vertex),
     )
 
     is_element = competition.compositions.sizes == 1

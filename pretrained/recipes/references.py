@@ -210,8 +210,8 @@ def fit_curve(candidates: Candidates, references: References, name: str) -> Curv
         probability = stable_probability(candidates.formation, competition, calibration)
         return -np.log(np.where(candidates.stable, probability, 1 - probability)).mean()
 
-    bounds = [(0.05, 5.0), (0.002, 0.2), (-2.0, 2.0)]  # of the scale, the floor and the bias
-    best = minimize(loss, [1.0, 0.01, 0.1], bounds=bounds, method="Nelder-Mead").x
+    bounds = [(0.05, 5.0), (0.005, 0.2), (-2.0, 2.0), (0.0, 2.0)]  # of each field of the curve
+    best = minimize(loss, [1.0, 0.01, 0.1, 0.3], bounds=bounds, method="Nelder-Mead").x
     curve = Curve(*best.round(4).tolist())
     log(f"{name} references: F1 {candidates.f1(hull):.3f}, log loss {loss(best):.4f}, {curve}")
     return curve
