@@ -112,6 +112,18 @@ class Filtered(Convolution):
         atoms = atoms + bonds.gated_sum(self.ends(self.norm(atoms)), table, self.activation)
         return atoms + self.mlp_out(self.activation(self.mlp_in(self.mlp_norm(atoms))))
 
+    def folded(self, table: Tensor) -> tuple[Tensor, ...]:
+        """Its part of each field of the compiled stack's `Layers`."""
+        return (
+            self.ends.weight * self.norm.weight,
+            self.ends.weight @ self.norm.bias,
+            table,
+            self.mlp_in.weight * self.mlp_norm.weight,
+            torch.addmv(self.mlp_in.bias, self.mlp_in.weight, self.mlp_norm.bias),
+            self.mlp_out.weight,
+            self.mlp_out.bias,
+        )
+
 
 class Simple(Convolution):
     """g(Σ (v_j | u) Wc + v Ws + b)"""

@@ -34,6 +34,7 @@ from ase_cgcnn.training.scoring import Scores, describe, outputs_of, scores_of
 _EDGES_AT_ONCE = 200_000  # a larger batch goes through in parts, which bounds the memory
 _LARGEST_GRADIENT = 10.0  # so that one wild label cannot undo an epoch
 _BFLOAT16_ATOM_MULTIPLE = 64  # oneDNN compiles a product anew for every size of batch
+_WIDEST_QUICK_IN_FLOAT32 = 96  # up to here, the compiled stack beats torch's bfloat16 on a CPU
 
 
 @dataclass
@@ -76,9 +77,11 @@ class Trainer:
         is_squared = self.schedule.loss == "squared"
         self._loss = Loss(self.spec, train.labels, config.weights, is_squared, ranks.device)
         self._validation_labels = problem.scored_labels("val")
+        is_narrow = self.spec.architecture.width <= _WIDEST_QUICK_IN_FLOAT32
+        gains = is_fast_in_bfloat16(ranks.device) and not (is_narrow and network.trains_as_stack())
         # Ranks on unlike hardware would otherwise take different steps from one gradient.
         self.bfloat16 = self.schedule.precision == "bfloat16" or (
-            self.schedule.precision == "auto" and ranks.all(is_fast_in_bfloat16(ranks.device))
+            self.schedule.precision == "auto" and ranks.all(gains)
         )
         self._optimizers = make_optimizers(network, self.schedule, self.bfloat16)
         self._peak_rates = [group["lr"] for group in self._groups()]
@@ -121,7 +124,7 @@ class Trainer:
             schedule.batch_size, generator, self._problem.config.augment, schedule.thin_from_atoms
         ):
             loss = float(self.gradients(batch.graphs, batch.labels))
-            if not math.isfinite(torch.nn.utils.clip_grad_norm_(self._trunk, _LARGEST_GRADIENT)):
+            if not math.isfinite(self._clip_gradients()):
                 return math.nan
             factor = rate_factor(
                 epochs_done / schedule.epochs, batch.epoch_fraction / schedule.epochs
@@ -175,6 +178,14 @@ class Trainer:
         for weights in self._trunk:
             if weights.ndim == 2 and weights.grad is not None:
                 weights.grad.add_(weights.detach(), alpha=slope)
+
+    def _clip_gradients(self) -> float:
+        """Gives their norm before that."""
+        gradients = [weights.grad for weights in self._trunk if weights.grad is not None]
+        norm = torch.cat([gradient.flatten() for gradient in gradients]).norm()
+        if norm > _LARGEST_GRADIENT:
+            torch.nn.utils.clip_grads_with_norm_(self._trunk, _LARGEST_GRADIENT, norm)
+        return float(norm)
 
     def _groups(self) -> list[dict[str, Any]]:
         return [group for optimizer in self._optimizers for group in optimizer.param_groups]

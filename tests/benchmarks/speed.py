@@ -95,9 +95,19 @@ class Bench:
         with (self.scratch / "out.csv").open("rb") as file:
             return sum(1 for _ in file) - 1
 
-    def inside(self, python, work, given):
-        printed = self.output(python, HERE / "speed_sides.py", work, given, self.device)
-        return list(map(float, printed.split()))
+    def inside(self, work, inputs):
+        """The median times of the work in each Python, on its input. They take turns by round."""
+        rounds = map(partial(self._rounds, work), inputs, inputs.values())
+        return np.median(list(zip(*rounds, strict=True)), axis=0)
+
+    def _rounds(self, work, python, given):
+        command = [python, HERE / "speed_sides.py", work, given, self.device]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with subprocess.Popen(command, cwd=self.scratch, **pipes) as side:
+            for line in side.stdout:
+                yield list(map(float, line.split()))
+                print(file=side.stdin, flush=True)
+        assert side.returncode == 0
 
     def in_turns(self, *measures):
         """Each one's median. They take turns, so that a slow spell hits them all."""
@@ -206,9 +216,8 @@ def release(bench):
     row("first use after installing, one CIF", 0, *both(lambda python: first_use(python, ONE_CIF)))
     row(f"first use, {count:,} CIFs", 0, first_use(theirs, cifs), first_use(OURS, cifs))
     row("a later use, one CIF", 0, *both(lambda python: bench.screen(python, ONE_CIF).seconds))
-    times = [bench.inside(python, "training", store)[0] for python, store in stores.items()]
-    row("training the default model, crystals", 1, *times)
-    old, new = both(lambda python: bench.inside(python, "calculator", bench.twenty_atoms()))
+    row("training the default model, crystals", 1, *bench.inside("training", stores)[:, 0])
+    old, new = bench.inside("calculator", dict.fromkeys(stores, bench.twenty_atoms()))
     row("calculator calls for the energy, 20 atoms", 1, old[0], new[0])
     row("the same for every result, ours with the hull", 1, old[1], new[1])
     show(["work", "version 0.1", "now", "times as fast"], rows)
@@ -237,9 +246,9 @@ def cgcnn2(bench):
         lambda: peer.graphs_per_second(cifs, sample, cores()),
     )
     row("building graphs from CIFs", *rates)
-    (ours,) = bench.inside(OURS, "training", store)
+    ours = bench.inside("training", {OURS: store})[0, 0]
     row("training, graphs ready", 1 / ours, peer.training_rate(cifs, sample, bench.device))
-    ours, _ = bench.inside(OURS, "calculator", bench.twenty_atoms())
+    ours = bench.inside("calculator", {OURS: bench.twenty_atoms()})[0, 0]
     theirs = peer.call_seconds(cifs, ase.io.read(bench.twenty_atoms(), ":"), bench.device)
     row("calls on one crystal of 20 atoms", 1 / ours, 1 / median(theirs))
     show(["work, a second", "ours", "cgcnn2", "times as fast"], rows)
@@ -319,7 +328,7 @@ def floor(bench):
 
 def dense_against_numpy(bench, cpu):
     """The three layers of a convolution of the shipped width, on a batch of the usual size."""
-    from ase_cgcnn.nn.cpu.dense import Dense, aligned
+    from ase_cgcnn.nn.cpu.dense import Dense, aligned, silu
 
     random = np.random.default_rng(0)
     width = Predictor(resolve("all"), "cpu").embedding_width
@@ -331,7 +340,8 @@ def dense_against_numpy(bench, cpu):
 
     def ours():
         ends(x, wide)
-        first(x, hidden, silu=True)
+        first(x, hidden)
+        silu(hidden, hidden)
         second(hidden, out, add=True)
 
     def with_numpy():

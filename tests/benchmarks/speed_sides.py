@@ -1,6 +1,8 @@
 """What the speed benchmark runs inside each version's own Python. It uses public names only.
 
 python tests/benchmarks/speed_sides.py calculator|training INPUT DEVICE
+
+After each round it prints its times and waits for a line, so that two versions can take short turns.
 """
 
 import re
@@ -15,35 +17,43 @@ import ase.io
 
 import ase_cgcnn
 
-EPOCHS = 6
+ROUNDS = 20
+
+
+def end_turn(*seconds):
+    print(*seconds, flush=True)
+    sys.stdin.readline()
 
 
 def calculator(path, device):
     """The median seconds of a call: for the energy, and for every result."""
     crystals = ase.io.read(path, ":")
     calculator = ase_cgcnn.CGCNNCalculator(device=device)
-    for_energy = []
-    for_all = []
-    for atoms in crystals * 2:
-        began = time.perf_counter()
-        calculator.get_potential_energy(atoms)
-        for_energy.append(time.perf_counter() - began)
-        dict(calculator.results)
-        for_all.append(time.perf_counter() - began)
-    return median(for_energy), median(for_all)
+    for _ in range(ROUNDS):
+        for_energy = []
+        for_all = []
+        for atoms in crystals:
+            began = time.perf_counter()
+            calculator.get_potential_energy(atoms)
+            for_energy.append(time.perf_counter() - began)
+            dict(calculator.results)
+            for_all.append(time.perf_counter() - began)
+        end_turn(median(for_energy), median(for_all))
 
 
 def training(store, device):
-    """The median seconds for each crystal of an epoch."""
-    log = []
+    """The seconds for each crystal of an epoch."""
+
+    def log(line):
+        if rate := re.search(r"([\d.]+) crystals/s", line.replace(",", "")):
+            end_turn(1 / float(rate[1]))
+
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder) / "model.safetensors"
-        ase_cgcnn.train(store, output, epochs=EPOCHS, device=device, log=log.append)
-    rates = re.findall(r"([\d.]+) crystals/s", "\n".join(log).replace(",", ""))
-    return (1 / median(map(float, rates)),)
+        ase_cgcnn.train(store, output, epochs=ROUNDS, device=device, log=log)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     work = {"calculator": calculator, "training": training}[sys.argv[1]]
-    print(*work(*sys.argv[2:]))
+    work(*sys.argv[2:])

@@ -17,13 +17,13 @@ def _array(atoms: torch.Tensor) -> np.ndarray:
     return (atoms.view(torch.int16) if atoms.dtype == torch.bfloat16 else atoms).numpy()
 
 
-def _borrow_threads(blocks: int) -> bool:
-    """Whether the kernel can run on torch's threads. A pool of its own would fight them for cores.
+def borrow_threads() -> bool:
+    """Whether kernels can run on torch's threads. A pool of their own would fight them for cores.
 
     On Linux, numba's OpenMP calls go to the OpenMP that torch has loaded.
     """
     threads = torch.get_num_threads()
-    if min(threads, blocks) == 1 or sys.platform != "linux":
+    if threads == 1 or sys.platform != "linux":
         return False
     numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
     if torch.get_num_threads() != threads:  # numba's first start sets it to every core
@@ -41,7 +41,7 @@ class _GatedSum(torch.autograd.Function):
         out = table.new_zeros(atoms.shape[0], atoms.shape[2])
         blocks = out.shape[1] // LANES
         arrays = (_array(atoms), table.numpy(), *edges, out.numpy())
-        if any(ctx.needs_input_grad) and _borrow_threads(blocks):
+        if any(ctx.needs_input_grad) and blocks > 1 and borrow_threads():
             gated.gated_sum_on_threads(blocks, arrays)
         else:
             gated.gated_sum(0, blocks, *arrays)
@@ -63,7 +63,7 @@ class _GatedSum(torch.autograd.Function):
             d_atoms.numpy(),
             d_table.numpy(),
         )
-        if _borrow_threads(blocks):
+        if blocks > 1 and borrow_threads():
             gated.gated_sum_gradients_on_threads(blocks, arrays)
         else:
             gated.gated_sum_gradients(0, blocks, *arrays)

@@ -32,14 +32,14 @@ class Dense:
             self._bias[: self.outputs] = bias
 
     def __call__(
-        self, x: np.ndarray, out: np.ndarray | None = None, *, silu: bool = False, add: bool = False
+        self, x: np.ndarray, out: np.ndarray | None = None, *, add: bool = False
     ) -> np.ndarray:
         """The result goes into `out`, or with `add` is added to it."""
         shape = (len(x), self._width)
         if out is None:
             out = np.empty(shape, dtype=np.float32)
         assert x.shape[1] >= self._inputs and out.shape == shape
-        _multiply(x, self._panels, self._bias, silu, add, out)
+        multiply(x, self._panels, self._bias, add, out)
         return out
 
 
@@ -58,16 +58,20 @@ def aligned(array: np.ndarray) -> np.ndarray:
 
 
 @vector_kernel
-def _multiply(
-    x: np.ndarray, panels: np.ndarray, bias: np.ndarray, silu: bool, add: bool, out: np.ndarray
+def multiply(
+    x: np.ndarray, panels: np.ndarray, bias: np.ndarray, add: bool, out: np.ndarray
 ) -> None:
-    """Four rows at a time, whose sums stay in registers. Past the end, the last row repeats."""
+    """x times a matrix that is cut into (panels, inputs, columns). `x` may be transposed.
+
+    Four rows go at a time, whose sums stay in registers. Past the end, the last row repeats.
+    """
     last = x.shape[0] - 1
-    inputs = panels.shape[1]
+    _, inputs, columns = panels.shape
     width = out.shape[1]
     for tile in range(last // _TILE + 1):
-        for panel in range(panels.shape[0]):
-            column = panel * LANES
+        for block in range(width // LANES):
+            column = block * LANES
+            first = column // columns * inputs * columns + column % columns
             a = tile * _TILE
             while a <= last and a < (tile + 1) * _TILE:
                 b = a + 1 if a < last else last
@@ -75,7 +79,7 @@ def _multiply(
                 d = c + 1 if c < last else last
                 sum_a = sum_b = sum_c = sum_d = load(bias, column)
                 for k in range(inputs):
-                    weights = load(panels, (panel * inputs + k) * LANES)
+                    weights = load(panels, first + k * columns)
                     # An index with no sign is spared the test for a negative one.
                     sum_a = sum_a + repeated(x[np.uint64(a), k]) * weights
                     sum_b = sum_b + repeated(x[np.uint64(b), k]) * weights
@@ -91,15 +95,22 @@ def _multiply(
                 store(out, c * width + column, sum_c)
                 store(out, d * width + column, sum_d)
                 a += 4
-    if silu:
-        for block in range(x.shape[0] * width // LANES):
-            value = load(out, block * LANES)
-            store(out, block * LANES, value / (repeated(1.0) + exp_of_minus(value)))
 
 
 @vector_kernel
-def standardise(x: np.ndarray, out: np.ndarray) -> None:
-    """LayerNorm without its scale and shift, which fold into the next linear layer."""
+def silu(x: np.ndarray, out: np.ndarray) -> None:
+    """`out` may be `x`."""
+    for block in range(x.size // LANES):
+        value = load(x, block * LANES)
+        store(out, block * LANES, value / (repeated(1.0) + exp_of_minus(value)))
+
+
+@vector_kernel
+def standardise(x: np.ndarray, out: np.ndarray, factors: np.ndarray) -> None:
+    """LayerNorm without its scale and shift, which fold into the next linear layer.
+
+    `factors` gets what each row was multiplied by.
+    """
     width = x.shape[1]
     blocks = width // LANES
     for row in range(x.shape[0]):
@@ -111,7 +122,8 @@ def standardise(x: np.ndarray, out: np.ndarray) -> None:
         for block in range(blocks):
             deviation = load(x, first + block * LANES) - mean
             squares = squares + deviation * deviation
-        factor = repeated(1 / math.sqrt(total(squares) / width + _NORM_EPSILON))
+        factors[row] = 1 / math.sqrt(total(squares) / width + _NORM_EPSILON)
+        factor = repeated(factors[row])
         for block in range(blocks):
             store(out, first + block * LANES, (load(x, first + block * LANES) - mean) * factor)
 

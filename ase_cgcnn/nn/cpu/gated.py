@@ -135,17 +135,17 @@ def gated_sum_gradients(
 
 
 # prange counts without a sign, for which the kernels would be compiled a second time.
-_signed: Any = np.int64
+signed: Any = np.int64
 
 
 # Blocks share no memory, so the results are the same on any number of threads.
 @threaded
 def gated_sum_on_threads(blocks: int, arrays: Any) -> None:
     for block in prange(blocks):
-        gated_sum(_signed(block), _signed(block) + 1, *arrays)
+        gated_sum(signed(block), signed(block) + 1, *arrays)
 
 
 @threaded
 def gated_sum_gradients_on_threads(blocks: int, arrays: Any) -> None:
     for block in prange(blocks):
-        gated_sum_gradients(_signed(block), _signed(block) + 1, *arrays)
+        gated_sum_gradients(signed(block), signed(block) + 1, *arrays)

@@ -13,7 +13,7 @@ from ase_cgcnn.graph.angular import centred
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.bond_table import BondTable
-from ase_cgcnn.nn.cpu.dense import Dense, aligned, empty_aligned, mean_and_max, standardise
+from ase_cgcnn.nn.cpu.dense import Dense, aligned, empty_aligned, mean_and_max, silu, standardise
 from ase_cgcnn.nn.cpu.gated import KernelEdges, gated_sum
 from ase_cgcnn.nn.cpu.lanes import LANES
 from ase_cgcnn.nn.outputs import Outputs
@@ -138,6 +138,7 @@ class CpuNetwork:
         atoms = memory[:count]
         ends = memory[count : 5 * count].reshape(count, 4 * width)
         normed, hidden = memory[5 * count :].reshape(2, slab_size, width)
+        factors = np.empty(slab_size, dtype=np.float32)
         slabs = []
         for first in range(0, count, _SLAB):
             rows = slice(first, first + _SLAB)
@@ -151,18 +152,20 @@ class CpuNetwork:
         if self._angular_layers:
             angular_in, angular_out = self._angular_layers
             for slab in slabs:
-                angular_in(centred(slab.angular), slab.hidden, silu=True)
+                angular_in(centred(slab.angular), slab.hidden)
+                silu(slab.hidden, slab.hidden)
                 angular_out(slab.hidden, slab.atoms, add=True)
         edges = self._edges(graphs)
         terms = ends.reshape(count, 4, width)
         for layer in self._convolutions:
             for slab in slabs:
-                standardise(slab.atoms, slab.normed)
+                standardise(slab.atoms, slab.normed, factors)
                 layer.ends(slab.normed, slab.ends)
             gated_sum(0, width // LANES, terms, layer.table, *edges, atoms)
             for slab in slabs:
-                standardise(slab.atoms, slab.normed)
-                layer.mlp_in(slab.normed, slab.hidden, silu=True)
+                standardise(slab.atoms, slab.normed, factors)
+                layer.mlp_in(slab.normed, slab.hidden)
+                silu(slab.hidden, slab.hidden)
                 layer.mlp_out(slab.hidden, slab.atoms, add=True)
         return atoms
 
@@ -193,5 +196,6 @@ def _head(weights: Weights, name: str, hidden_layers: int) -> list[Dense]:
 
 def _through(layers: list[Dense], features: np.ndarray) -> _HeadResult:
     for layer in layers[:-1]:
-        features = layer(features, silu=True)
+        features = layer(features)
+        silu(features, features)
     return _HeadResult(layers[-1](features)[:, : layers[-1].outputs], features)
