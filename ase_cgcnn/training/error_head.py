@@ -64,7 +64,7 @@ def refit_error_head(
     )
 
     head = nn.Sequential(network.error_in, nn.SiLU(), network.error_out)
-    fold_of_row = _folds(spec, data, generator)
+    fold_of_row = _folds(spec, graphs, generator)
     log_errors = np.empty((len(data), network.error_out.out_features))
     for fold in range(_FOLDS):
         twin = copy.deepcopy(head)
@@ -75,12 +75,12 @@ def refit_error_head(
     return log_errors
 
 
-def _folds(spec: Spec, data: Dataset, generator: np.random.Generator) -> np.ndarray:
-    """(len(data),) A stoichiometry that training lacked stays in one fold: a user's is new too."""
-    names = [name for graphs in data.graphs() for name in stoichiometries(graphs)]
+def _folds(spec: Spec, graphs: Graphs, generator: np.random.Generator) -> np.ndarray:
+    """By crystal. A stoichiometry that training lacked stays in one fold: a user's is new too."""
+    names = stoichiometries(graphs)
     by_size = [name for name, _ in Counter(names).most_common() if name not in spec.stoichiometries]
     fold_of_new = {name: rank % _FOLDS for rank, name in enumerate(by_size)}
-    drawn = generator.integers(_FOLDS, size=len(data)).tolist()
+    drawn = generator.integers(_FOLDS, size=len(graphs)).tolist()
     return np.array(list(map(fold_of_new.get, names, drawn)))
 
 

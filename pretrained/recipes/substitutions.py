@@ -14,12 +14,11 @@ import numpy as np
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.graph.encode import encode_crystals
+from ase_cgcnn.models.novelty import write_stoichiometries
 from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.registry import resolve
 from ase_cgcnn.properties import FORMATION, VOLUME
 from ase_cgcnn.searching.prototypes import shipped_library
-
-Stoichiometry = tuple[int, ...]
 
 _COMMON = 1000  # real candidates of one stoichiometry, which then needs no more
 _MOST_SITES = 16  # of a parent; few candidates are larger
@@ -30,23 +29,20 @@ _CHANCE_OF_REPLACING = 0.5  # for each element
 _LABELS = (FORMATION, VOLUME)
 
 
-def common_stoichiometries(candidates: Iterable[Crystals]) -> set[Stoichiometry]:
-    counts = Counter(name for crystals in candidates for name in _stoichiometries(crystals))
+def common_stoichiometries(candidates: Iterable[Crystals]) -> set[str]:
+    counts: Counter[str] = Counter()
+    for crystals in candidates:
+        counts.update(write_stoichiometries(crystals.compositions()))
     return {name for name, count in counts.items() if count >= _COMMON}
 
 
-def _stoichiometries(crystals: Crystals) -> Iterator[Stoichiometry]:
-    for composition in crystals.compositions().astype(int):
-        amounts = np.sort(composition[composition > 0])
-        yield tuple((amounts // np.gcd.reduce(amounts)).tolist())
-
-
-def substituted(relaxed: Iterable[Crystals], common: set[Stoichiometry]) -> Iterator[Crystals]:
+def substituted(relaxed: Iterable[Crystals], common: set[str]) -> Iterator[Crystals]:
     """Small training crystals of other stoichiometries, with elements replaced by similar ones."""
     generator = np.random.default_rng(_SEED)
     for crystals in relaxed:
         copies: list[Crystal] = []
-        for parent, stoichiometry in zip(crystals, _stoichiometries(crystals), strict=True):
+        stoichiometries = write_stoichiometries(crystals.compositions())
+        for parent, stoichiometry in zip(crystals, stoichiometries, strict=True):
             if not isinstance(parent, Crystal) or parent.labels["split"] != "train":
                 continue
             if len(parent.numbers) <= _MOST_SITES and stoichiometry not in common:

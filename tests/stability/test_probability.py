@@ -51,6 +51,16 @@ def test_each_kind_of_reference_has_its_own_curve():
     assert probability("Mg2O", [-2], error=0.01, calibration=calibration) > 0.94
 
 
+def test_the_bias_against_beating_a_ground_state_spares_other_formulas():
+    wary = Calibration(exact=Curve(vertex_bias=1.0))
+    for formula, energy in (("Mg2O", -2.0), ("MgO2", -2.0)):  # unknown, and known above the hull
+        assert probability(formula, [energy], calibration=wary) == probability(formula, [energy])
+    # So far below the known MgO that it is hardly that phase; the bias costs it one half width.
+    assert probability("MgO", [-3.12], calibration=wary) == pytest.approx(
+        probability("Mg2O", [-2.08]), abs=1e-3
+    )
+
+
 @pytest.mark.parametrize("error", [0.0, 0.04])
 def test_a_known_ground_state_is_likely_stable_and_its_high_polymorphs_are_not(error):
     calibration = Calibration(shares_errors=True)
