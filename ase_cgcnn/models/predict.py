@@ -129,6 +129,7 @@ class _Estimates:
 
     of_rows: dict[str, Estimate]  # by target
     of_atoms: dict[str, np.ndarray]  # (A,) by site target, in the target's unit
+    volume_change: np.ndarray  # as in `Predictions`, so for every row
 
 
 class Predictor:
@@ -209,6 +210,7 @@ class Predictor:
             assessment = self.stability.assess(
                 properties.compositions,
                 columns[FORMATION],
+                properties.volume_change,
                 columns.get(f"{FORMATION}_low"),
                 columns.get(f"{FORMATION}_high"),
             )
@@ -250,6 +252,7 @@ class Predictor:
             formulas=formulas,
             columns={name: columns[name] for name in self._own_columns},
             sites=_site_parts(encoded, estimates.of_atoms, columns),
+            volume_change=estimates.volume_change,
             warnings=warned,
             errors=crystals.errors,
         )
@@ -272,7 +275,7 @@ class Predictor:
         return self._networks[0].run.atom_features(graphs)
 
     def _estimate(self, encoded: EncodedCrystals) -> _Estimates:
-        estimates = _Estimates({}, {})
+        estimates = _Estimates({}, {}, np.full(len(encoded.crystals), np.nan))
         rows = encoded.rows
         if not len(rows):
             estimates.of_atoms = dict.fromkeys(self.site_targets, np.empty(0))
@@ -287,6 +290,10 @@ class Predictor:
             for name, output in network.site_outputs.items():
                 target = self.model.targets[name]
                 estimates.of_atoms[name] = target.mean + target.scale * outputs.sites[:, output]
+            for estimate in every.values():
+                if estimate.target.relative_to_volume:
+                    given = np.log10(encoded.joint_graphs().volume)
+                    estimates.volume_change[rows] = np.abs(estimate.value - given)
         return estimates
 
     def _not_finite(self, encoded: EncodedCrystals, estimates: _Estimates) -> dict[int, str]:

@@ -11,9 +11,11 @@ from ase_cgcnn.stability.hull import Competition, Level
 _HALF_WIDTH = 2.132
 _LEAST_ERROR = 1e-3  # eV/atom; two DFT runs on one crystal differ by as much
 # Among crystals of a known composition, as many are the known phase as are other polymorphs within
-# this range of its energy, in eV/atom. It is about 0.025 for generated candidates, and far more for
-# the crystals that people have on file.
-_POLYMORPH_RANGE = 0.04
+# this range of its energy, in eV/atom. It is small for generated candidates, and large for the
+# crystals that people have on file. Those are told apart by how much their volume will change.
+_POLYMORPH_RANGES = (0.2, 0.025)
+_VOLUME_CHANGES = (0.0, 0.02)  # in log10, at which those ranges hold
+_ANY_POLYMORPH_RANGE = 0.06  # where that change is not known
 _ALLOTROPE_RANGE = 0.2  # the same for elements, which are seldom generated
 # Two predictions of one model for one phase share their error. This part of it does not cancel.
 _UNSHARED_ERROR = 0.3
@@ -46,9 +48,9 @@ class Calibration:
 
 
 def stable_probability(
-    formation: Level, competition: Competition, calibration: Calibration
+    formation: Level, volume_change: np.ndarray, competition: Competition, calibration: Calibration
 ) -> np.ndarray:
-    """(C,) for crystals with these predicted formation energies.
+    """(C,) for crystals with these predictions. `volume_change` is as in `Stability.assess`.
 
     A crystal is either a new phase, which must get below the hull, or the known phase of its
     composition, which is stable if that phase is. Without the second case, MgO against a hull that
@@ -71,11 +73,17 @@ def stable_probability(
     if len(rows):
         known = competition.polymorph.take(rows)
         likelihood = _likelihood_of_same(formation.take(rows), known, calibration.shares_errors)
-        odds = likelihood * np.where(is_element[rows], _ALLOTROPE_RANGE, _POLYMORPH_RANGE)
+        ranges = np.where(is_element, _ALLOTROPE_RANGE, _polymorph_range(volume_change))
+        odds = likelihood * ranges[rows]
         is_known = odds / (1 + odds)  # Bayes' rule
         is_stable = _known_phase_is_stable(known, competition.mixture.take(rows))
         probability[rows] += is_known * (is_stable - probability[rows])
     return probability
+
+
+def _polymorph_range(volume_change: np.ndarray) -> np.ndarray:
+    ranges = np.exp(np.interp(volume_change, _VOLUME_CHANGES, np.log(_POLYMORPH_RANGES)))
+    return np.where(np.isnan(volume_change), _ANY_POLYMORPH_RANGE, ranges)
 
 
 def _likelihood_of_same(formation: Level, known: Level, shares_errors: bool) -> np.ndarray:

@@ -47,10 +47,14 @@ class Stability:
         self,
         amounts: np.ndarray,
         energy: np.ndarray,
+        volume_change: np.ndarray,
         low: np.ndarray | None = None,
         high: np.ndarray | None = None,
     ) -> Assessment:
-        """From (C, ELEMENTS) atoms by atomic number, and (C,) formation energies with intervals."""
+        """From (C, ELEMENTS) atoms by atomic number, and (C,) formation energies with intervals.
+
+        `volume_change` is each cell's on relaxing: in log10 and unsigned, or NaN if not predicted.
+        """
         size = len(energy)
         rows = np.flatnonzero(np.isfinite(energy))
         competition = self.hull.compete(Compositions.of_table(amounts[rows]))
@@ -64,7 +68,9 @@ class Stability:
             numbers[f"{ABOVE_HULL}_low"] = height - np.hypot(below, hull.error)
             numbers[f"{ABOVE_HULL}_high"] = height + np.hypot(above, hull.error)
             formation = Level(energy, (below + above) / 2)
-            numbers[PROBABILITY] = stable_probability(formation, competition, self.calibration)
+            numbers[PROBABILITY] = stable_probability(
+                formation, volume_change[rows], competition, self.calibration
+            )
 
         columns = {}
         for name, values in numbers.items():

@@ -61,6 +61,7 @@ class Candidates:
 
     compositions: Compositions
     formation: Level  # as predicted
+    volume_change: np.ndarray  # (C,) as predicted
     stable: np.ndarray  # (C,) by DFT
 
     def f1(self, hull: Hull) -> float:
@@ -102,20 +103,21 @@ def in_parts(count: int) -> list[np.ndarray]:
     return np.array_split(np.arange(count), 1 + count // CHUNK)
 
 
-def predicted(crystals: Crystals) -> Level:
-    """Formation energies, with NaN where the model gives none."""
+def predicted(crystals: Crystals) -> tuple[Level, np.ndarray]:
+    """Formation energies and changes of volume, with NaN where the model gives none."""
     with mapped(predicted_part, map(crystals.take, in_parts(len(crystals)))) as results:
-        energy, high = np.concatenate(list(results), axis=1)
-    return Level(energy, high - energy)
+        energy, high, volume_change = np.concatenate(list(results), axis=1)
+    return Level(energy, high - energy), volume_change
 
 
 def predicted_part(crystals: Crystals) -> np.ndarray:
-    columns = Predictor(resolve(MODEL), "cpu").predict(crystals).columns
-    return np.array([columns[FORMATION], columns[f"{FORMATION}_high"]])
+    predictions = Predictor(resolve(MODEL), "cpu").predict(crystals)
+    columns = predictions.columns
+    return np.array([columns[FORMATION], columns[f"{FORMATION}_high"], predictions.volume_change])
 
 
 def predicted_references(crystals: Crystals) -> References:
-    level = predicted(crystals)
+    level, _ = predicted(crystals)
     references = References(compositions_of(crystals), level.energy, level.error)
     return references.take(np.flatnonzero(np.isfinite(level.energy)))
 
@@ -182,10 +184,11 @@ def fit_old_to_today(data: Path, structures: Crystals) -> Correction:
 
 
 def predict_candidates(crystals: Crystals) -> Candidates:
-    level = predicted(crystals)
+    level, volume_change = predicted(crystals)
     rows = np.flatnonzero(np.isfinite(level.energy))
     heights = np.array([crystals.labels[row]["energy_above_hull"] for row in rows])
-    return Candidates(compositions_of(crystals).take(rows), level.take(rows), heights <= 0)
+    compositions = compositions_of(crystals).take(rows)
+    return Candidates(compositions, level.take(rows), volume_change[rows], heights <= 0)
 
 
 def raised(references: References, candidates: Candidates) -> References:
@@ -207,7 +210,9 @@ def fit_curve(candidates: Candidates, references: References, name: str) -> Curv
     def loss(parameters: np.ndarray) -> float:
         curve = Curve(*parameters)
         calibration = Calibration(curve, curve, shares_errors=True)
-        probability = stable_probability(candidates.formation, competition, calibration)
+        probability = stable_probability(
+            candidates.formation, candidates.volume_change, competition, calibration
+        )
         return -np.log(np.where(candidates.stable, probability, 1 - probability)).mean()
 
     bounds = [(0.05, 5.0), (0.005, 0.2), (-2.0, 2.0), (0.0, 2.0)]  # of each field of the curve

@@ -2,7 +2,7 @@
 
 python tests/benchmarks/speed_sides.py calculator|training INPUT DEVICE
 
-After each round it prints its times and waits for a line, so that two versions can take short turns.
+After each round it prints its times and waits for a line, so that two versions can take turns.
 """
 
 import re

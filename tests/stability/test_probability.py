@@ -13,7 +13,7 @@ from ase_cgcnn.stability.stability import Stability
 KNOWN = {"MgO": -3.0, "Al2O3": -3.4, "MgO2": -1.9}  # MgO2 is 0.1 above the hull
 
 
-def assess(formula, energies, half_width=0.04, error=0.0, calibration=None):
+def assess(formula, energies, half_width=0.04, error=0.0, calibration=None, volume_change=np.nan):
     compositions = Compositions.of_dicts(map(parse_formula, KNOWN))
     references = References(compositions, list(KNOWN.values()), np.full(len(KNOWN), error))
     stability = Stability(Hull(references), calibration or Calibration(), [])
@@ -21,7 +21,10 @@ def assess(formula, energies, half_width=0.04, error=0.0, calibration=None):
     amounts = np.zeros((len(energies), ELEMENTS))
     for number, amount in parse_formula(formula).items():
         amounts[:, number] = amount
-    return stability.assess(amounts, energies, energies - half_width, energies + half_width)
+    changes = np.full(len(energies), volume_change)
+    return stability.assess(
+        amounts, energies, changes, energies - half_width, energies + half_width
+    )
 
 
 def probability(*arguments, **options):
@@ -67,6 +70,16 @@ def test_a_known_ground_state_is_likely_stable_and_its_high_polymorphs_are_not(e
     below, same, high = probability("MgO", [-3.1, -2.997, -2.85], 0.04, error, calibration)
     assert min(below, same) > 0.7
     assert high < 0.03
+
+
+def test_a_cell_of_the_right_volume_is_likelier_to_be_the_known_phase():
+    # At that very energy a new phase has a chance of 1/2, and the density of t is 3/8.
+    density = 3 / 8 / (0.04 / stats.t(4).ppf(0.95))
+    for change, polymorph_range in ((0.0, 0.2), (0.05, 0.025), (np.nan, 0.06)):
+        odds = density * polymorph_range
+        expected = (0.5 + odds) / (1 + odds)
+        assert probability("MgO", [-3.0], volume_change=change) == pytest.approx(expected, abs=1e-3)
+    assert probability("Mg2O", [-2.0], volume_change=0.0) == pytest.approx(0.5)
 
 
 def test_a_known_unstable_phase_is_not_made_stable_by_being_known():
