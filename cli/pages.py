@@ -50,7 +50,9 @@ def element_ranges(symbols: list[str]) -> str:
 def _model_page(facts: dict[str, Any]) -> Page:
     card = facts.get("card")
     parts: Page = [f"{facts['name']}: {card['about']}" if card else f"Checkpoint {facts['name']}"]
-    parts += [_target_line(name, target) for name, target in facts["targets"].items()]
+    # An imported classifier has a temperature of 1, which was fitted to nothing.
+    is_imported = any("imported" in own["training"] for own in facts["checkpoints"].values())
+    parts += [_target_line(name, target, is_imported) for name, target in facts["targets"].items()]
     parts += _score_parts(facts["scores"])
     parts += ["", f"Elements: {element_ranges(facts['elements'])}"]
     parts += [_network_line(file, checkpoint) for file, checkpoint in facts["checkpoints"].items()]
@@ -62,14 +64,15 @@ def _model_page(facts: dict[str, Any]) -> Page:
     return parts
 
 
-def _target_line(name: str, target: dict[str, Any]) -> str:
+def _target_line(name: str, target: dict[str, Any], is_imported: bool) -> str:
     if target["classes"]:
         kind = f"classes {', '.join(target['classes'][:_MOST_CLASSES])}"
         calibration = target["temperature"]
     else:
         kind = target["unit"] or "a number"
         calibration = target["interval_factor"]
-    return f"- {name}: {kind}; not calibrated" if calibration is None else f"- {name}: {kind}"
+    is_calibrated = calibration is not None and not is_imported
+    return f"- {name}: {kind}" if is_calibrated else f"- {name}: {kind}; not calibrated"
 
 
 def _score_parts(by_split: dict[str, dict[str, Any]]) -> Page:
