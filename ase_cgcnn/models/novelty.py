@@ -45,13 +45,8 @@ class Signs(NamedTuple):
 def stoichiometries(graphs: Graphs) -> list[str]:
     """Such as `3:1:1` for any ABX3."""
     places = np.arange(len(graphs)).repeat(graphs.atom_count) * ELEMENTS + graphs.numbers
-    amounts = np.bincount(places, graphs.multiplicity, len(graphs) * ELEMENTS)
-    return write_stoichiometries(amounts.reshape(-1, ELEMENTS))
-
-
-def write_stoichiometries(compositions: np.ndarray) -> list[str]:
-    """As `stoichiometries`, from (C, ELEMENTS) whole amounts by atomic number."""
-    largest = np.sort(compositions.astype(np.int32))[:, : -_MOST_ELEMENTS - 1 : -1]
+    amounts = np.bincount(places, graphs.multiplicity, len(graphs) * ELEMENTS).astype(np.int32)
+    largest = np.sort(amounts.reshape(-1, ELEMENTS))[:, : -_MOST_ELEMENTS - 1 : -1]
     ratios = largest // np.gcd.reduce(largest, axis=1, keepdims=True)
     return [":".join(map(str, filter(None, ratio))) for ratio in ratios.tolist()]
 

@@ -29,14 +29,13 @@ class Step(NamedTuple):
     start: str | None = None  # the checkpoint whose weights it starts from
     is_shipped: bool = True
     width: int | None = None  # to which that checkpoint is widened first
-    teachers: tuple[str, ...] = ()  # the checkpoints that label more candidates for its store
 
 
 STEPS = {
     "narrow-start": Step("training", "legacy-general", is_shipped=False),
     "narrow": Step("training", "narrow-start", is_shipped=False),
     "wide": Step("training", "narrow", is_shipped=False, width=192),
-    "general": Step("taught", "wide", teachers=("narrow", "wide")),
+    "general": Step("training", "wide"),
     "perovskite": Step("perovskites"),
     "legacy-general": Step("mp"),
     "legacy-elastic": Step("mp", "legacy-general"),
@@ -58,8 +57,7 @@ def run(*arguments: object) -> None:
 def trained(name: str, data: Path, work: Path) -> Path:
     step = STEPS[name]
     output = work / f"{name}.safetensors"
-    teachers = [trained(teacher, data, work) for teacher in step.teachers]
-    store = build_store(step.store, data, work, teachers)
+    store = build_store(step.store, data, work)
     options = ["--db", store, "--config", RECIPES / f"{name}.toml", "-o", output, "--resume"]
     if step.start:
         start = shipped(step.start)

@@ -2,13 +2,11 @@
 
 import csv
 import gzip
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
-from substitutions import common_stoichiometries, model_labelled, substituted
 
 from ase_cgcnn import build
 from ase_cgcnn.crystal.crystal import Label
@@ -83,16 +81,10 @@ def training_crystals(data: Path) -> Iterator[Crystals]:
     yield from candidates(data, split=("train", "val"))
 
 
-def taught_crystals(data: Path, teachers: Sequence[Path]) -> Iterator[Crystals]:
-    common = common_stoichiometries(candidates(data, split=("train",)))
-    yield from model_labelled(substituted(relaxed_crystals(data), common), teachers)
-
-
-def build_store(name: str, data: Path, work: Path, teachers: Sequence[Path] = ()) -> Path:
+def build_store(name: str, data: Path, work: Path) -> Path:
     """Built in the folder `work`, unless it is there already."""
     inputs: dict[str, Inputs] = {
         "training": training_crystals(data),
-        "taught": chain(training_crystals(data), taught_crystals(data, teachers)),
         "new-system": candidates(data, split=("test",), new=("system",)),
         "new-family": candidates(data, split=("test",), new=("family",)),
         "mp": data / "mp",
