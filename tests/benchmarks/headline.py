@@ -25,8 +25,8 @@ class Result(NamedTuple):
 
 
 RESULTS = [
-    Result("ase-cgcnn", 0.82, 8486),
-    Result("CHGNet, relaxing", 0.62, 0.78),
+    Result("ase-cgcnn", 0.83, 6024),
+    Result("CHGNet, relaxing", 0.62, 0.62),
     Result("MEGNet", 0.53),
     Result("ALIGNN", 0.58),
     Result("MACE-MP-0, relaxing", 0.67),
