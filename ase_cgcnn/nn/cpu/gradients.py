@@ -56,9 +56,3 @@ def add_standardise_gradient(
             place = first + block * LANES
             rest = load(d_normed, place) - mean - projection * load(normed, place)
             add_to(d_x, place, repeated(factors[row]) * rest)
-
-
-@vector_kernel
-def clear(x: np.ndarray) -> None:
-    for block in range(x.size // LANES):
-        store(x, block * LANES, repeated(0.0))

@@ -12,13 +12,8 @@ from numba import prange
 
 from ase_cgcnn.nn.cpu.dense import multiply, silu, standardise
 from ase_cgcnn.nn.cpu.gated import gated_sum, gated_sum_gradients, signed
-from ase_cgcnn.nn.cpu.gradients import (
-    add_standardise_gradient,
-    clear,
-    linear_gradients,
-    silu_gradient,
-)
-from ase_cgcnn.nn.cpu.lanes import LANES
+from ase_cgcnn.nn.cpu.gradients import add_standardise_gradient, linear_gradients, silu_gradient
+from ase_cgcnn.nn.cpu.lanes import LANES, repeated, store
 from ase_cgcnn.runtime.compiled import threaded, vector_kernel
 
 
@@ -152,7 +147,8 @@ def backward(
             add_standardise_gradient(normed, saved.factors[i, 1, rows], d_normed, d_own)
 
             d_ends = scratch.wide[thread, :count]
-            clear(d_ends)
+            for block in range(d_ends.size // LANES):
+                store(d_ends, block * LANES, repeated(0.0))
             gated_sum_gradients(
                 0,
                 blocks,
