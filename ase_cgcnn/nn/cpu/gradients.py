@@ -18,8 +18,8 @@ def linear_gradients(
     d_bias: np.ndarray,
 ) -> None:
     """For y = x Wᵀ + b: set `d_x`, and add to the other two. `zeros` is as wide as `x`."""
-    multiply(d_y.T, x[np.newaxis], zeros, True, d_weight)
-    multiply(d_y, weight[np.newaxis], zeros, False, d_x)
+    multiply(d_y.T, x[np.newaxis, :, :], zeros, True, d_weight)
+    multiply(d_y, weight[np.newaxis, :, :], zeros, False, d_x)
     width = d_y.shape[1]
     for row in range(d_y.shape[0]):
         for block in range(width // LANES):

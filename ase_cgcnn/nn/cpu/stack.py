@@ -76,7 +76,7 @@ def forward(
             normed = saved.normed[i, 0, rows]
             ends = saved.ends[i, rows]
             standardise(own, normed, saved.factors[i, 0, rows])
-            multiply(normed, layers.ends[i][np.newaxis], layers.ends_bias[i], False, ends)
+            multiply(normed, layers.ends[i : i + 1], layers.ends_bias[i], False, ends)
             gated_sum(
                 0,
                 blocks,
@@ -93,9 +93,9 @@ def forward(
             hidden = saved.hidden[i, rows]
             activated = scratch.narrow[thread, 0, : own.shape[0]]
             standardise(own, normed, saved.factors[i, 1, rows])
-            multiply(normed, layers.mlp_in[i][np.newaxis], layers.mlp_in_bias[i], False, hidden)
+            multiply(normed, layers.mlp_in[i : i + 1], layers.mlp_in_bias[i], False, hidden)
             silu(hidden, activated)
-            multiply(activated, layers.mlp_out[i][np.newaxis], layers.mlp_out_bias[i], True, own)
+            multiply(activated, layers.mlp_out[i : i + 1], layers.mlp_out_bias[i], True, own)
 
 
 @vector_kernel
