@@ -73,8 +73,8 @@ def stable_probability(
     if len(rows):
         known = competition.polymorph.take(rows)
         likelihood = _likelihood_of_same(formation.take(rows), known, calibration.shares_errors)
-        ranges = np.where(is_element, _ALLOTROPE_RANGE, _polymorph_range(volume_change))
-        odds = likelihood * ranges[rows]
+        ranges = np.where(is_element[rows], _ALLOTROPE_RANGE, _polymorph_range(volume_change[rows]))
+        odds = likelihood * ranges
         is_known = odds / (1 + odds)  # Bayes' rule
         is_stable = _known_phase_is_stable(known, competition.mixture.take(rows))
         probability[rows] += is_known * (is_stable - probability[rows])

@@ -8,7 +8,6 @@ docs/retraining.md says what DATA holds, and where to get it. Run it again to go
 import argparse
 import subprocess
 import sys
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,7 +52,6 @@ def run(*arguments: object) -> None:
     subprocess.run([sys.executable, *command], check=True)
 
 
-@cache
 def trained(name: str, data: Path, work: Path) -> Path:
     step = STEPS[name]
     output = work / f"{name}.safetensors"
