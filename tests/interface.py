@@ -97,6 +97,9 @@ def results(folder):
     screened = ase_cgcnn.screen(one, hull=store)
     named["screen"] = _names(screened)
     named["screen, with a hull"] = screened.columns
+    named["search"] = ase_cgcnn.search("Mg-O", budget=5, workers=1).columns
+    substituted = ase_cgcnn.search(template=one, replace={"Mg": ["Ca", "Sr"]}, workers=1)
+    named["search, from a template"] = substituted.columns
 
     explained = ase_cgcnn.explain(one)
     named["explain"] = _names(explained)

@@ -19,13 +19,17 @@ from typer.testing import CliRunner
 import ase_cgcnn
 from ase_cgcnn_cli.main import app
 
-RELEASES = ["0.1.0"]
+RELEASES = ["0.1.0", "0.2.0"]
+
+
+def interface_of(release):
+    path = ROOT / "tests" / "fixtures" / f"interface-{release}.json"
+    return json.loads(path.read_text(encoding="utf-8"))
 
 
 @pytest.fixture(params=RELEASES)
 def released(request):
-    path = ROOT / "tests" / "fixtures" / f"interface-{request.param}.json"
-    return json.loads(path.read_text(encoding="utf-8"))
+    return interface_of(request.param)
 
 
 def test_released_calls_still_bind_to_the_same_parameters(released):
@@ -56,10 +60,12 @@ def test_released_command_lines_still_parse(released):
 
 
 @pytest.mark.filterwarnings("ignore::ase_cgcnn.CGCNNWarning")
-def test_released_columns_keys_and_attributes_are_still_given(released, tmp_path):
+def test_released_columns_keys_and_attributes_are_still_given(tmp_path):
     results = interface.results(tmp_path)
-    lost = {name: set(names) - set(results[name]) for name, names in released["results"].items()}
-    assert {name: names for name, names in lost.items() if names} == {}
+    for release in RELEASES:
+        promised = interface_of(release)["results"]
+        lost = {name: set(names) - set(results[name]) for name, names in promised.items()}
+        assert {name: names for name, names in lost.items() if names} == {}, release
 
 
 def test_the_command_and_the_package_give_one_version():

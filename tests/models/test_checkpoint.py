@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk
 from crystals import FORMATION, ROOT, rutile, salt
 from safetensors import safe_open
@@ -47,6 +48,20 @@ def test_a_checkpoint_of_format_2_still_gives_its_numbers():
     recorded = json.loads((FIXTURES / "format-2.json").read_text())
     for row, expected in zip(rows, recorded, strict=True):
         assert {name: row[name] for name in expected} == pytest.approx(expected, abs=1e-4, rel=1e-4)
+
+
+def test_a_checkpoint_of_release_0_2_keeps_its_values_and_widened_intervals():
+    """Recorded with that release. Never write it again.
+
+    The crystals have common, rare and unseen stoichiometries, and volumes that look relaxed or not.
+    """
+    recorded = json.loads((FIXTURES / "release-0.2.0.json").read_text())
+    crystals = [Atoms(**case["crystal"], pbc=True) for case in recorded]
+    rows = predict(crystals, FIXTURES / "release-0.2.0.safetensors")
+    for row, case in zip(rows, recorded, strict=True):
+        expected = case["row"]
+        assert {name: row[name] for name in expected} == pytest.approx(expected, abs=2e-5, rel=2e-5)
+        assert row["site_energies"] == pytest.approx(case["site_energies"], abs=1e-4)
 
 
 def test_an_old_target_gets_no_bounds_from_a_newer_property_of_its_name(tmp_path):
