@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_cgcnn.io.formats.detect import SUFFIXES, stem
-from ase_cgcnn.io.runs import run_file
+from ase_cgcnn.io.run_folders import run_file
 from ase_cgcnn.io.text import without_packing
 
 REPEAT_MARK = "#"  # the second crystal with the id `a` becomes `a#2`

@@ -18,7 +18,7 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.containers.archives import find_members
 from ase_cgcnn.io.ids import REPEAT_MARK
 from ase_cgcnn.io.materials_project import canonical_id
-from ase_cgcnn.io.runs import STEM_SUFFIXES, run_file
+from ase_cgcnn.io.run_folders import STEM_SUFFIXES, run_file
 from ase_cgcnn.io.tables import TextTable, read_table
 from ase_cgcnn.io.text import InputFile, without_packing
 from ase_cgcnn.io.values import column_values, label_name

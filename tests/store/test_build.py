@@ -6,6 +6,7 @@ import ase.io
 import numpy as np
 import pytest
 from crystals import FORMATION, rutile, salt
+from format_samples import outcar, vasprun
 from pymatgen.core import Lattice, Structure
 from typer.testing import CliRunner
 
@@ -105,6 +106,20 @@ def test_a_folders_label_goes_to_its_final_structure(tmp_path):
     assert "INCAR" in result.output
     with Store(tmp_path / "b.h5") as store:
         assert store.compositions(np.arange(len(store))) == [{22: 2, 8: 4}]
+
+
+@pytest.mark.parametrize("output", ["OUTCAR", "vasprun.xml"])
+def test_a_whole_vasp_folder_gives_one_crystal_with_its_energy(output, tmp_path):
+    run = tmp_path / "jobs" / "tio2"
+    run.mkdir(parents=True)
+    salt().write(run / "POSCAR")
+    shutil.make_archive(run / "error.1", "gztar", run, "POSCAR")
+    rutile().write(run / "CONTCAR")
+    rutile().write(run / "XDATCAR")
+    (run / output).write_text(outcar() if output == "OUTCAR" else vasprun())
+    build(run.parent, tmp_path / "a.h5", final=True, workers=1)
+    labels = stored(tmp_path / "a.h5")
+    assert (labels["id"], labels["energy"]) == (["tio2"], [pytest.approx(-51.5)])
 
 
 @pytest.mark.parametrize("kind", ["zip", "gztar"])
