@@ -14,7 +14,11 @@ def command(
     split: options.Split = None,
     part: Annotated[
         str | None,
-        typer.Option(help="train, val, test or all.", show_default="test, if there is a split"),
+        typer.Option(
+            metavar="NAME",
+            help="train, val, test or all.",
+            show_default="test, if there is a split",
+        ),
     ] = None,
     output: Annotated[
         Path | None,

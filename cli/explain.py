@@ -54,10 +54,9 @@ def command(
 
 
 def _table(rows: Sequence[Mapping[str, Any]]) -> Table:
-    header = [name.replace("_", " ") for name in rows[0]]
     cells = [[_cell(name, value) for name, value in row.items()] for row in rows]
     last_text = max(i for i, value in enumerate(rows[0].values()) if isinstance(value, str))
-    return Table(header, cells, text_columns=last_text + 1)
+    return Table(list(rows[0]), cells, text_columns=last_text + 1)
 
 
 def _cell(column: str, value: str | float | None) -> str:

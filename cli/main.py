@@ -25,27 +25,37 @@ from ase_cgcnn_cli import (
 )
 from ase_cgcnn_cli.console import say, tolerate_any_console
 
+# Every command, in the order of `cgcnn --help`, with the example that ends its own help.
+_EXAMPLES = {
+    search: 'cgcnn search Li-Mn-O --where "not known" --top 20 -o report.html',
+    screen: 'cgcnn screen cifs/ --where "1 < band_gap < 2 and has(O)" -o short.csv',
+    explain: "cgcnn explain SrTiO3.cif -o sites.png",
+    embed: "cgcnn embed cifs/ -o vectors.npz",
+    build: "cgcnn build cifs/ --labels gaps.csv -o mine.h5",
+    download: "cgcnn download --system Li-Fe-P-O -o mp.h5",
+    train: "cgcnn train --db mine.h5 --from bandgap -o mine.safetensors",
+    evaluate: "cgcnn evaluate --db mine.h5 --model mine.safetensors --plots plots/",
+    tune: "cgcnn tune --db mine.h5 --minutes 60 -o best.toml",
+    import_: "cgcnn import model_best.pth.tar --atom-init atom_init.json \\\n"
+    "    --target band_gap -o gap.safetensors",
+    info: "cgcnn info formation",
+}
+
 app = typer.Typer(
     help="Predict the properties of crystals with a crystal graph convolutional network.",
+    epilog=f"\b\nExample:\n  {_EXAMPLES[search]}",  # \b keeps the lines as they are
     no_args_is_help=True,
     add_completion=False,
+    rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _module in (
-    search,
-    screen,
-    explain,
-    embed,
-    build,
-    download,
-    train,
-    evaluate,
-    tune,
-    import_,
-    info,
-):
-    app.command(_module.__name__.rpartition(".")[2].rstrip("_"))(_module.command)
+for _module, _example in _EXAMPLES.items():
+    app.command(
+        _module.__name__.rpartition(".")[2].rstrip("_"),
+        short_help=(_module.command.__doc__ or "").partition("\n")[0],
+        epilog=f"\b\nExample:\n  {_example}",
+    )(_module.command)
 
 
 def _print_version(wanted: bool) -> None:

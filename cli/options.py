@@ -15,7 +15,7 @@ Model = Annotated[
     str,
     typer.Option(metavar="NAME|PATH", help="A named model (see `cgcnn info`) or a checkpoint."),
 ]
-Device = Annotated[str, typer.Option(help="auto, cpu, cuda, cuda:1, mps, ...")]
+Device = Annotated[str, typer.Option(metavar="NAME", help="auto, cpu, cuda, cuda:1, mps, ...")]
 Db = Annotated[Path, typer.Option(metavar="STORE", help="A store made by `cgcnn build`.")]
 Split = Annotated[
     Path | None,
@@ -23,7 +23,9 @@ Split = Annotated[
 ]
 Workers = Annotated[
     int | None,
-    typer.Option(min=1, help="Processes that share the crystals.", show_default="all cores"),
+    typer.Option(
+        metavar="N", min=1, help="Processes that share the crystals.", show_default="all cores"
+    ),
 ]
 Scheduler = Annotated[
     str | None,
@@ -39,13 +41,16 @@ Targets = Annotated[
     ),
 ]
 Epochs = Annotated[
-    int | None, typer.Option(min=1, help="Passes over the data.", show_default="by its size")
+    int | None,
+    typer.Option(metavar="N", min=1, help="Passes over the data.", show_default="by its size"),
 ]
 Config = Annotated[
     str | None,
     typer.Option(metavar="TOML", help="A config file, or the preset paper-simple or paper-gated."),
 ]
-Seed = Annotated[int | None, typer.Option(min=0, help="For weights, order and a drawn split.")]
+Seed = Annotated[
+    int | None, typer.Option(metavar="N", min=0, help="For weights, order and a drawn split.")
+]
 Resume = Annotated[
     bool, typer.Option("--resume", help="Go on from where this command was stopped.")
 ]

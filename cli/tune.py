@@ -14,11 +14,16 @@ def command(
     space: Annotated[
         str,
         typer.Option(
-            help="default: around our model. paper: random search over the paper's space."
+            metavar="NAME",
+            help="default: around our model. paper: random search over the paper's space.",
         ),
     ] = "default",
-    trials: Annotated[int, typer.Option(min=1, help="In all, earlier runs included.")] = 30,
-    minutes: Annotated[float | None, typer.Option(min=0, help="Stop after this long.")] = None,
+    trials: Annotated[
+        int, typer.Option(metavar="N", min=1, help="In all, earlier runs included.")
+    ] = 30,
+    minutes: Annotated[
+        float | None, typer.Option(metavar="N", min=0, help="Stop after this long.")
+    ] = None,
     target: options.Targets = None,
     split: options.Split = None,
     group_by: GroupBy = None,

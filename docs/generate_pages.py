@@ -94,6 +94,8 @@ def _commands() -> str:
         rows = [_row(parameter) for parameter in command.params if not parameter.hidden]
         table = "\n".join(["| argument | meaning | default |", "| --- | --- | --- |", *rows])
         blocks += [f"## {name}", inspect.cleandoc(command.help), f"```text\n{usage}\n```", table]
+        example = command.epilog.partition("Example:")[2].strip()
+        blocks.append(f"```console\n$ {example}\n```")
     return "\n\n".join(blocks)
 
 
