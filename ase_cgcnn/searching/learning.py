@@ -10,17 +10,17 @@ import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import ELEMENTS, FORMULA_RANK
-from ase_cgcnn.searching.chemistry import Chemistry
-from ase_cgcnn.searching.geometry import Geometry, unit_metric
-from ase_cgcnn.searching.matching import Alignment, Tolerance, align
-from ase_cgcnn.searching.prototypes import Prototype, placings
-from ase_cgcnn.searching.symmetry import (
+from ase_cgcnn.matching.geometry import Geometry, unit_metric
+from ase_cgcnn.matching.overlay import Alignment, Tolerance, align
+from ase_cgcnn.matching.symmetry import (
     Cell,
     SpaceGroup,
     find_space_group,
     lattice_operations,
     symmetrised,
 )
+from ase_cgcnn.searching.chemistry import Chemistry
+from ase_cgcnn.searching.prototypes import Prototype, placings
 
 # Crystals this close are averaged: the mean is a fair start for relaxing any of them.
 SAME_TYPE = Tolerance(length=0.1, cosine=0.08, shift=0.15)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_cgcnn.crystal.elements import NUMBERS
+from ase_cgcnn.matching.symmetry import lattice_operations
 from ase_cgcnn.searching.candidates import System
 from ase_cgcnn.searching.chemistry import Chemistry
 from ase_cgcnn.searching.prototypes import Prototype, placings
-from ase_cgcnn.searching.symmetry import lattice_operations
 
 _SIMILAR_CRYSTALS = 20  # what similar elements say of a role weighs as much as this many crystals
 _LEAST_PROBABILITY = 1e-4  # so that no element is ruled out of a role

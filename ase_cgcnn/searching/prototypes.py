@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ase_cgcnn.matching.geometry import Geometry
 from ase_cgcnn.searching.chemistry import Chemistry
-from ase_cgcnn.searching.geometry import Geometry
 
 # Beyond five elements, the ways to place them outnumber what is known about any of them.
 MAX_ROLES = 5

@@ -11,11 +11,11 @@ from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.crystal.formula import write_formula
 from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.matching.geometry import Geometry
+from ase_cgcnn.matching.overlay import Tolerance, align
+from ase_cgcnn.matching.symmetry import Cell, find_space_group
 from ase_cgcnn.searching.candidates import Candidate, Plan, System, check_size
-from ase_cgcnn.searching.geometry import Geometry
-from ase_cgcnn.searching.matching import Tolerance, align
 from ase_cgcnn.searching.prototypes import shipped_library
-from ase_cgcnn.searching.symmetry import Cell, find_space_group
 
 Combination = tuple[int, ...]  # the element in each role
 Pattern = tuple[int, ...]  # for each role, its element's place in the system

@@ -3,9 +3,9 @@ import pytest
 from ase.build import bulk
 from crystals import awkward, rutile, unimodular
 
-from ase_cgcnn.searching.geometry import Geometry
+from ase_cgcnn.matching.geometry import Geometry
+from ase_cgcnn.matching.overlay import align
 from ase_cgcnn.searching.learning import SAME_FAMILY, SAME_TYPE
-from ase_cgcnn.searching.matching import align
 
 
 def geometry_of(atoms):

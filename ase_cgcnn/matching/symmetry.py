@@ -1,4 +1,4 @@
-"""The few questions that a search puts to spglib."""
+"""The few questions that are put to spglib."""
 
 import warnings
 from collections.abc import Callable

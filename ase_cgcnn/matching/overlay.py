@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ase_cgcnn.matching.geometry import Geometry
 from ase_cgcnn.runtime.compiled import compiled
-from ase_cgcnn.searching.geometry import Geometry
 
 # Between two reduced cells that are alike, no basis vector needs a larger multiple than 2.
 _LATTICE_STEPS = np.array(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ase_cgcnn.searching.symmetry import reduced_cell
+from ase_cgcnn.matching.symmetry import reduced_cell
 
 
 @dataclass(slots=True)

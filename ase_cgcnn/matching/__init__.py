@@ -1,0 +1,1 @@
+"""Comparing crystals: their symmetry, their structure types, and which are the same."""
