@@ -1,0 +1,1 @@
+"""From the energies that users calculate to formation energies on the hull's scale."""

@@ -1,0 +1,95 @@
+"""Formation energies from total energies that have the Materials Project's settings.
+
+The corrections are pymatgen's MP2020 scheme: Wang et al., Scientific Reports 11, 15496 (2021).
+"""
+
+import tomllib
+import warnings
+from collections.abc import Collection
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.crystals import Crystals
+from ase_cgcnn.crystal.elements import ELEMENTS, NUMBERS, SYMBOLS
+from ase_cgcnn.energies.oxidation_states import likeliest_oxidation_states
+
+
+def formation_energies(
+    crystals: Crystals, totals: np.ndarray, corrected: bool = False
+) -> np.ndarray:
+    """Formation energies on the Materials Project's scale, which is that of the shipped models.
+
+    Args:
+        crystals: C structures as they were calculated. Their bonds tell an oxide from a peroxide,
+            and a sulfide from a sulfate.
+        totals: (C,) the total energy of each cell, in eV.
+        corrected: Whether the totals hold the MP2020 corrections already, as CHGNet's do.
+
+    Returns:
+        (C,) in eV/atom. NaN where the total is, for an input that failed, and for a crystal with
+        an element that the Materials Project has no energy of.
+    """
+    energies = np.full(len(crystals), np.nan)
+    for row in np.flatnonzero(np.isfinite(totals)).tolist():
+        crystal = crystals[row]
+        if not isinstance(crystal, Crystal):
+            continue
+        composition = crystal.composition()
+        elements = sum(count * element_energies()[number] for number, count in composition.items())
+        if np.isfinite(elements):
+            total = totals[row] if corrected else totals[row] + correction(crystal)
+            energies[row] = (total - elements) / sum(composition.values())
+    return energies
+
+
+@cache
+def element_energies() -> np.ndarray:
+    """(ELEMENTS,) each ground state's total energy in eV/atom, by atomic number, or NaN."""
+    text = resources.files(__package__).joinpath("elements.toml").read_text(encoding="utf-8")
+    energies = np.full(ELEMENTS, np.nan)
+    for symbol, energy in tomllib.loads(text).items():
+        energies[NUMBERS[symbol]] = energy
+    return energies
+
+
+def correction(crystal: Crystal) -> float:
+    """What MP2020 adds to the total energy of an ordered crystal's cell, in eV."""
+    from pymatgen.core import Element, Structure
+    from pymatgen.entries.computed_entries import ComputedStructureEntry
+
+    symbols = [SYMBOLS[number] for number in crystal.numbers.tolist()]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of missing electronegativities and oxidation states
+        structure = Structure(crystal.cell, symbols, crystal.positions, coords_are_cartesian=True)
+        formula = structure.composition.reduced_composition
+        counts = {element.symbol: round(count) for element, count in formula.items()}
+        data: dict[str, Any] = {"oxidation_states": likeliest_oxidation_states(counts)}
+        if all(element.X <= Element("S").X for element in formula):
+            data["sulfide_type"] = "sulfide"  # which spares a slow search for sulfate groups
+        parameters = {"run_type": "GGA+U", "hubbards": hubbard_u(counts), "software": "any"}
+        entry = ComputedStructureEntry(structure, 0.0, parameters=parameters, data=data)
+        return sum(adjustment.value for adjustment in _scheme().get_adjustments(entry))
+
+
+def hubbard_u(symbols: Collection[str]) -> dict[str, float]:
+    """The Materials Project's U in eV, for those elements of a compound that get one."""
+    from pymatgen.core import Element
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of noble gases, which have no electronegativity
+        anion = sorted(symbols, key=lambda symbol: Element(symbol).X)[-1]
+    values = _scheme().u_settings.get(anion, {})
+    return {symbol: float(values[symbol]) for symbol in symbols if values.get(symbol)}
+
+
+@cache
+def _scheme() -> Any:
+    from pymatgen.entries.compatibility import MaterialsProject2020Compatibility
+
+    # The published scheme, which the training labels have. pymatgen's default has since changed,
+    # and differs by over 0.1 eV/atom for some hydrides.
+    return MaterialsProject2020Compatibility(strict_anions="no_check", check_potcar=False)
