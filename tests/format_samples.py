@@ -96,7 +96,7 @@ def outcar(energies=(-50.0, -51.5)):
         text += lines("{:13.5f}" * 3 + " ************* 0.0 0.0", RUTILE.positions)
         text += f"  free  energy   TOTEN  =  {energy - 0.1:.8f} eV\n\n"
         text += f"  energy  without entropy=  {energy + 0.1}  energy(sigma->0) =  {energy}\n"
-    return text
+    return text + " General timing and accounting informations for this job:\n"
 
 
 def vasprun(energies=(-50.0, -51.5), pressure=0.0):

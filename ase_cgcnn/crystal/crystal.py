@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from ase_cgcnn.crystal.calculation import Calculation
 from ase_cgcnn.crystal.elements import SYMBOLS
 
 Label = float | int | bool | str
@@ -44,6 +45,7 @@ class Crystal:
         constraints: Its fixed coordinates. Like `magmoms`, they are only handed on to the
             structures that are written, and no prediction depends on them.
         left_out: The names of values that came with it but cannot be labels.
+        calculation: The DFT run that gave it, if its file is an output or a pymatgen entry.
     """
 
     cell: np.ndarray
@@ -57,6 +59,7 @@ class Crystal:
     magmoms: np.ndarray | None = None
     constraints: Constraints | None = None
     left_out: list[str] = field(default_factory=list)
+    calculation: Calculation | None = None
 
     def composition(self) -> dict[int, float]:
         """Atoms in the cell, by atomic number."""

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ase_cgcnn.crystal.calculation import Calculation
 from ase_cgcnn.crystal.crystal import Constraints, Crystal, Failure, Label, Occupancy
 from ase_cgcnn.crystal.elements import ELEMENTS
 
@@ -34,6 +35,7 @@ class Crystals:
     magmoms: dict[int, np.ndarray] = field(default_factory=dict)
     constraints: dict[int, Constraints] = field(default_factory=dict)
     left_out: dict[int, list[str]] = field(default_factory=dict)
+    calculations: dict[int, Calculation] = field(default_factory=dict)
 
     @classmethod
     def of(cls, items: Sequence[Crystal | Failure]) -> "Crystals":
@@ -57,6 +59,7 @@ class Crystals:
             magmoms={row: c.magmoms for row, c in usable.items() if c.magmoms is not None},
             constraints={row: c.constraints for row, c in usable.items() if c.constraints},
             left_out={row: c.left_out for row, c in usable.items() if c.left_out},
+            calculations={row: c.calculation for row, c in usable.items() if c.calculation},
         )
 
     @classmethod
@@ -78,6 +81,7 @@ class Crystals:
             magmoms=_joined([part.magmoms for part in parts], sizes),
             constraints=_joined([part.constraints for part in parts], sizes),
             left_out=_joined([part.left_out for part in parts], sizes),
+            calculations=_joined([part.calculations for part in parts], sizes),
         )
 
     def take(self, rows: np.ndarray) -> "Crystals":
@@ -98,6 +102,7 @@ class Crystals:
             magmoms=taken(self.magmoms, chosen),
             constraints=taken(self.constraints, chosen),
             left_out=taken(self.left_out, chosen),
+            calculations=taken(self.calculations, chosen),
         )
 
     def __len__(self) -> int:
@@ -119,6 +124,7 @@ class Crystals:
             magmoms=self.magmoms.get(row),
             constraints=self.constraints.get(row),
             left_out=self.left_out.get(row, []),
+            calculation=self.calculations.get(row),
         )
 
     def __iter__(self) -> Iterator[Crystal | Failure]:

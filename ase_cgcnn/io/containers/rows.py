@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from ase_cgcnn.crystal.calculation import Calculation
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.labels import ID_KEYS, as_tensor, describe, is_missing
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.containers import cells
 from ase_cgcnn.io.containers.json_stream import loads
 from ase_cgcnn.io.formats.records import Record, cause
+from ase_cgcnn.io.formats.vasp_settings import from_entry
 from ase_cgcnn.io.items import Note
 from ase_cgcnn.io.tables import column_key
 
@@ -79,6 +81,7 @@ class SortedRow:
     left_out: list[str] = field(default_factory=list)
     other_structures: list[str] = field(default_factory=list)  # their columns
     warnings: list[str] = field(default_factory=list)
+    calculation: Calculation | None = None
 
     def __len__(self) -> int:
         """Its size in characters, roughly."""
@@ -231,6 +234,7 @@ def _parse_sorted(row: SortedRow) -> Crystal:
     if row.id and not (row.is_counted and crystal.id):
         crystal.id = row.id
     crystal.warnings += row.warnings
+    crystal.calculation = row.calculation
     return crystal
 
 
@@ -268,6 +272,7 @@ def _sort_cells(value: Any, row: SortedRow, depth: int) -> None:
     _collect({name: cell for name, cell in value.items() if name not in holders}, row)
     if not holders:
         return
+    row.calculation = from_entry(value) or row.calculation
     chosen, *others = sorted(holders, key=preference)
     row.column = row.column or str(chosen)
     row.other_structures += map(str, others)

@@ -13,7 +13,7 @@ from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats.fields import BOHR, HARTREE, cell_from_parameters, expression, is_count
-from ase_cgcnn.io.formats.runs import add_label, no_structure
+from ase_cgcnn.io.formats.outputs import add_label, no_structure
 from ase_cgcnn.io.text import cut_short
 
 Variables = dict[str, list[str]]  # the words after each name

@@ -1,7 +1,7 @@
-"""The ionic steps in VASP's OUTCAR and vasprun.xml.
+"""The ionic steps in VASP's OUTCAR and vasprun.xml, and how their run ended.
 
-Only the structure, its energy and its moments are read. ASE reads every result, and fails on a
-run that lacks one.
+Only the structure, its energy, its moments and a few settings are read. ASE reads every result,
+and fails on a run that lacks one.
 """
 
 import re
@@ -12,22 +12,33 @@ from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 
 import numpy as np
 
+from ase_cgcnn.crystal.calculation import Calculation, Status
 from ase_cgcnn.crystal.checks import check_count, checked, checked_constraints, checked_magmoms
 from ase_cgcnn.crystal.crystal import Constraints, Crystal
 from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.crystal.formula import strict_element_of
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats.fields import fixed_width_words, integer, is_count, vectors
-from ase_cgcnn.io.formats.runs import UNFINISHED, add_label, no_structure
+from ase_cgcnn.io.formats.outputs import add_label, calculated, final_status, no_structure
+from ase_cgcnn.io.formats.vasp_settings import (
+    POTENTIAL,
+    from_tags,
+    is_on,
+    is_relaxation,
+    numbers_of,
+    reached_limit,
+)
 from ase_cgcnn.io.text import cut_short, too_large
 from ase_cgcnn.runtime.limits import MAX_FILE_BYTES
 
 _EV_PER_KBAR_CUBIC_ANGSTROM = 6.241509074e-4
 _OUTCAR_KEY = re.compile(
-    r"\s*(POTCAR:|TITEL|ions per type|direct lattice vectors|position of ions in cart|POSITION\s"
-    r"|free  energy|energy  without|magnetization \(x\)|number of electron )"
+    r"\s*+(POTCAR:|TITEL|ions per type|direct lattice vectors|position of ions in cart|POSITION\s"
+    r"|free  energy +TOTEN|energy  without|magnetization \([xyz]\)|number of electron "
+    r"|reached required accuracy|General timing and acc|LDA\+U is selected"
+    r"|-++ (?:Iteration|aborting loop EDIFF was not)|.{,20} for each species LDAU[LUJ]"
+    r"|(?:GGA|METAGGA|XC|LHFCALC|HFSCREEN|IVDW|LUSE_VDW|NELM|NSW|IBRION)(?= *=))"
 )
-_POTENTIAL = re.compile(r"(?<![\w-])([A-Z][a-z]?)(?![A-Za-z])")  # Fe in `PAW_PBE Fe_pv 06Sep2000`
 
 
 def read_outcar(lines: Iterator[str]) -> Iterator[Crystal]:
@@ -35,29 +46,29 @@ def read_outcar(lines: Iterator[str]) -> Iterator[Crystal]:
     outcar = _Outcar(lines)
     step = None  # waits for its energy, which follows its positions
     for line in lines:
-        key = _OUTCAR_KEY.match(line)
-        if key is None or not line.endswith("\n"):
+        match = _OUTCAR_KEY.match(line)
+        if match is None or not line.endswith("\n"):
             continue
-        if key[1].startswith("POSITION"):
+        key = match[1]
+        if key.startswith("POSITION"):
             positions = outcar.table(heading=1)
             if positions is not None:
                 if step is not None:
-                    yield step
+                    yield calculated(step, outcar.calculation(Status.EARLIER_STEP))
                 step = outcar.crystal(positions)
-        elif key[1].startswith(("free", "energy")):
-            name = "free_energy" if key[1].startswith("free") else "energy"
+                if "(ML)" in line:
+                    step.left_out.append("the force field's energy")
+        elif key.startswith(("free", "energy")):
+            name = "free_energy" if key.startswith("free") else "energy"
             if step is not None:
                 add_label(step, name, line.rpartition("=")[2].replace("eV", ""))
         else:
-            outcar.read(key[1], line[key.end() :])
+            outcar.read(key, line[match.end() :])
     last = step or outcar.start
     if last is None:
         raise no_structure()
-    if outcar.magmoms is not None:  # some runs give them only at the very end
-        last.magmoms = checked_magmoms(outcar.magmoms, len(last.numbers))
-    if outcar.is_cut:
-        last.warnings.append(UNFINISHED)
-    yield last
+    last.magmoms = outcar.magmoms()  # some runs give them only at the very end
+    yield calculated(last, outcar.calculation(outcar.status()))
 
 
 class _Outcar:
@@ -66,17 +77,21 @@ class _Outcar:
     def __init__(self, lines: Iterator[str]) -> None:
         self._lines = lines
         self._potentials: dict[str, list[str]] = {"POTCAR:": [], "TITEL": []}
+        self._titles: list[str] = []  # of the potentials, one for each species
+        self._tags: dict[str, str] = {}
         self._numbers = np.empty(0, dtype=np.int64)
         self._cell: np.ndarray | None = None
         self._total_moment = ""
-        self.magmoms: list[str] | None = None
+        self._moments: dict[str, list[str]] = {}  # by axis
+        self._is_finished = False
+        self._electrons_converged = True
+        self._ions_converged = False
         self.start: Crystal | None = None
-        self.is_cut = False
 
     def read(self, key: str, rest: str) -> None:
         """Take in a line that starts with `key`, and any table under it."""
         if key in self._potentials:
-            self._potentials[key].append(rest)
+            self._potentials[key].append(rest.replace("=", ""))
         elif key == "ions per type":
             self._numbers = self._elements(rest.replace("=", " ").split())
         elif key == "direct lattice vectors":
@@ -87,8 +102,42 @@ class _Outcar:
                 self.start = self.crystal(positions)
         elif key == "number of electron ":
             self._total_moment = rest.partition("magnetization")[2]
-        elif (rows := self._rows(len(self._numbers), heading=3)) is not None:
-            self.magmoms = ["".join(row[-1:]) for row in rows]
+        elif key.startswith("magnetization"):
+            if (rows := self._rows(len(self._numbers), heading=3)) is not None:
+                self._moments[key[-2]] = ["".join(row[-1:]) for row in rows]
+        elif key.startswith(("-", "reached", "General")):
+            self._read_progress(key, rest)
+        elif key.startswith("LDA+U"):
+            self._tags["LDAU"] = "T"
+        elif "non-selfconsistent" in rest:  # METAGGA again, as a flag that hides its name
+            self._tags.setdefault(key, rest.strip("= "))
+        else:
+            self._tags[key.split()[-1]] = rest.strip("= ").upper()
+
+    def _read_progress(self, key: str, rest: str) -> None:
+        self._is_finished = key.startswith("General")
+        if key.endswith("Iteration"):
+            # VASP 5 says that EDIFF is reached even when it has only run out of iterations.
+            iteration = rest.partition("(")[2].partition(")")[0].strip()
+            is_last = is_count(iteration) and reached_limit(self._tags, "NELM", int(iteration))
+            self._electrons_converged = not is_last
+        elif key.endswith("was not"):
+            self._electrons_converged = False
+        elif key.startswith("reached"):
+            self._ions_converged = True
+
+    def status(self) -> Status:
+        ions_converged = self._ions_converged or not is_relaxation(self._tags)
+        return final_status(self._is_finished, self._electrons_converged, ions_converged)
+
+    def calculation(self, status: Status) -> Calculation:
+        return from_tags(self._tags, self._titles, status)
+
+    def magmoms(self) -> np.ndarray | None:
+        """A run that is not collinear has a table for each axis. Any other has only that of x."""
+        tables = list(self._moments.values())
+        moments = tables[0] if len(tables) == 1 else list(zip(*tables, strict=False))
+        return checked_magmoms(moments, len(self._numbers))
 
     def _elements(self, count_words: list[str]) -> np.ndarray:
         counts = [integer(word, "the ions per type") for word in count_words]
@@ -97,7 +146,8 @@ class _Outcar:
         titles = self._potentials["TITEL"]
         if len(titles) != len(counts):
             titles = self._potentials["POTCAR:"][: len(counts)]
-        symbols = [match[1] for match in map(_POTENTIAL.search, titles) if match]
+        self._titles = titles
+        symbols = [match["symbol"] for match in map(POTENTIAL.search, titles) if match]
         if len(symbols) != len(counts) or min(counts) < 0:
             raise cut_short("its potentials and its ions per type do not match")
         return np.repeat([strict_element_of(symbol) for symbol in symbols], counts)
@@ -106,7 +156,6 @@ class _Outcar:
         """The words of a table's lines, or None if the file ends among them."""
         lines = list(islice(self._lines, heading, heading + count))
         if len(lines) < count or not all(line.endswith("\n") for line in lines[-1:]):
-            self.is_cut = True
             return None
         return list(map(fixed_width_words, lines))
 
@@ -119,8 +168,7 @@ class _Outcar:
         if self._cell is None or not len(self._numbers):
             raise cut_short("positions come before its cell and its elements")
         crystal = checked(self._cell, positions, self._numbers)
-        if self.magmoms is not None:
-            crystal.magmoms = checked_magmoms(self.magmoms, len(positions))
+        crystal.magmoms = self.magmoms()
         add_label(crystal, "magmom", self._total_moment)
         return crystal
 
@@ -128,32 +176,45 @@ class _Outcar:
 def read_vasprun(lines: Iterator[str]) -> Iterator[Crystal]:
     """Each ionic step, or the last structure of a run that has none."""
     numbers: list[int] = []
-    pressure = 0.0  # eV/Å³
+    titles: list[str] = []  # of the potentials
+    tags: dict[str, str] = {}
     constraints = None
     named = None  # the initial or the final structure
-    step = None  # waits until it is known whether the file is whole
+    step = None  # waits until it is known whether it is the last
+    ionic_steps = 0
+    electronic_steps = 0  # of the last ionic step
     is_whole = False
     for element, depth in _ended_elements(lines):
         is_whole = depth == 0
         if element.tag == "atominfo":
-            numbers = _elements(element)
-        elif element.tag == "parameters":
-            pressure = (_value(element, ".//i[@name='PSTRESS']") or 0) * _EV_PER_KBAR_CUBIC_ANGSTROM
+            types = element.findall("array[@name='atomtypes']/set/rc")
+            titles = ["".join(_texts(kind)[-1:]) for kind in types]
+            numbers = _elements(element, titles)
+        elif element.tag in ("incar", "parameters"):
+            for tag in element.findall(".//*[@name]"):  # the first counts: GW has a NELM too
+                tags.setdefault(tag.attrib["name"], (tag.text or "").strip().upper())
         elif element.tag == "structure" and element.get("name") in ("initialpos", "finalpos"):
             constraints = constraints or _selective_dynamics(element, len(numbers))
             named = _structure(element, numbers, constraints)
         elif element.tag == "structure" and element.get("name") is None:
             if step is not None:
-                yield step
+                yield calculated(step, from_tags(tags, titles, Status.EARLIER_STEP))
             step = _structure(element, numbers, constraints)
         elif element.tag == "calculation" and step is not None and not step.labels:
-            _add_energies(step, element, pressure)
+            ionic_steps += 1
+            electronic_steps = len(element.findall("scstep"))
+            if electronic_steps or not is_on(tags, "ML_LMLFF"):
+                _add_energies(step, element, pressure=sum(numbers_of(tags, "PSTRESS")[:1]))
     last = step or named
     if last is None:
         raise no_structure()
-    if not is_whole:
-        last.warnings.append(UNFINISHED)
-    yield last
+    # The file does not state convergence, so it is judged as pymatgen does: by steps to spare.
+    status = final_status(
+        is_whole,
+        electrons_converged=not reached_limit(tags, "NELM", electronic_steps),
+        ions_converged=not (is_relaxation(tags) and reached_limit(tags, "NSW", ionic_steps)),
+    )
+    yield calculated(last, from_tags(tags, titles, status))
 
 
 def _ended_elements(lines: Iterator[str]) -> Iterator[tuple[Element, int]]:
@@ -183,15 +244,14 @@ def _ended_elements(lines: Iterator[str]) -> Iterator[tuple[Element, int]]:
             return
 
 
-def _elements(atominfo: Element) -> list[int]:
-    types = atominfo.findall("array[@name='atomtypes']/set/rc")
+def _elements(atominfo: Element, titles: list[str]) -> list[int]:
     numbers = []
     for atom in atominfo.findall("array[@name='atoms']/set/rc"):
         symbol, kind, *_ = [*_texts(atom), "", ""]
         # VASP writes X for Xe and r for Zr; the potential's name is right.
-        if symbol not in NUMBERS and is_count(kind) and 0 < int(kind) <= len(types):
-            potential = _POTENTIAL.search("".join(_texts(types[int(kind) - 1])[-1:]))
-            symbol = potential[1] if potential else symbol
+        if symbol not in NUMBERS and is_count(kind) and 0 < int(kind) <= len(titles):
+            potential = POTENTIAL.search(titles[int(kind) - 1])
+            symbol = potential["symbol"] if potential else symbol
         numbers.append(strict_element_of(symbol))
     return numbers
 
@@ -233,12 +293,16 @@ def _selective_dynamics(structure: Element, count: int) -> Constraints | None:
 
 
 def _add_energies(step: Crystal, calculation: Element, pressure: float) -> None:
-    """As the OUTCAR has them. The step's own entry includes pressure times volume, and in VASP 5
-    its energy at zero smearing is wrong, so that correction is from the last electronic step."""
+    """As the OUTCAR has them, given the pressure in kbar.
+
+    The step's own entry includes pressure times volume. In VASP 5 its energy at zero smearing is
+    wrong, so that correction is from the last electronic step.
+    """
     enthalpy = _value(calculation, "energy/i[@name='e_fr_energy']")
     if enthalpy is None:
         return
-    free_energy = enthalpy - pressure * abs(np.linalg.det(step.cell))
+    volume = abs(np.linalg.det(step.cell))
+    free_energy = enthalpy - pressure * volume * _EV_PER_KBAR_CUBIC_ANGSTROM
     smeared = _value(calculation, "scstep/energy/i[@name='e_fr_energy']")
     unsmeared = _value(calculation, "scstep/energy/i[@name='e_0_energy']")
     if smeared is not None and unsmeared is not None:

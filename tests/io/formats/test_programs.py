@@ -123,7 +123,9 @@ def test_vasp_outputs_give_moments_and_constraints():
     assert (constraints.axes, constraints.fixed.sum(axis=0).tolist()) == ("cell", [1, 1, 0])
 
 
-@pytest.mark.parametrize("text", [outcar(()), vasprun(()), pw_output().partition("!")[0]], ids=len)
+@pytest.mark.parametrize(
+    "text", [outcar(()), vasprun(()), pw_output().partition("!")[0] + "JOB DONE.\n"], ids=len
+)
 def test_a_run_with_no_results_gives_its_structure(text):
     crystal = crystal_in("run", text)
     assert (content(crystal), crystal.labels, crystal.warnings) == ("Ti2O4", {}, [])
