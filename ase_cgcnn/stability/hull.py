@@ -16,26 +16,30 @@ _TRACE = 1e-6  # a smaller part of a mixture is not named
 
 
 @dataclass
-class Level:
+class EnergyInterval:
     """An energy at each of C compositions, and half the width of its 90% interval, in eV/atom."""
 
     energy: np.ndarray  # (C,)
     error: np.ndarray  # (C,)
 
-    def take(self, rows: np.ndarray) -> "Level":
-        return Level(self.energy[rows], self.error[rows])
+    def take(self, rows: np.ndarray) -> "EnergyInterval":
+        return EnergyInterval(self.energy[rows], self.error[rows])
 
 
 @dataclass
-class Competition:
-    """What each of C compositions, with T terms in all, has to beat."""
+class CompetingPhases:
+    """The lowest known phases at each of C compositions, which have T elements in all.
+
+    A crystal is stable if it lies below both the lowest mixture of other compositions and the
+    lowest polymorph of its own. Phases are indices, and energies are in eV/atom.
+    """
 
     compositions: Compositions
     phases: np.ndarray  # (T,) the lowest mixture of phases of other compositions
     weights: np.ndarray  # (T,) their atom fractions in it
-    mixture: Level  # of that mixture; infinite for an element, which has none
+    mixture: EnergyInterval  # of that mixture; infinite for an element, which has none
     same: np.ndarray  # (C,) the lowest phase of this very composition, or NO_PHASE
-    polymorph: Level  # of that phase; infinite where there is none
+    polymorph: EnergyInterval  # of that phase; infinite where there is none
     in_compound: np.ndarray  # (T,) whether any known compound of the system has this element
 
     @property
@@ -44,9 +48,9 @@ class Competition:
         return self.polymorph.energy <= self.mixture.energy
 
     @property
-    def hull(self) -> Level:
+    def hull(self) -> EnergyInterval:
         is_vertex = self.is_vertex
-        return Level(
+        return EnergyInterval(
             np.where(is_vertex, self.polymorph.energy, self.mixture.energy),
             np.where(is_vertex, self.polymorph.error, self.mixture.error),
         )
@@ -80,11 +84,11 @@ class Hull:
 
     def energies(self, compositions: Compositions) -> np.ndarray:
         """(C,) the hull's formation energy in eV/atom."""
-        return self.compete(compositions).hull.energy
+        return self.competing_phases(compositions).hull.energy
 
     def known(self, compositions: Compositions) -> np.ndarray:
         """(C,) whether the references have that composition. Elements are always known."""
-        return self.compete(compositions).same != NO_PHASE
+        return self.competing_phases(compositions).same != NO_PHASE
 
     def within(self, numbers: Iterable[int]) -> References:
         """The compounds that have no elements but these."""
@@ -96,8 +100,8 @@ class Hull:
         foreign = near.compositions.sums(~np.isin(near.compositions.numbers, system))
         return near.take(np.flatnonzero(foreign == 0))
 
-    def compete(self, compositions: Compositions) -> Competition:
-        """Solve for every composition, in one compiled call."""
+    def competing_phases(self, compositions: Compositions) -> CompetingPhases:
+        """Find the lowest mixture and polymorph of every composition, in one compiled call."""
         sizes = compositions.sizes
         most = sizes.max(initial=1)
         scratch = simplex.Scratch(
@@ -122,30 +126,30 @@ class Hull:
         errors = self._all.errors
         is_element = sizes == 1
         same[is_element] = numbers[offsets[:-1][is_element]]
-        mixture = Level(
+        mixture = EnergyInterval(
             np.where(is_element, np.inf, compositions.sums(weights * energies[phases])),
             np.sqrt(compositions.sums((weights * errors[phases]) ** 2)),
         )
-        polymorph = Level(np.where(same == NO_PHASE, np.inf, energies[same]), errors[same])
-        return Competition(compositions, phases, weights, mixture, same, polymorph, in_compound)
+        polymorph = EnergyInterval(np.where(same == NO_PHASE, np.inf, energies[same]), errors[same])
+        return CompetingPhases(compositions, phases, weights, mixture, same, polymorph, in_compound)
 
-    def decompositions(self, competition: Competition) -> list[str]:
+    def decompositions(self, competing: CompetingPhases) -> list[str]:
         """The phases on the hull at each composition, such as `0.714 Al2O3 + 0.286 MgO`."""
-        phases, weights = competition.on_hull()
-        order = np.lexsort((-weights.round(9), competition.compositions.owners))
+        phases, weights = competing.on_hull()
+        order = np.lexsort((-weights.round(9), competing.compositions.owners))
         order = order[weights[order] > _TRACE]
         named = zip(weights[order].tolist(), self._formulas_of(phases[order]), strict=True)
         parts = [f"{weight:.3g} {formula}" for weight, formula in named]
-        bounds = offsets_of(competition.compositions.sums(weights > _TRACE)).tolist()
+        bounds = offsets_of(competing.compositions.sums(weights > _TRACE)).tolist()
         return [" + ".join(parts[first:end]) for first, end in pairwise(bounds)]
 
-    def impossible(self, competition: Competition) -> dict[int, str]:
+    def impossible(self, competing: CompetingPhases) -> dict[int, str]:
         """By row, a phase on the hull whose energy no compound has: a failed calculation."""
-        phases, weights = competition.on_hull()
+        phases, weights = competing.on_hull()
         terms = np.flatnonzero((self._all.energies[phases] < LOWEST_ENERGY) & (weights > _TRACE))
         if not len(terms):
             return {}
-        rows = competition.compositions.owners[terms].tolist()
+        rows = competing.compositions.owners[terms].tolist()
         return dict(zip(rows, self._formulas_of(phases[terms]), strict=True))
 
     def _formulas_of(self, phases: np.ndarray) -> list[str]:

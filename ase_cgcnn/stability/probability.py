@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ase_cgcnn.stability.hull import Competition, Level
+from ase_cgcnn.stability.hull import CompetingPhases, EnergyInterval
 
 # Errors follow Student's t with four degrees of freedom: large ones are far commoner than a normal
 # distribution allows. This is half the width of its 90% interval.
@@ -48,7 +48,10 @@ class Calibration:
 
 
 def stable_probability(
-    formation: Level, volume_change: np.ndarray, competition: Competition, calibration: Calibration
+    formation: EnergyInterval,
+    volume_change: np.ndarray,
+    competing: CompetingPhases,
+    calibration: Calibration,
 ) -> np.ndarray:
     """(C,) for crystals with these predictions. `volume_change` is as in `Stability.assess`.
 
@@ -56,27 +59,27 @@ def stable_probability(
     composition, which is stable if that phase is. Without the second case, MgO against a hull that
     holds MgO would be the toss of a coin.
     """
-    hull = competition.hull
+    hull = competing.hull
     height = formation.energy - hull.energy
     error = np.hypot(formation.error, hull.error)
-    is_vertex = competition.is_vertex
+    is_vertex = competing.is_vertex
     probability = np.where(
         hull.error > 0,
         calibration.predicted(height, error, is_vertex),
         calibration.exact(height, error, is_vertex),
     )
 
-    is_element = competition.compositions.sizes == 1
+    is_element = competing.compositions.sizes == 1
     probability[is_element] = 0.0  # nothing lies below an element's ground state
 
-    rows = np.flatnonzero(np.isfinite(competition.polymorph.energy))
+    rows = np.flatnonzero(np.isfinite(competing.polymorph.energy))
     if len(rows):
-        known = competition.polymorph.take(rows)
+        known = competing.polymorph.take(rows)
         likelihood = _likelihood_of_same(formation.take(rows), known, calibration.shares_errors)
         ranges = np.where(is_element[rows], _ALLOTROPE_RANGE, _polymorph_range(volume_change[rows]))
         odds = likelihood * ranges
         is_known = odds / (1 + odds)  # Bayes' rule
-        is_stable = _known_phase_is_stable(known, competition.mixture.take(rows))
+        is_stable = _known_phase_is_stable(known, competing.mixture.take(rows))
         probability[rows] += is_known * (is_stable - probability[rows])
     return probability
 
@@ -86,7 +89,9 @@ def _polymorph_range(volume_change: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(volume_change), _ANY_POLYMORPH_RANGE, ranges)
 
 
-def _likelihood_of_same(formation: Level, known: Level, shares_errors: bool) -> np.ndarray:
+def _likelihood_of_same(
+    formation: EnergyInterval, known: EnergyInterval, shares_errors: bool
+) -> np.ndarray:
     """The probability density of each prediction, if the crystal is the known phase."""
     error = np.hypot(formation.error, known.error)
     if shares_errors:
@@ -95,7 +100,7 @@ def _likelihood_of_same(formation: Level, known: Level, shares_errors: bool) -> 
     return _density((formation.energy - known.energy) / scale) / scale
 
 
-def _known_phase_is_stable(known: Level, mixture: Level) -> np.ndarray:
+def _known_phase_is_stable(known: EnergyInterval, mixture: EnergyInterval) -> np.ndarray:
     height = np.maximum(known.energy - mixture.energy, -1e3)  # finite for an element too
     error = np.hypot(known.error, mixture.error)
     return np.where(error > 0, Curve()(height, error), height <= 0)

@@ -8,7 +8,7 @@ import numpy as np
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.stability.builtin import builtin
-from ase_cgcnn.stability.hull import Competition, Hull, Level
+from ase_cgcnn.stability.hull import CompetingPhases, Hull, EnergyInterval
 from ase_cgcnn.stability.probability import Calibration, stable_probability
 from ase_cgcnn.stability.references import References
 from ase_cgcnn.stability.scales import Predict, Scale
@@ -57,8 +57,8 @@ class Stability:
         """
         size = len(energy)
         rows = np.flatnonzero(np.isfinite(energy))
-        competition = self.hull.compete(Compositions.of_table(amounts[rows]))
-        hull = competition.hull
+        competing = self.hull.competing_phases(Compositions.of_table(amounts[rows]))
+        hull = competing.hull
         energy = energy[rows]
         height = energy - hull.energy
         numbers = {ABOVE_HULL: height}
@@ -67,9 +67,9 @@ class Stability:
             above = high[rows] - energy
             numbers[f"{ABOVE_HULL}_low"] = height - np.hypot(below, hull.error)
             numbers[f"{ABOVE_HULL}_high"] = height + np.hypot(above, hull.error)
-            formation = Level(energy, (below + above) / 2)
+            formation = EnergyInterval(energy, (below + above) / 2)
             numbers[PROBABILITY] = stable_probability(
-                formation, volume_change[rows], competition, self.calibration
+                formation, volume_change[rows], competing, self.calibration
             )
 
         columns = {}
@@ -77,13 +77,13 @@ class Stability:
             columns[name] = np.full(size, np.nan)
             columns[name][rows] = values
         columns[DECOMPOSITION] = np.full(size, None)
-        columns[DECOMPOSITION][rows] = self.hull.decompositions(competition)
+        columns[DECOMPOSITION][rows] = self.hull.decompositions(competing)
         warnings = {
             i: f"{-height[i]:.2f} eV/atom below the hull: suspect the references or the prediction"
             for i in np.flatnonzero(height < -_SUSPICIOUS_DEPTH).tolist()
         }
-        warnings |= _holes(competition)
-        for i, formula in self.hull.impossible(competition).items():
+        warnings |= _holes(competing)
+        for i, formula in self.hull.impossible(competing).items():
             warnings[i] = f"the reference {formula} has an impossibly low energy: remove it"
         return Assessment(columns, {int(rows[i]): text for i, text in warnings.items()})
 
@@ -107,10 +107,10 @@ def open_stability(sources: Sequence[str], predict: Predict, shipped: bool) -> S
     return Stability(Hull(References.join(parts)), calibration, notes)
 
 
-def _holes(competition: Competition) -> dict[int, str]:
+def _holes(competing: CompetingPhases) -> dict[int, str]:
     """Warnings for compounds with an element that no reference of their system has."""
-    compositions = competition.compositions
-    alone = ~competition.in_compound
+    compositions = competing.compositions
+    alone = ~competing.in_compound
     warnings = {}
     for i in np.flatnonzero((compositions.sums(alone) > 0) & (compositions.sizes > 1)).tolist():
         terms = slice(compositions.offsets[i], compositions.offsets[i + 1])

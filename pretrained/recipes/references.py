@@ -31,7 +31,7 @@ from ase_cgcnn.runtime.parallel import mapped
 from ase_cgcnn.searching.systems import likely_structures
 from ase_cgcnn.stability.builtin import Builtin, builtin_path
 from ase_cgcnn.stability.corrections import Correction
-from ase_cgcnn.stability.hull import Hull, Level
+from ase_cgcnn.stability.hull import Hull, EnergyInterval
 from ase_cgcnn.stability.probability import Calibration, Curve, stable_probability
 from ase_cgcnn.stability.references import References
 
@@ -60,7 +60,7 @@ class Candidates:
     """The C unrelaxed candidates of the validation split."""
 
     compositions: Compositions
-    formation: Level  # as predicted
+    formation: EnergyInterval  # as predicted
     volume_change: np.ndarray  # (C,) as predicted
     stable: np.ndarray  # (C,) by DFT
 
@@ -103,11 +103,11 @@ def in_parts(count: int) -> list[np.ndarray]:
     return np.array_split(np.arange(count), 1 + count // CHUNK)
 
 
-def predicted(crystals: Crystals) -> tuple[Level, np.ndarray]:
+def predicted(crystals: Crystals) -> tuple[EnergyInterval, np.ndarray]:
     """Formation energies and changes of volume, with NaN where the model gives none."""
     with mapped(predicted_part, map(crystals.take, in_parts(len(crystals)))) as results:
         energy, high, volume_change = np.concatenate(list(results), axis=1)
-    return Level(energy, high - energy), volume_change
+    return EnergyInterval(energy, high - energy), volume_change
 
 
 def predicted_part(crystals: Crystals) -> np.ndarray:
@@ -117,9 +117,9 @@ def predicted_part(crystals: Crystals) -> np.ndarray:
 
 
 def predicted_references(crystals: Crystals) -> References:
-    level, _ = predicted(crystals)
-    references = References(compositions_of(crystals), level.energy, level.error)
-    return references.take(np.flatnonzero(np.isfinite(level.energy)))
+    interval, _ = predicted(crystals)
+    references = References(compositions_of(crystals), interval.energy, interval.error)
+    return references.take(np.flatnonzero(np.isfinite(interval.energy)))
 
 
 def predict_known(known: Known, structures: Crystals) -> References:
@@ -184,11 +184,11 @@ def fit_old_to_today(data: Path, structures: Crystals) -> Correction:
 
 
 def predict_candidates(crystals: Crystals) -> Candidates:
-    level, volume_change = predicted(crystals)
-    rows = np.flatnonzero(np.isfinite(level.energy))
+    interval, volume_change = predicted(crystals)
+    rows = np.flatnonzero(np.isfinite(interval.energy))
     heights = np.array([crystals.labels[row]["energy_above_hull"] for row in rows])
     compositions = compositions_of(crystals).take(rows)
-    return Candidates(compositions, level.take(rows), volume_change[rows], heights <= 0)
+    return Candidates(compositions, interval.take(rows), volume_change[rows], heights <= 0)
 
 
 def raised(references: References, candidates: Candidates) -> References:
@@ -205,13 +205,13 @@ def raised(references: References, candidates: Candidates) -> References:
 def fit_curve(candidates: Candidates, references: References, name: str) -> Curve:
     """The curve under which the candidates' true stability is likeliest."""
     hull = Hull(references)
-    competition = hull.compete(candidates.compositions)
+    competing = hull.competing_phases(candidates.compositions)
 
     def loss(parameters: np.ndarray) -> float:
         curve = Curve(*parameters)
         calibration = Calibration(curve, curve, shares_errors=True)
         probability = stable_probability(
-            candidates.formation, candidates.volume_change, competition, calibration
+            candidates.formation, candidates.volume_change, competing, calibration
         )
         return -np.log(np.where(candidates.stable, probability, 1 - probability)).mean()
 

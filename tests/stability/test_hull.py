@@ -98,9 +98,9 @@ def test_real_systems_agree_with_pymatgen(shared):
 
 def test_decompositions_worked_by_hand():
     hull = hull_of({"Mg2O2": -2.0, "MgO": -3.0, "Al2O3": -3.4, "MgO2": -1.0, "Si": -0.3})
-    competition = hull.compete(compositions("MgAl2O4", "Mg4O4", "MgO2", "Si8", "NaCl3"))
-    assert competition.hull.energy == pytest.approx([-(2 * 3.0 + 5 * 3.4) / 7, -3, -2, 0, 0])
-    assert hull.decompositions(competition) == [
+    competing = hull.competing_phases(compositions("MgAl2O4", "Mg4O4", "MgO2", "Si8", "NaCl3"))
+    assert competing.hull.energy == pytest.approx([-(2 * 3.0 + 5 * 3.4) / 7, -3, -2, 0, 0])
+    assert hull.decompositions(competing) == [
         "0.714 Al2O3 + 0.286 MgO",
         "1 MgO",
         "0.667 MgO + 0.333 O",
