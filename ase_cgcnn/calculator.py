@@ -23,7 +23,7 @@ from ase_cgcnn.models.predictions import (
     Predictions,
     ase_results,
 )
-from ase_cgcnn.models.registry import ModelName, resolve
+from ase_cgcnn.models.registry import ModelNames, resolve
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.schema import unknown
 from ase_cgcnn.stability.references import HullChoice
@@ -43,7 +43,7 @@ class CGCNNCalculator(Calculator):
     a `CGCNNWarning`.
 
     Args:
-        model: A model's name, or the path of a checkpoint.
+        model: A model's name, the path of a checkpoint, or a list of these, as in `predict`.
         device: "auto", "cpu", or a torch device such as "cuda:1".
         atoms: Atoms whose calculator this becomes.
         hull: The known compounds that `energy_above_hull`, `stable_probability` and
@@ -68,7 +68,7 @@ class CGCNNCalculator(Calculator):
     @checked_arguments
     def __init__(
         self,
-        model: ModelName = "all",
+        model: ModelNames = "all",
         device: str = "auto",
         *,
         atoms: Atoms | None = None,
@@ -98,7 +98,9 @@ class CGCNNCalculator(Calculator):
         self.reset()
 
         # As plain text, since ASE writes parameters as JSON.
-        plain: dict[str, Any] = {"model": os.fspath(wanted["model"])}
+        given = wanted["model"]
+        is_one = isinstance(given, str | os.PathLike)
+        plain: dict[str, Any] = {"model": os.fspath(given) if is_one else [*map(os.fspath, given)]}
         plain["device"] = str(wanted["device"])
         if "hull" in wanted:
             plain["hull"] = wanted["hull"] and (list(predictor.hull_sources) or "none")
@@ -137,9 +139,11 @@ class CGCNNCalculator(Calculator):
             return copy.copy(results[name])
         if not allow_calculation:
             return None
+        target = name.removesuffix("_low").removesuffix("_high")
+        notes = [text for text in self._notes.values() if target in text]
         raise PropertyNotImplementedError(
             f"the model {self._model.name} gives no {name} for {self._prediction.formula}: "
-            f"{'; '.join(self._prediction.warnings)}."
+            f"{'; '.join(self._prediction.warnings + notes)}."
         )
 
     def calculate(
@@ -189,6 +193,7 @@ class CGCNNCalculator(Calculator):
         """Keep the results, and give the warnings but the first `warned`."""
         prediction = cast(Prediction, predictions[0])
         self._prediction = prediction
+        self._notes = predictions.notes
         values = prediction.values
         self._results = {n: values[n] for n in self._columns if values.get(n) is not None}
         self._results |= ase_results(prediction, self._model.energy)

@@ -1,6 +1,5 @@
 """The one table of known properties."""
 
-import math
 from dataclasses import dataclass
 
 
@@ -9,10 +8,11 @@ class Property:
     name: str
     unit: str = ""
     log10: bool = False  # learned and scored as its logarithm
-    low: float = -math.inf
-    high: float = math.inf
+    low: float | None = None  # its physical range, if it has one
+    high: float | None = None
     additive: bool = True  # sensibly a mean over sites
     akin_to: str = ""  # fine-tuning a model that lacks this property starts from that one
+    nonmetals_only: bool = False  # a metal has no such property
 
 
 _KNOWN = (
@@ -28,6 +28,11 @@ _KNOWN = (
     # The physical range is open at -1.
     Property("poisson_ratio", low=-0.999, high=0.5, additive=False),
     Property("is_metal", additive=False),
+    Property("refractive_index", log10=True, low=1.0, additive=False, nonmetals_only=True),
+    Property("dielectric_constant", log10=True, low=1.0, additive=False, nonmetals_only=True),
+    Property("electron_mass", "mₑ", log10=True, additive=False, nonmetals_only=True),
+    Property("hole_mass", "mₑ", log10=True, additive=False, nonmetals_only=True),
+    Property("magnetization_per_atom", "μB/atom", low=0.0, additive=False),
     Property("heat_of_formation", "eV"),
     Property("energy_above_hull", "eV/atom"),
     Property("energy_above_joint_hull", "eV/atom"),
@@ -48,5 +53,5 @@ def lookup(name: str) -> Property:
 def scored_as(name: str) -> str:
     """A target with the unit of its errors."""
     known = lookup(name)
-    unit = f"log10 {known.unit}" if known.log10 else known.unit
+    unit = f"log10 {known.unit}".strip() if known.log10 else known.unit
     return f"{name} ({unit})" if unit else name

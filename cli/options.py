@@ -15,6 +15,15 @@ Model = Annotated[
     str,
     typer.Option(metavar="NAME|PATH", help="A named model (see `cgcnn info`) or a checkpoint."),
 ]
+Models = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME|PATH",
+        help="A named model (see `cgcnn info`) or a checkpoint; may be repeated. Where two give "
+        "one property, the first keeps its name and makes the hull.",
+        show_default="all",
+    ),
+]
 Device = Annotated[str, typer.Option(metavar="NAME", help="auto, cpu, cuda, cuda:1, mps, ...")]
 Db = Annotated[Path, typer.Option(metavar="STORE", help="A store made by `cgcnn build`.")]
 Split = Annotated[

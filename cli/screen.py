@@ -58,7 +58,7 @@ ScaleVolume = Annotated[
 
 def command(
     inputs: options.Inputs,
-    model: options.Model = "all",
+    model: options.Models = None,
     output: Outputs = None,
     where: Where = None,
     sort: Sort = None,
@@ -81,7 +81,7 @@ def command(
         summary = screen(
             inputs,
             output or (),
-            model=model,
+            model=model or "all",
             where=where,
             sort=sort,
             descending=descending,

@@ -48,7 +48,7 @@ def command(
     max_candidates: Annotated[
         int, typer.Option(metavar="N", min=1, help="Refuse a larger search.")
     ] = 1_000_000,
-    model: options.Model = "all",
+    model: options.Models = None,
     output: screen.Outputs = None,
     where: screen.Where = None,
     sort: screen.Sort = None,
@@ -78,7 +78,7 @@ def command(
             budget=budget,
             prototypes=prototypes or None,
             max_candidates=max_candidates,
-            model=model,
+            model=model or "all",
             where=where,
             sort=sort,
             descending=descending,

@@ -35,6 +35,7 @@ _MOST_PANELS_IN_THREES = 6  # more go four across
 class _Predicted(NamedTuple):
     indices: np.ndarray  # (C,) of the store's crystals that the model could take
     estimates: dict[str, Estimate]  # by target, each for those C
+    empty: dict[str, list[int]]  # by target, the store's crystals that get no value for it
     errors: list[str]  # for the others
 
 
@@ -102,9 +103,14 @@ def evaluate(
         descriptors = Descriptors.of_store(store, predicted.indices)
 
     labels = {name: values[predicted.indices] for name, values in labels.items()}
+    for name in names:
+        is_empty = np.isin(predicted.indices, predicted.empty.get(name, []))
+        if lost := np.count_nonzero(~np.isnan(labels[name][is_empty])):
+            notes.append(f"{lost:,} crystals with a {name} get no value for it, and are left out")
+        labels[name][is_empty] = np.nan
     scores = {name: score(predicted.estimates[name], labels[name]) for name in names}
     scores = {name: own for name, own in scores.items() if own}
-    checkpoints = map(Checkpoint.load, {resolved.homes[name] for name in names})
+    checkpoints = map(Checkpoint.load, {resolved.origins[name].checkpoint for name in names})
     trained_on = np.concatenate([checkpoint.trained_on for checkpoint in checkpoints])
     seen = int(descriptors.are_among(trained_on).sum())
     if seen:
@@ -201,21 +207,23 @@ def _predict(
     used: list[int] = []
     parts = []
     errors: list[str] = []
+    empty: dict[str, list[int]] = {}
     chunks = (Crystals.of(store.crystals(run)) for run in runs)
     with mapped(partial(encode_crystals, settings=predictor.model.graph), chunks) as results:
-        for run, encoded in zip(runs, map(predictor.check, results), strict=True):
-            rows, estimates = predictor.estimates(encoded)
-            errors += [error for _, error in sorted(encoded.crystals.errors.items())]
-            used += run[rows].tolist()
-            if len(rows):
-                parts.append(estimates)
+        for run, estimates in zip(runs, map(predictor.estimates, results), strict=True):
+            errors += [error for _, error in sorted(estimates.encoded.crystals.errors.items())]
+            used += run[estimates.encoded.rows].tolist()
+            for name, rows in estimates.empty.items():
+                empty.setdefault(name, []).extend(run[rows].tolist())
+            if estimates.of_rows:
+                parts.append(estimates.of_rows)
             if progress:
                 progress(len(used), len(indices))
     if not used:
         cause = errors[0] if errors else "Choose another --part."
         raise CGCNNError(f"{store.path}: no labelled crystal of that part can be scored. {cause}")
     joined = {name: Estimate.join([part[name] for part in parts]) for name in parts[0]}
-    return _Predicted(np.array(used), joined, errors)
+    return _Predicted(np.array(used), joined, empty, errors)
 
 
 def _plot_scores(

@@ -65,8 +65,8 @@ def info(
 def _model_facts(model: Model) -> dict[str, Any]:
     specs = model.specs.values()
     scores: dict[str, dict[str, Any]] = {"val": {}, "test": {}}
-    for name, home in model.homes.items():
-        for part, by_target in model.specs[home].scores.items():
+    for name, origin in model.origins.items():
+        for part, by_target in model.specs[origin.checkpoint].scores.items():
             if name in by_target:
                 scores.setdefault(part, {})[name] = by_target[name]
     facts: dict[str, Any] = {

@@ -21,11 +21,16 @@ from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.runtime.outputs import replacing
 from ase_cgcnn.runtime.schema import parse
 
-VERSION = 2
+VERSION = 3
 _KEY = "ase_cgcnn"
 _TRAINED_ON = "trained_on"
 _ELEMENT_MIXER = 1_000_003  # a prime, so that different compositions seldom sum alike
-_BOUNDED_IN_FORMAT_1 = ("band_gap", "poisson_ratio")
+# Before format 3, a target's bounds followed from its name.
+_BOUNDS_IN_FORMAT_1 = {"band_gap": (0.0, None), "poisson_ratio": (-0.999, 0.5)}
+_BOUNDS_IN_FORMAT_2 = _BOUNDS_IN_FORMAT_1 | {
+    "band_gap_hse": (0.0, None),
+    "band_gap_experiment": (0.0, None),
+}
 
 
 @dataclass
@@ -81,9 +86,9 @@ def _opened(path: Path) -> Iterator[_Opened]:
             version = int(header.pop("version"))
             if version <= VERSION:
                 checksum = header.pop("crc32")
+                if version < 3:
+                    _add_bounds(header, version)
                 spec = parse(Spec, header)
-                if version == 1:
-                    _upgrade_from_1(spec)
                 if not spec.targets or not spec.elements.keys() <= NUMBERS.keys():
                     raise ValueError("it lists no target, or an unknown element")
                 yield _Opened(file, spec, checksum)
@@ -96,10 +101,11 @@ def _opened(path: Path) -> Iterator[_Opened]:
         )
 
 
-def _upgrade_from_1(spec: Spec) -> None:
-    """Format 1 knew fewer properties, and a target with a newer one's name had no bounds."""
-    for target in spec.targets:
-        target.bounded = target.name in _BOUNDED_IN_FORMAT_1
+def _add_bounds(header: dict[str, Any], version: int) -> None:
+    bounds = _BOUNDS_IN_FORMAT_1 if version == 1 else _BOUNDS_IN_FORMAT_2
+    for target in header["targets"]:
+        if target.pop("bounded", True):
+            target["low"], target["high"] = bounds.get(target["name"], (None, None))
 
 
 def _checksum(tensors: dict[str, np.ndarray]) -> int:

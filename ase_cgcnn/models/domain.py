@@ -1,14 +1,13 @@
 """What a model's training crystals were like, and warnings for crystals that are not."""
 
 import math
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ase_cgcnn.crystal.crystals import starts
-from ase_cgcnn.crystal.elements import ELEMENTS, NUMBERS, RADII
+from ase_cgcnn.crystal.elements import ELEMENTS, RADII
 from ase_cgcnn.graph.graphs import Graphs
 
 SLAB_GAP = 6.0  # Å between atoms; layered crystals stay well under this
@@ -24,9 +23,6 @@ _DENSEST_WIRES = 0.1  # this fraction of them is still warned of
 _SMALLEST_SPHERE = 1.1  # Å; light atoms take more room than their covalent radii say
 _SPHERES = 4 / 3 * math.pi * np.maximum(RADII[:ELEMENTS], _SMALLEST_SPHERE) ** 3
 _NO_BOND = 1e6  # stands for the ratio of an atom with no edge, as a Voronoi graph can have
-# An element is rare under one count in this many, over all elements, held within these bounds.
-_RARE_ONE_IN = 6000
-_RARE_UNDER = (3, 50)
 
 
 class Measures(NamedTuple):
@@ -122,12 +118,3 @@ class Domain:
             size = "smaller" if volume < self.smallest_volume else "larger"
             texts.append(f"the volume is far {size} than in training, for these elements")
         return texts
-
-
-def rare_elements(counts: Mapping[str, int], known: Iterable[str]) -> dict[int, int]:
-    """Those of the `known` elements that few labelled crystals held, with how many did."""
-    if not counts:
-        return {}
-    enough = np.clip(sum(counts.values()) / _RARE_ONE_IN, *_RARE_UNDER)
-    own_counts = {NUMBERS[symbol]: counts.get(symbol, 0) for symbol in known}
-    return {number: count for number, count in own_counts.items() if count < enough}

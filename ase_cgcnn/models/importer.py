@@ -211,8 +211,11 @@ def _target(
     normalizer = saved.get("normalizer") or {"mean": 0.0, "std": 1.0}
     mean = float(normalizer["mean"])
     known = lookup(name)
-    target = Target(name, known.unit, log10=known.log10 and mean < _LARGEST_LOG_MODULUS)
-    if known.log10:
+    is_modulus = known.unit == "GPa"
+    target = Target(name, known.unit, log10=is_modulus and mean < _LARGEST_LOG_MODULUS)
+    target.low = known.low
+    target.high = known.high
+    if is_modulus:
         unit = "log10 GPa" if target.log10 else "GPa"
         notes.append(f"its labels were taken to be in {unit}; results are in GPa")
     arguments = saved.get("args") or {}

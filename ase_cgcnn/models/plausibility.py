@@ -1,4 +1,4 @@
-"""Doubts that a prediction itself raises: an absurd interval, or a value that cannot be."""
+"""Warnings that a prediction itself raises: an absurd interval, or a value that cannot be."""
 
 from collections.abc import Iterator, Mapping
 

@@ -34,8 +34,9 @@ class Ranges:
 
     def __init__(self, targets: list[Target]) -> None:
         self._log10 = np.array([target.log10 for target in targets], dtype=bool)
-        self._low = np.where(self._log10, -_LARGEST_EXPONENT, [t.physics.low for t in targets])
-        self._high = np.where(self._log10, _LARGEST_EXPONENT, [t.physics.high for t in targets])
+        low, high = np.reshape([target.learned_range for target in targets], (-1, 2)).T
+        self._low = np.where(self._log10, np.maximum(low, -_LARGEST_EXPONENT), low)
+        self._high = np.where(self._log10, np.minimum(high, _LARGEST_EXPONENT), high)
 
     def clip(self, learned: np.ndarray) -> np.ndarray:
         """The last axis runs over the targets."""

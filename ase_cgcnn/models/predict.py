@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
@@ -16,6 +16,7 @@ from ase_cgcnn.errors import CGCNNError, CGCNNWarning
 from ase_cgcnn.graph.construct import sample_graph
 from ase_cgcnn.graph.encode import EncodedCrystals, encode_crystals
 from ase_cgcnn.graph.graphs import Graphs
+from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.reading import read_chunk
 from ase_cgcnn.models.backend import Runner, file_version, load_runner
@@ -24,7 +25,7 @@ from ase_cgcnn.models.novelty import widened
 from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements
 from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
 from ase_cgcnn.models.predictions import SITE_ENERGIES, Predictions
-from ase_cgcnn.models.registry import Model, ModelName, resolve, shipped
+from ase_cgcnn.models.registry import Model, ModelNames, resolve, shipped
 from ase_cgcnn.models.seen_elements import SeenElements
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.properties import FORMATION
@@ -39,7 +40,7 @@ from ase_cgcnn.stability.stability import Stability, open_stability, stability_c
 @checked_arguments
 def predict(
     crystals: Inputs,
-    model: ModelName = "all",
+    model: ModelNames = "all",
     *,
     hull: HullChoice = None,
     device: str = "auto",
@@ -50,7 +51,9 @@ def predict(
     Args:
         crystals: An ASE `Atoms`, a pymatgen `Structure`, the path of a file or folder, a pattern,
             or any iterable of these.
-        model: A model's name, or the path of a checkpoint.
+        model: A model's name, the path of a checkpoint, or a list of these. Where two give one
+            property, the first keeps its name and makes the hull; the other's has its model's
+            name in front, as in `mine_band_gap`.
         hull: The known compounds that `energy_above_hull`, `stable_probability` and
             `decomposition` are measured against: "builtin", "none", the path of a store or a
             table, or a list of these. The default is "builtin" for the model "all", else "none".
@@ -64,7 +67,7 @@ def predict(
         GPa for moduli and Å³ for volumes. `warnings` is a list, and `source` is there only for
         crystals from files. Where the model has them, `site_energies` is an array in eV with an
         entry for each site. A property is None if no training crystal with that label had one of
-        the crystal's elements.
+        the crystal's elements, or if the crystal is a metal and metals have no such property.
 
     Raises:
         CGCNNError: If an input cannot be used and `on_error` is "raise".
@@ -78,11 +81,11 @@ def predict(
     if on_error not in ("raise", "report"):
         raise unknown("on_error", on_error, ("raise", "report"))
     predictor = Predictor(resolve(model), device, hull)
-    for note in predictor.notes:
-        warnings.warn(note, CGCNNWarning, stacklevel=3)
+    notes = list(predictor.notes)
     rows = []
     for chunk in read_crystals(crystals):
         predictions = predictor.predict(chunk)
+        notes += predictions.notes.values()
         if on_error == "raise":
             raise_first(predictions.errors)
         for i, row in enumerate(predictions.rows()):
@@ -92,6 +95,8 @@ def predict(
                 values = predictions.sites[name][chunk.sites_of(i)]
                 row[SITE_ENERGIES] = None if row[name] is None else values.copy()
             rows.append(row)
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, CGCNNWarning, stacklevel=3)
     return rows
 
 
@@ -119,17 +124,34 @@ class _Network:
     spec: Spec
     run: Runner
     estimator: Estimator
-    targets: list[str]
+    model: str  # the one that it belongs to, for messages
+    targets: dict[str, str]  # by name in the results, the name in the checkpoint
     site_outputs: dict[str, int]  # for each of those with site values, which output they are
 
 
 @dataclass
-class _Estimates:
-    """For the R rows that have graphs, with A atoms in those."""
+class Estimates:
+    """A model's results for C crystals with N sites, before they are put into columns.
 
-    of_rows: dict[str, Estimate]  # by target
-    of_atoms: dict[str, np.ndarray]  # (A,) by site target, in the target's unit
-    volume_change: np.ndarray  # as in `Predictions`, so for every row
+    Attributes:
+        encoded: The crystals, with an error for each that was refused. R rows are left.
+        compositions: (C, ELEMENTS) atoms in each cell, by atomic number.
+        volume_change: (C,) as in `Predictions`.
+        of_rows: By property, for the R rows, on the learned scale.
+        of_sites: (N,) by site target, in the target's unit; NaN for a site of another row.
+        empty: By property, those of the C rows that must show no value.
+        warnings: Each with its row.
+        notes: As in `Predictions`.
+    """
+
+    encoded: EncodedCrystals
+    compositions: np.ndarray
+    volume_change: np.ndarray
+    of_rows: dict[str, Estimate] = field(default_factory=dict)
+    of_sites: dict[str, np.ndarray] = field(default_factory=dict)
+    empty: dict[str, list[int]] = field(default_factory=dict)
+    warnings: list[tuple[int, str]] = field(default_factory=list)
+    notes: dict[str, str] = field(default_factory=dict)
 
 
 class Predictor:
@@ -156,13 +178,7 @@ class Predictor:
             has_interval = f"{FORMATION}_low" in self._own_columns
             self.columns = self._own_columns + stability_columns(has_interval)
         self.site_targets = [name for name in model.site_targets if name in self._own_columns]
-        self._networks = []
-        for path, spec in model.specs.items():
-            targets = [name for name, home in model.homes.items() if home == path]
-            outputs = spec.slices()
-            by_site = {name: outputs[name].start for name in targets if name in self.site_targets}
-            network = _Network(spec, load_runner(path, device), Estimator(spec), targets, by_site)
-            self._networks.append(network)
+        self._networks = [self._network(path, device) for path in model.specs]
         if not all(network.run.has_run for network in self._networks):
             compile_ahead(self._try_out)
         self.uses_torch = any(network.run.uses_torch for network in self._networks)
@@ -173,8 +189,7 @@ class Predictor:
         }
         self._to_columns = Columns(model.targets.values())
         self._seen = SeenElements(model)
-        # That of the first checkpoint, which in the named models saw the most crystals.
-        self._domain = next(iter(model.specs.values())).domain
+        self._nonmetals_only = [name for name, t in model.targets.items() if t.nonmetals_only]
         self.stability: Stability | None = None
         if self.hull_sources:
             self.stability = _stability_of(model, device, self.hull_sources)
@@ -182,12 +197,26 @@ class Predictor:
     @property
     def notes(self) -> list[str]:
         """What the user should know about every prediction, such as how the hull was aligned."""
-        return self.stability.notes if self.stability else []
+        notes = self.model.notes
+        if self.stability is None:
+            return notes
+        if sum(origin.target == FORMATION for origin in self.model.origins.values()) > 1:
+            first = self.model.origins[FORMATION].model
+            notes.append(f"the hull's columns follow from the energy of {first}, which came first")
+        return notes + self.stability.notes
+
+    def _network(self, path: Path, device: str) -> _Network:
+        spec = self.model.specs[path]
+        origins = {name: o for name, o in self.model.origins.items() if o.checkpoint == path}
+        targets = {name: origin.target for name, origin in origins.items()}
+        outputs = spec.slices()
+        by_site = {n: outputs[own].start for n, own in targets.items() if n in self.site_targets}
+        model = next(iter(origins.values())).model
+        return _Network(spec, load_runner(path, device), Estimator(spec), model, targets, by_site)
 
     def _try_out(self) -> None:
-        graphs = sample_graph(self.model.graph)
         for network in self._networks:
-            network.run.try_out(graphs)
+            network.run.try_out(sample_graph(network.spec.graph))
         if self.hull_sources:
             salt = Compositions.of_dicts([{NUMBERS["Na"]: 1, NUMBERS["Cl"]: 1}])
             with python_if_small(sites=2):
@@ -225,46 +254,48 @@ class Predictor:
 
     def properties(self, encoded: EncodedCrystals) -> Predictions:
         """The first half of `predict_encoded`: the model's own columns."""
-        compositions = encoded.crystals.compositions()
-        encoded = encoded.refusing(self._seen.refusals(compositions))
-        estimates = self._estimate(encoded)
-        if not_finite := self._not_finite(encoded, estimates):
-            encoded = encoded.refusing(not_finite)
-            estimates = self._estimate(encoded)
-
-        crystals = encoded.crystals
-        doubts = list(self._implausible(encoded, estimates, compositions))
-        columns = self._columns(encoded, estimates)
-        for name, rows in self._seen.unlabelled_rows(compositions).items():
-            for column in self.model.targets[name].columns:
-                columns[column][rows] = None  # which a column of numbers takes as NaN
-        warned = {row: list(texts) for row, texts in crystals.warnings.items()}
-        doubts = [*self._seen.warnings(compositions), *self._domain_warnings(encoded), *doubts]
-        for row, text in doubts:
+        estimates = self.estimates(encoded)
+        crystals = estimates.encoded.crystals
+        columns = self._columns(estimates)
+        warned = {row: list(dict.fromkeys(texts)) for row, texts in crystals.warnings.items()}
+        for row, text in estimates.warnings:
             warned.setdefault(row, []).append(text)
-        formulas: list[str | None] = list(write_formulas(compositions))
+        formulas: list[str | None] = list(write_formulas(estimates.compositions))
         for row in crystals.errors:
             warned.pop(row, None)
             formulas[row] = None
         return Predictions(
             crystals=crystals,
-            compositions=compositions,
+            compositions=estimates.compositions,
             formulas=formulas,
             columns={name: columns[name] for name in self._own_columns},
-            sites=_site_parts(encoded, estimates.of_atoms, columns),
+            sites=_site_parts(crystals, estimates.of_sites, columns),
             volume_change=estimates.volume_change,
             warnings=warned,
             errors=crystals.errors,
+            notes=estimates.notes,
         )
+
+    def estimates(self, encoded: EncodedCrystals) -> Estimates:
+        """The values of `properties` on their learned scales, which is how they are scored."""
+        compositions = encoded.crystals.compositions()
+        encoded = encoded.refusing(self._seen.refusals(compositions))
+        estimates = self._run_networks(encoded, compositions)
+        if not_finite := self._not_finite(estimates):
+            estimates = self._run_networks(estimates.encoded.refusing(not_finite), compositions)
+
+        shortfalls = self._seen.shortfalls(compositions)
+        estimates.empty = shortfalls.empty
+        estimates.notes = shortfalls.notes
+        estimates.warnings[:0] = shortfalls.warnings
+        estimates.warnings += _implausible(estimates)
+        if self._nonmetals_only:
+            self._leave_metals_empty(estimates)
+        return estimates
 
     def check(self, encoded: EncodedCrystals) -> EncodedCrystals:
         """With an error for each crystal that has an element which the model never saw."""
         return encoded.refusing(self._seen.refusals(encoded.crystals.compositions()))
-
-    def estimates(self, encoded: EncodedCrystals) -> tuple[np.ndarray, dict[str, Estimate]]:
-        """The rows that pass `check`, and each target's estimate for them, on its learned scale."""
-        encoded = self.check(encoded)
-        return encoded.rows, self._estimate(encoded).of_rows
 
     @property
     def embedding_width(self) -> int:
@@ -274,76 +305,129 @@ class Predictor:
         """(A, embedding_width) what the first network holds after its last convolution."""
         return self._networks[0].run.atom_features(graphs)
 
-    def _estimate(self, encoded: EncodedCrystals) -> _Estimates:
-        estimates = _Estimates({}, {}, np.full(len(encoded.crystals), np.nan))
+    def _on_every_graph(self, encoded: EncodedCrystals) -> dict[GraphSettings, EncodedCrystals]:
+        """The crystals on each kind of graph that a network needs. All have the same rows."""
+        by_graph = {self.model.graph: encoded}
+        crystals = encoded.crystals
+        for network in self._networks:
+            if network.spec.graph not in by_graph:
+                by_graph[network.spec.graph] = encode_crystals(crystals, network.spec.graph)
+                crystals = by_graph[network.spec.graph].crystals
+        if len(by_graph) == 1:
+            return by_graph
+        return {
+            graph: replace(own, crystals=crystals).refusing(crystals.errors)
+            for graph, own in by_graph.items()
+        }
+
+    def _run_networks(self, encoded: EncodedCrystals, compositions: np.ndarray) -> Estimates:
+        by_graph = self._on_every_graph(encoded)
+        encoded = by_graph[self.model.graph]
+        estimates = Estimates(encoded, compositions, np.full(len(compositions), np.nan))
         rows = encoded.rows
         if not len(rows):
-            estimates.of_atoms = dict.fromkeys(self.site_targets, np.empty(0))
+            no_values = np.full(len(encoded.crystals.numbers), np.nan)
+            estimates.of_sites = dict.fromkeys(self.site_targets, no_values)
             return estimates
-        has_orderings = len(encoded.graphs) > len(rows)
-        first_graph = starts(encoded.graph_count)[rows] if has_orderings else None
-        for network in self._networks:
-            outputs = widened(network.spec, network.run(encoded.graphs), [encoded.graphs])
-            every = network.estimator(outputs.values, outputs.log_errors, first_graph)
-            for name in network.targets:
-                estimates.of_rows[name] = every[name]
-            for name, output in network.site_outputs.items():
-                target = self.model.targets[name]
-                estimates.of_atoms[name] = target.mean + target.scale * outputs.sites[:, output]
-            for estimate in every.values():
-                if estimate.target.relative_to_volume:
-                    given = np.log10(encoded.joint_graphs().volume)
-                    estimates.volume_change[rows] = np.abs(estimate.value - given)
+        # The earlier checkpoint runs last, so that its change of volume stands.
+        for network in reversed(self._networks):
+            self._run_network(network, by_graph[network.spec.graph], estimates)
+        estimates.warnings += self._domain_warnings(by_graph)
         return estimates
 
-    def _not_finite(self, encoded: EncodedCrystals, estimates: _Estimates) -> dict[int, str]:
+    def _run_network(self, network: _Network, encoded: EncodedCrystals, into: Estimates) -> None:
+        rows = encoded.rows
+        has_orderings = len(encoded.graphs) > len(rows)
+        first_graph = starts(encoded.graph_count)[rows] if has_orderings else None
+        outputs = widened(network.spec, network.run(encoded.graphs), [encoded.graphs])
+        every = network.estimator(outputs.values, outputs.log_errors, first_graph)
+        for name, own_name in network.targets.items():
+            into.of_rows[name] = every[own_name]
+        if network.site_outputs:
+            of_sites = encoded.site_means(outputs.sites[:, list(network.site_outputs.values())])
+            for name, values in zip(network.site_outputs, of_sites.T, strict=True):
+                target = self.model.targets[name]
+                into.of_sites[name] = target.mean + target.scale * values
+        for estimate in every.values():
+            if estimate.target.relative_to_volume:
+                given = np.log10(encoded.joint_graphs().volume)
+                into.volume_change[rows] = np.abs(estimate.value - given)
+
+    def _not_finite(self, estimates: Estimates) -> dict[int, str]:
         values = [estimate.value for estimate in estimates.of_rows.values()]
         if not values or np.isfinite(np.concatenate(values, axis=None)).all():
             return {}
-        rows = encoded.rows[~np.isfinite(np.column_stack(values)).all(axis=1)]
+        rows = estimates.encoded.rows[~np.isfinite(np.column_stack(values)).all(axis=1)]
         cause = f"the model {self.model.name} gave no finite number. Check both."
         return dict.fromkeys(rows.tolist(), cause)
 
-    def _columns(self, encoded: EncodedCrystals, estimates: _Estimates) -> dict[str, np.ndarray]:
-        """(C,) each, with no value in the rows that have no graph."""
+    def _leave_metals_empty(self, estimates: Estimates) -> None:
+        metal = estimates.of_rows.get("is_metal")
+        if metal is None or not metal.target.is_truth:
+            return
+        metals = estimates.encoded.rows[metal.value.argmax(axis=1) == 1].tolist()
+        if metals:
+            for name in self._nonmetals_only:
+                estimates.empty.setdefault(name, []).extend(metals)
+            estimates.notes["is_metal"] = (
+                f"where is_metal is true there is no {', '.join(self._nonmetals_only)}: "
+                "a metal has none"
+            )
+
+    def _columns(self, estimates: Estimates) -> dict[str, np.ndarray]:
+        """(C,) each, with no value in the rows that have no graph, or are to be empty."""
         of_rows = self._to_columns(estimates.of_rows) if estimates.of_rows else {}
-        rows = encoded.rows
-        size = len(encoded.crystals)
+        rows = estimates.encoded.rows
+        size = len(estimates.compositions)
         types = self._column_types
         if len(rows) == size > 0:
-            return {name: np.asarray(of_rows[name], dtype=types[name]) for name in types}
-        columns = {name: np.full(size, None, dtype=types[name]) for name in types}
-        for name, values in of_rows.items():
-            columns[name][rows] = values
+            columns = {name: np.asarray(of_rows[name], dtype=types[name]) for name in types}
+        else:
+            columns = {name: np.full(size, None, dtype=types[name]) for name in types}
+            for name, values in of_rows.items():
+                columns[name][rows] = values
+        for name, empty in estimates.empty.items():
+            for column in self.model.targets[name].columns:
+                columns[column][empty] = None  # which a column of numbers takes as NaN
         return columns
 
-    def _implausible(
-        self, encoded: EncodedCrystals, estimates: _Estimates, compositions: np.ndarray
-    ) -> Iterator[tuple[int, str]]:
-        """Warnings by row. An element's energy below zero is also corrected, in place."""
-        rows = encoded.rows
-        elements = (np.count_nonzero(compositions, axis=1)[rows] == 1).nonzero()[0]
-        for i, text in (
-            *absurd_intervals(estimates.of_rows),
-            *lift_elements(estimates.of_rows, elements),
-        ):
-            yield int(rows[i]), text
+    def _domain_warnings(
+        self, by_graph: dict[GraphSettings, EncodedCrystals]
+    ) -> list[tuple[int, str]]:
+        """A warning that only a later model has names it. A disordered crystal is judged by its
+        first ordering."""
+        measures = {
+            graph: measure(encoded.graphs)[starts(encoded.graph_count)[encoded.rows]].tolist()
+            for graph, encoded in by_graph.items()
+        }
+        rows = by_graph[self.model.graph].rows.tolist()
+        found: dict[tuple[int, str], str] = {}
+        for network in self._networks:
+            if network.spec.domain is None:
+                continue
+            whose = "" if network.model == self._networks[0].model else f" ({network.model})"
+            for row, own in zip(rows, measures[network.spec.graph], strict=True):
+                for text in network.spec.domain.warnings(*own):
+                    found.setdefault((row, text), whose)
+        return [(row, text + whose) for (row, text), whose in found.items()]
 
-    def _domain_warnings(self, encoded: EncodedCrystals) -> Iterator[tuple[int, str]]:
-        """A disordered crystal is judged by its first ordering."""
-        rows = encoded.rows
-        if self._domain and len(rows):
-            measures = measure(encoded.graphs)[starts(encoded.graph_count)[rows]]
-            for row, own in zip(rows.tolist(), measures.tolist(), strict=True):
-                for text in self._domain.warnings(*own):
-                    yield row, text
+
+def _implausible(estimates: Estimates) -> Iterator[tuple[int, str]]:
+    """Warnings by row. An element's energy below zero is also corrected, in place."""
+    rows = estimates.encoded.rows
+    elements = (np.count_nonzero(estimates.compositions, axis=1)[rows] == 1).nonzero()[0]
+    for i, text in (
+        *absurd_intervals(estimates.of_rows),
+        *lift_elements(estimates.of_rows, elements),
+    ):
+        yield int(rows[i]), text
 
 
 def model_hull_sources(model: Model, hull: HullChoice) -> tuple[str, ...]:
     """The references that a user's `hull` means for this model. An empty tuple means none."""
     if hull == ():
         return ()
-    sources = hull_sources(hull, default=BUILTIN if model.name == "all" else NONE)
+    sources = hull_sources(hull, default=BUILTIN if "all" in model.choices else NONE)
     if sources and FORMATION not in model.columns:
         raise CGCNNError(
             f"--hull needs {FORMATION}, which the model {model.name} does not give. "
@@ -353,7 +437,7 @@ def model_hull_sources(model: Model, hull: HullChoice) -> tuple[str, ...]:
 
 
 def _stability_of(model: Model, device: str, sources: tuple[str, ...]) -> Stability:
-    checkpoint = model.homes[FORMATION]
+    checkpoint = model.origins[FORMATION].checkpoint
     files = [checkpoint, *(Path(source) for source in sources if source != BUILTIN)]
     return _open_stability(checkpoint, device, sources, tuple(map(file_version, files)))
 
@@ -371,24 +455,22 @@ def _open_stability(
 
 
 def _site_parts(
-    encoded: EncodedCrystals, of_atoms: dict[str, np.ndarray], columns: dict[str, np.ndarray]
+    crystals: Crystals, of_sites: dict[str, np.ndarray], columns: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """Each site's part of each site target, so that a crystal's parts sum to its whole.
 
     All its sites are shifted alike to take up rounding, and a supercell's inexact composition.
     """
-    if not of_atoms:
+    if not of_sites:
         return {}
-    crystals = encoded.crystals
     row_of_site = np.arange(len(crystals)).repeat(crystals.site_count)
     occupancy = np.ones(len(row_of_site))
     for row, sites in crystals.occupancies.items():
         occupancy[crystals.sites_of(row)] = [sum(site.values()) for site in sites]
     atoms_in_cell = np.bincount(row_of_site, occupancy)[row_of_site]
-    site_means = encoded.site_means(np.array(list(of_atoms.values())).T)
 
     parts = {}
-    for name, means in zip(of_atoms, site_means.T, strict=True):
+    for name, means in of_sites.items():
         whole = columns[name][row_of_site]
         if crystals.occupancies:
             means = np.where(np.isnan(means), whole, means)  # a site that no ordering filled

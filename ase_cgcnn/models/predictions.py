@@ -1,7 +1,7 @@
 """What a model gives for a chunk of crystals, by column, and the same as rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,8 @@ class Predictions:
     volume_change: np.ndarray  # (C,) on relaxing, in log10 and unsigned; NaN if not predicted
     warnings: dict[int, list[str]]  # by row, those of reading it too
     errors: dict[int, str]  # by row
+    # Why some cells of a column are empty or doubtful, to be said once for a whole job.
+    notes: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.crystals)
@@ -73,6 +75,7 @@ class Predictions:
             volume_change=self.volume_change[rows],
             warnings=taken(self.warnings, chosen),
             errors=taken(self.errors, chosen),
+            notes=self.notes,
         )
 
     def table(self) -> dict[str, list[Any]]:

@@ -1,5 +1,6 @@
 """A checkpoint's metadata: all that a model is, apart from its weights."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
@@ -11,7 +12,6 @@ from ase_cgcnn.models.domain import Domain
 from ase_cgcnn.models.predictions import SITE_ENERGIES, all_columns
 from ase_cgcnn.models.usual_sites import UsualSite
 from ase_cgcnn.nn.architecture import Architecture
-from ase_cgcnn.properties import Property, lookup
 from ase_cgcnn.runtime.schema import Within
 
 TRUTH = ["false", "true"]  # the classes of a yes-or-no target, in this order
@@ -41,7 +41,9 @@ class Target:
     elements: dict[str, int] = field(default_factory=dict)  # labelled training crystals with each
     usual_sites: dict[str, UsualSite] = field(default_factory=dict)  # by element, if `by_site`
     relative_to_volume: bool = False  # the network learns its ratio to the input's volume per atom
-    bounded: bool = True  # held within the physical range of the known property of this name
+    low: float | None = None  # values and intervals are held within these, in the target's unit
+    high: float | None = None
+    nonmetals_only: bool = False  # it is left empty where `is_metal` is predicted to be true
     zero_for_elements: bool = False  # an element's best structure is 0, so none is below it
     absurd_half_width: float | None = None  # a wider interval gets a warning
 
@@ -50,9 +52,13 @@ class Target:
         return len(self.classes) or 1
 
     @property
-    def physics(self) -> Property:
-        """What is known of this property: its range above all."""
-        return lookup(self.name) if self.bounded else Property(self.name)
+    def learned_range(self) -> tuple[float, float]:
+        """`low` and `high` on the learned scale, and infinite where there is no bound."""
+        low = -math.inf if self.low is None else self.low
+        high = math.inf if self.high is None else self.high
+        if not self.log10:
+            return low, high
+        return math.log10(low) if low > 0 else -math.inf, math.log10(high)
 
     @property
     def has_site_values(self) -> bool:
@@ -86,7 +92,7 @@ class Target:
 
     def is_above_floor(self, labels: np.ndarray) -> np.ndarray:
         """False for the gap of a metal, and where a label is missing."""
-        return labels > (0 if self.physics.low == 0 else -np.inf)
+        return labels > (0 if self.low == 0 and not self.log10 else -np.inf)
 
 
 @dataclass

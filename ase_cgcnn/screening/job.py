@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.predictions import Predictions
-from ase_cgcnn.models.registry import Model, ModelName, resolve
+from ase_cgcnn.models.registry import Model, resolve
 from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.screening.selection import Listed, Selection
 from ase_cgcnn.screening.table import Kind, ResultTable
@@ -45,7 +46,7 @@ class TaskResult:
 class Loadable:
     """Names a predictor, which each process loads only once."""
 
-    model: ModelName
+    model: tuple[str | Path, ...]  # its `choices`
     device: str
     hull: tuple[str, ...]
     stamp: str  # changes when the model's or the hull's files do
@@ -106,6 +107,8 @@ def _counted(predictions: Predictions, tally: Tally) -> Tally:
         tally.fail(predictions.errors[row])
     for row in sorted(predictions.warnings):
         tally.succeed(predictions.crystals.ids[row], predictions.warnings[row])
+    for text in predictions.notes.values():
+        tally.note(text)
     tally.done += len(predictions) - len(predictions.errors) - len(predictions.warnings)
     return tally
 

@@ -11,7 +11,7 @@ from ase_cgcnn.io.files import Paths, as_list
 from ase_cgcnn.io.inputs import check_not_an_input
 from ase_cgcnn.models.predict import Predictor, model_hull_sources
 from ase_cgcnn.models.predictions import INPUT_PREFIX
-from ase_cgcnn.models.registry import NAMED, Model, ModelName, resolve
+from ase_cgcnn.models.registry import Model, ModelNames, resolve
 from ase_cgcnn.runtime.outputs import check_output
 from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.screening.job import VOLUME, Job, Loadable, Predict, Prepare, predictor_of
@@ -29,7 +29,7 @@ class Options:
     """The keywords that `screen` and `search` share. `screen` describes them."""
 
     output: Paths = ()
-    model: ModelName = "all"
+    model: ModelNames = "all"
     where: str | None = None
     sort: str | None = None
     descending: bool = False
@@ -88,9 +88,8 @@ def plan_screening(source: Source, options: Options) -> Plan:
         check_output(path, files)
         check_not_an_input(path, source.paths)
 
-    is_named = options.model in NAMED
     stamp = str([(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files])
-    loadable = Loadable(options.model if is_named else files[0], options.device, hull, stamp)
+    loadable = Loadable(model.choices, options.device, hull, stamp)
     predictor = predictor_of(loadable)  # forked workers inherit it
     kinds = _kinds(model, predictor.columns, source.columns)
     job = Job(

@@ -9,7 +9,7 @@ from ase_cgcnn.io.files import Paths, as_list
 from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.reading import Chunk, fingerprint, read_chunk
 from ase_cgcnn.models.predict import Predictor
-from ase_cgcnn.models.registry import ModelName
+from ase_cgcnn.models.registry import ModelNames
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.runtime.schema import Within
@@ -25,7 +25,7 @@ def screen(
     inputs: Inputs,
     output: Paths = (),
     *,
-    model: ModelName = "all",
+    model: ModelNames = "all",
     where: str | None = None,
     sort: str | None = None,
     descending: bool = False,
@@ -50,7 +50,9 @@ def screen(
             `DataFrame` with a column of structures, or any iterable of these.
         output: One or several files to write, as `.csv`, `.jsonl`, `.extxyz`, `.db` or `.html`.
             With none, the rows are returned.
-        model: A model's name, or the path of a checkpoint.
+        model: A model's name, the path of a checkpoint, or a list of these. Where two give one
+            property, the first keeps its name and makes the hull; the other's has its model's
+            name in front, as in `mine_band_gap`.
         where: A condition that listed rows must meet, such as `"1 < band_gap < 2 and has(O)"`.
         sort: The column to sort by, smallest first. Rows with no value there come last.
         descending: Sort the largest first.

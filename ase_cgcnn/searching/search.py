@@ -8,7 +8,7 @@ from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.files import Paths
 from ase_cgcnn.io.inputs import Inputs
-from ase_cgcnn.models.registry import Model, ModelName, resolve
+from ase_cgcnn.models.registry import Model, ModelNames, resolve
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.parallel import Progress
@@ -34,7 +34,7 @@ def search(
     budget: Annotated[int, Within(1)] | None = None,
     prototypes: Inputs = None,
     max_candidates: Annotated[int, Within(1)] = MAX_CANDIDATES,
-    model: ModelName = "all",
+    model: ModelNames = "all",
     where: str | None = None,
     sort: str | None = None,
     descending: bool = False,
@@ -67,7 +67,7 @@ def search(
         prototypes: Crystals whose structure types are tried besides the shipped ones, with a
             budget of their own: a store, or anything that `screen` takes.
         max_candidates: A larger search is refused before it starts.
-        model: A model's name, or the path of a checkpoint.
+        model: A model's name, the path of a checkpoint, or a list of these, as in `screen`.
         where: A condition that listed rows must meet, such as `"not known and band_gap > 1"`.
         sort: The column to sort by, smallest first. By default the best polymorph of each formula
             comes first, the likelier and the nearer to the joint hull the sooner.
@@ -153,7 +153,7 @@ def _columns(model: Model) -> dict[str, Kind]:
 
 def _check_elements(elements: set[int], model: Model) -> None:
     """One error, in place of one for each of a thousand candidates."""
-    seen = set.intersection(*(set(spec.elements) for spec in model.specs.values()))
+    seen = model.elements
     unseen = [SYMBOLS[number] for number in sorted(elements) if SYMBOLS[number] not in seen]
     if unseen:
         raise CGCNNError(

@@ -14,6 +14,7 @@ from ase_cgcnn.models.networks import new_network
 from ase_cgcnn.models.spec import Spec, Target
 from ase_cgcnn.nn.atom_features import FEATURE_SETS, element_table, read_atom_init
 from ase_cgcnn.nn.network import Network
+from ase_cgcnn.properties import lookup
 from ase_cgcnn.training.problem import Problem
 
 # Weights whose shape or meaning depends on the list of targets.
@@ -77,7 +78,7 @@ def _carry_over(base: Checkpoint, spec: Spec, network: Network) -> None:
             new[name].copy_(old[name])
 
     for target in spec.targets:
-        earlier = base.spec.target(target.name) or base.spec.target(target.physics.akin_to)
+        earlier = base.spec.target(target.name) or base.spec.target(lookup(target.name).akin_to)
         if earlier is None or _form(earlier) != _form(target):
             continue
         if earlier.name == target.name:

@@ -55,7 +55,7 @@ def learning_curve(
 
 
 def _settings_of(model: Model, targets: list[str], scratch: Path) -> Settings:
-    checkpoint = Checkpoint.load(model.homes[targets[0]])
+    checkpoint = Checkpoint.load(model.origins[targets[0]].checkpoint)
     spec = checkpoint.spec
     architecture = asdict(spec.architecture)
     if spec.graph.kind != "smooth":

@@ -62,7 +62,7 @@ class Loss:
                 numbers.append(i)
                 outputs.append(own.start)
                 number_weights.append(weight)
-                floors.append((target.physics.low - target.mean) / target.scale)
+                floors.append((target.learned_range[0] - target.mean) / target.scale)
         self._numbers = torch.tensor(numbers, dtype=torch.int64, device=device)
         self._outputs = torch.tensor(outputs, dtype=torch.int64, device=device)
         self._weights = torch.tensor(number_weights, dtype=torch.float32, device=device)

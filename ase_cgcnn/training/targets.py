@@ -68,6 +68,9 @@ def _target(store: Store, name: str, config: Config, earlier: Target | None) -> 
         name,
         physics.unit,
         log10=physics.log10,
+        low=physics.low,
+        high=physics.high,
+        nonmetals_only=physics.nonmetals_only,
         by_site=config.model.pools_by_site(physics.additive),
         relative_to_volume=name == VOLUME,
     )

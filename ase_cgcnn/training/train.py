@@ -262,4 +262,5 @@ def _base_path(name: ModelName | None, targets: list[str]) -> Path | None:
     if not name:
         return None
     model = resolve(name)
-    return next((model.homes[t] for t in targets if t in model.homes), next(iter(model.specs)))
+    origins = [model.origins[target] for target in targets if target in model.origins]
+    return origins[0].checkpoint if origins else next(iter(model.specs))

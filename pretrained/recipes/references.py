@@ -237,7 +237,9 @@ def main() -> None:
         predicted=fit_curve(candidates, references, "predicted"),
         shares_errors=True,
     )
-    checkpoint = hashlib.sha256(resolve(MODEL).homes[FORMATION].read_bytes()).hexdigest()
+    checkpoint = hashlib.sha256(
+        resolve(MODEL).origins[FORMATION].checkpoint.read_bytes()
+    ).hexdigest()
     old_to_today = fit_old_to_today(data, structures)
     Builtin(references, calibration, old_to_today, checkpoint).save(builtin_path())
     log(f"{builtin_path()}: {len(references):,} compounds")

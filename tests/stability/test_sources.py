@@ -48,7 +48,7 @@ def hull_energy(row):
 
 def test_the_builtin_references_are_from_the_shipped_weights():
     """If not, run pretrained/recipes/references.py."""
-    weights = resolve("formation").homes[FORMATION].read_bytes()
+    weights = resolve("formation").origins[FORMATION].checkpoint.read_bytes()
     assert builtin().model == hashlib.sha256(weights).hexdigest()
 
 
