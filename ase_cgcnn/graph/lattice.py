@@ -68,10 +68,10 @@ def _reduce(
         first = end
         end += cells.site_count[cell]
         vectors = cells.vectors[cell]
-        cells.shortest[cell] = _shorten(vectors)
+        cells.shortest[cell] = shorten(vectors)
         if not cells.shortest[cell] >= MIN_DISTANCE:
             continue
-        cells.volume[cell] = _invert(vectors, reciprocal) / (end - first)
+        cells.volume[cell] = invert(vectors, reciprocal) / (end - first)
         for a in range(3):
             square = 0.0
             for x in range(3):
@@ -89,7 +89,7 @@ def _reduce(
 
 
 @subroutine
-def _shorten(vectors: np.ndarray) -> float:
+def shorten(vectors: np.ndarray) -> float:
     """Make the rows short and nearly orthogonal, in place. Returns the shortest length."""
     shortest = math.inf
     a = 0
@@ -133,7 +133,7 @@ def _shorten(vectors: np.ndarray) -> float:
 
 
 @subroutine
-def _invert(vectors: np.ndarray, reciprocal: np.ndarray) -> float:
+def invert(vectors: np.ndarray, reciprocal: np.ndarray) -> float:
     """Fills in the reciprocal vectors, one a row and without the 2π. Returns the volume."""
     determinant = 0.0
     for a in range(3):

@@ -1,7 +1,7 @@
 """Whether two crystals have one structure type, and how the atoms of one lie on the other's.
 
-pymatgen's `StructureMatcher` answers the same question, but learning the prototypes asks it
-millions of times, which only compiled code can afford.
+pymatgen's `StructureMatcher` answers the same question, but finding copies and learning the
+prototypes ask it millions of times, which only compiled code can afford.
 """
 
 import itertools
@@ -37,11 +37,16 @@ class Alignment(NamedTuple):
 
 
 def align(
-    fixed: Geometry, moved: Geometry, tolerance: Tolerance, keep_roles: bool = False
+    fixed: Geometry,
+    moved: Geometry,
+    tolerance: Tolerance,
+    keep_roles: bool = False,
+    closest: bool = True,
 ) -> Alignment | None:
     """The closest way to lay `moved` on `fixed`, or None if none is within the tolerance.
 
-    Mirror images match. Roles may change places, unless `keep_roles`.
+    Mirror images match. Roles may change places, unless `keep_roles`. Without `closest`, the
+    first way that is found will do.
     """
     if len(fixed.roles) != len(moved.roles):
         return None
@@ -58,6 +63,7 @@ def align(
         bases,
         tolerance.shift,
         keep_roles,
+        closest,
     )
     if best < 0:
         return None
@@ -65,7 +71,8 @@ def align(
 
 
 @compiled
-def _dot(left: np.ndarray, metric: np.ndarray, right: np.ndarray) -> float:
+def dot(left: np.ndarray, metric: np.ndarray, right: np.ndarray) -> float:
+    """Of two vectors in fractional coordinates."""
     total = 0.0
     for i in range(3):
         for j in range(3):
@@ -97,7 +104,7 @@ def _similar_bases(
     fitting = np.empty((3, len(steps)), np.int64)
     counts = np.zeros(3, np.int64)
     for step in range(len(steps)):
-        squared = _dot(steps[step], metric, steps[step])
+        squared = dot(steps[step], metric, steps[step])
         lengths[step] = math.sqrt(squared)
         for axis in range(3):
             if (1 + length) ** -2 < squared / wanted[axis, axis] < (1 + length) ** 2:
@@ -105,7 +112,7 @@ def _similar_bases(
                 counts[axis] += 1
 
     def angle_fits(first: int, second: int, i: int, j: int) -> bool:
-        own = _dot(steps[first], metric, steps[second]) / (lengths[first] * lengths[second])
+        own = dot(steps[first], metric, steps[second]) / (lengths[first] * lengths[second])
         return abs(own - wanted[i, j] / math.sqrt(wanted[i, i] * wanted[j, j])) < cosine
 
     bases = np.empty((counts[0] * counts[1] * counts[2], 3, 3))
@@ -136,6 +143,7 @@ def _best_overlay(
     bases: np.ndarray,
     limit: float,
     keep_roles: bool,
+    closest: bool,
 ) -> tuple[int, np.ndarray, np.ndarray]:
     """The index of the best basis, or -1, with the shifts and the roles that go with it."""
     atoms = len(roles)
@@ -183,6 +191,8 @@ def _best_overlay(
                 least_cost = cost
                 best_shifts = shifts.copy()
                 best_roles = role_on.copy()
+                if not closest:
+                    return best, best_shifts, best_roles
     return best, best_shifts, best_roles
 
 
@@ -204,7 +214,7 @@ def _strain(wanted: np.ndarray, metric: np.ndarray, basis: np.ndarray) -> float:
     total = 0.0
     for i in range(3):
         for j in range(3):
-            difference = _dot(basis[i], metric, basis[j]) - wanted[i, j]
+            difference = dot(basis[i], metric, basis[j]) - wanted[i, j]
             total += difference**2 / (4 * wanted[i, i] * wanted[j, j])
     return total
 
@@ -233,7 +243,7 @@ def _pair(
             for x in range(3):
                 shift[x] = moved[other, x] - fractions[atom, x]
                 shift[x] -= np.rint(shift[x])
-            squared = _dot(shift, metric, shift)
+            squared = dot(shift, metric, shift)
             if squared < least:
                 nearest = other
                 least = squared
@@ -258,7 +268,7 @@ def _centre(shifts: np.ndarray, metric: np.ndarray, limit: float) -> float:
             shifts[atom, x] -= mean
     total = 0.0
     for atom in range(atoms):
-        squared = _dot(shifts[atom], metric, shifts[atom])
+        squared = dot(shifts[atom], metric, shifts[atom])
         if squared > limit**2:
             return math.inf
         total += squared
