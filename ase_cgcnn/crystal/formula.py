@@ -20,6 +20,14 @@ _GROUPS = {"oh": "O", "ow": "O", "hw": "H", "dw": "H", "nh": "N", "ch": "C"}
 _TAGGED = "HDBCNOFPS"  # elements whose labels often go on with letters, as in Oa or Hb
 _NO_ATOM = ("vac", "du")
 _TERM = re.compile(r"([A-Z][a-z]?|[()\[\]])(\d+\.?\d*|\.\d+)?", re.ASCII)
+# What follows the dot of a hydrate or another adduct. A full stop is such a dot only before water
+# or ammonia, and not in a count below 1.
+_AFTER_DOT = re.compile(r"[·•∙⋅*]\s*(?P<count>\d+\.?\d*)?(?P<adduct>[^·•∙⋅*]+)")
+_AFTER_STOP = re.compile(r"(?<!\D0)\.\s*(?P<count>\d*)\s*\(?(?P<adduct>[HD]2O|NH3)\)?\s*(?=$|\.)")
+_IN_BRACKETS = r"(\g<adduct>)\g<count>"
+# CaSO4.0.5H2O and Al2O3.2SiO2 can each be read in two ways.
+_TWO_STOPS = re.compile(r"\.\d+\.\d")
+_ANION_TWICE = re.compile(r"(O|S|F|Cl|Br|I)(?:[1-9]\d*)?\.\d+(?=[A-Z])[^(\[]*\1(?![a-z])")
 _LONGEST_FORMULA = 500  # characters
 _WHOLE = 1e-4  # an amount this near to a whole number is one
 _TOLERANCE = 0.03  # of an element's fraction
@@ -80,10 +88,16 @@ def _no_element(text: str) -> CGCNNError:
 
 
 def parse_formula(text: str) -> dict[int, float] | None:
-    """Amounts by atomic number, or None for text that is not plainly a formula."""
-    compact = "".join(text.split())
-    terms = _TERM.findall(compact[:_LONGEST_FORMULA])
-    if "".join(map("".join, terms)) != compact:
+    """Amounts by atomic number, or None for text that is not plainly a formula.
+
+    It may have brackets and fractions, as `Li0.5Co(OH)2` does, or be a hydrate: `CuSO4.5H2O`.
+    """
+    if len(text) > _LONGEST_FORMULA or _TWO_STOPS.search(text):
+        return None
+    bracketed = _AFTER_STOP.sub(_IN_BRACKETS, _AFTER_DOT.sub(_IN_BRACKETS, text))
+    compact = "".join(bracketed.split())
+    terms = _TERM.findall(compact)
+    if "".join(map("".join, terms)) != compact or _ANION_TWICE.search(compact):
         return None
     brackets: list[dict[int, float]] = [{}]  # the amounts within each open bracket
     for token, count in terms:
