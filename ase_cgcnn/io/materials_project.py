@@ -28,7 +28,7 @@ LEFT_OUT = {
 }
 
 _GGA_HULL = "GGA_GGA+U"
-_GGA_RUNS = {"GGA", "GGA+U"}
+_GGA_RUNS = {"GGA", "GGA+U", "PBE", "PBE+U"}  # newer calculations name the functional
 # Our name for each field of a thermo document. Its own `energy_per_atom` includes corrections.
 _ENERGIES = {
     "formation_energy_per_atom": "formation_energy_per_atom",

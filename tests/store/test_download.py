@@ -77,7 +77,8 @@ def collections():
             "entries": {"GGA": {"structure": as_structure(atoms, 1.0)}},
         }
         made["summary"].append(common | mixed | summary)
-        made["core"].append(common | {"run_types": {gga_task: "GGA", r2scan_task: "r2SCAN"}})
+        run_type = {1: "PBE", 4: "PBE+U"}.get(number, "GGA")
+        made["core"].append(common | {"run_types": {gga_task: run_type, r2scan_task: "r2SCAN"}})
         if number != ONLY_R2SCAN:
             made["thermo"].append(common | gga)
         made["thermo"].append(common | mixed | {"thermo_type": "GGA_GGA+U_R2SCAN"})
