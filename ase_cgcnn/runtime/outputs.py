@@ -3,7 +3,6 @@
 import errno
 import glob
 import os
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -24,8 +23,11 @@ def check_output(path: Path, inputs: Iterable[str | os.PathLike[str] | None] = (
             raise CGCNNError(f"{path}: is also an input. Give the output another name.")
         if not path.is_file() or not os.access(path, os.W_OK):
             raise CGCNNError(f"{path}: cannot be replaced. Give the output another name.")
+    # On Windows, `tempfile` answers a refusal by trying two billion other names.
+    probe = path.resolve().with_name(f".{os.urandom(8).hex()}.probe")
     try:
-        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+        probe.touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise CGCNNError(
             f"{path}: cannot be written ({error.strerror}). "

@@ -100,7 +100,8 @@ def write_database(path: Path, context: Context) -> Iterator[WriteRow]:
             database.write(atoms, _searchable(info), data=data)
 
     try:
-        with connect(path, type="db", use_lock_file=False) as database:
+        # Without `serial`, ASE writes on the first MPI rank alone.
+        with connect(path, type="db", use_lock_file=False, serial=True) as database:
             title = f"Predicted by ase-cgcnn with the model {context.model.name}"
             database.metadata = {"title": title}
             yield write
