@@ -8,7 +8,7 @@ import numpy as np
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.stability.builtin import builtin
-from ase_cgcnn.stability.hull import CompetingPhases, Hull, EnergyInterval
+from ase_cgcnn.stability.hull import CompetingPhases, EnergyInterval, Hull
 from ase_cgcnn.stability.probability import Calibration, stable_probability
 from ase_cgcnn.stability.references import References
 from ase_cgcnn.stability.scales import Predict, Scale
