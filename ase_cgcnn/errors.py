@@ -7,3 +7,7 @@ class CGCNNError(ValueError):
 
 class CGCNNWarning(UserWarning):
     """A result was given, and there is a reason to doubt it."""
+
+
+class DeviceError(CGCNNError):
+    """A GPU is there, but is full, too old or faulty."""

@@ -13,7 +13,6 @@ from ase_cgcnn.graph.lattice import reduce_cells
 from ase_cgcnn.graph.merge import Edges, merge, unmerged
 from ase_cgcnn.graph.neighbours import Neighbours, find_neighbours
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.runtime.compiled import python_if_small
 
 FADE = 0.25  # Å beyond the last full neighbour over which a weight falls to zero
 TIE = 1e-9  # Å; above the noise of rotating a cell, below the digits of any file
@@ -38,11 +37,10 @@ def build_graphs(
     With `merged`, a graph keeps one of each class of equal atoms.
     """
     rows = crystals.site_count.nonzero()[0]
-    with python_if_small(len(crystals.numbers)):
-        if 0 < len(crystals.numbers) <= _SITES_A_PASS:
-            return _build_run(crystals, rows, settings, merged)
-        runs = cut_into_runs(crystals.site_count[rows], _SITES_A_PASS)
-        parts = [_build_run(crystals, rows[run], settings, merged) for run in runs]
+    if 0 < len(crystals.numbers) <= _SITES_A_PASS:
+        return _build_run(crystals, rows, settings, merged)
+    runs = cut_into_runs(crystals.site_count[rows], _SITES_A_PASS)
+    parts = [_build_run(crystals, rows[run], settings, merged) for run in runs]
     graph_atoms = [_NO_ATOMS]
     errors = {}
     atoms = 0

@@ -1,8 +1,9 @@
 """One checkpoint's network, ready to run on any number of graphs, with torch or without."""
 
 import ctypes
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from pathlib import Path
@@ -10,10 +11,12 @@ from typing import Protocol
 
 import numpy as np
 
+from ase_cgcnn.errors import CGCNNWarning, DeviceError
+from ase_cgcnn.graph.construct import sample_graph
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.checkpoint import Checkpoint, damaged
+from ase_cgcnn.nn.cpu.network import CpuNetwork, runs_without_torch
 from ase_cgcnn.nn.outputs import Outputs
-from ase_cgcnn.runtime.compiled import CannotCompile, numba_failure, warn_of_no_compiler
 
 # Edges in a batch. On a CPU a batch should fit the cache; a GPU wants all that it can get.
 _CPU_EDGES = 5_000
@@ -21,6 +24,8 @@ _GPU_EDGES = 400_000
 
 
 class ForwardPass(Protocol):
+    """A network that takes one batch of graphs. On a GPU, it may raise `DeviceError`."""
+
     uses_torch: bool
 
     def __call__(self, graphs: Graphs) -> Outputs: ...
@@ -34,29 +39,25 @@ class Runner:
 
     forward: ForwardPass
     on_cpu: bool
-    without_kernels: Callable[[], ForwardPass] | None = None  # for where those do not compile
-    has_run: bool = False
+    cpu_instead: Callable[[], ForwardPass] | None = None  # for a GPU that the user did not ask for
 
     def __call__(self, graphs: Graphs) -> Outputs:
-        parts = list(map(self.forward, self._batches(graphs)))
+        try:
+            parts = list(map(self.forward, self._batches(graphs)))
+        except DeviceError as error:
+            self._move_to_cpu(error)
+            return self(graphs)
         by_field = zip(*parts, strict=True)
         return Outputs(*(np.concatenate(arrays, dtype=np.float64) for arrays in by_field))
 
     def atom_features(self, graphs: Graphs) -> np.ndarray:
-        """(A, W) after the last convolution."""
-        parts = list(map(self.forward.atom_features, self._batches(graphs)))
-        return np.concatenate(parts, dtype=np.float64)
-
-    def try_out(self, graphs: Graphs) -> None:
-        """Run once, so that whether it `uses_torch` is settled before any worker is forked."""
+        """(A, W) the features of each atom after the last convolution."""
         try:
-            self.forward(graphs)
-        except CannotCompile as error:
-            if self.without_kernels is None:
-                raise
-            warn_of_no_compiler(error.__cause__ or error)
-            self.forward = self.without_kernels()
-        self.has_run = True
+            parts = list(map(self.forward.atom_features, self._batches(graphs)))
+        except DeviceError as error:
+            self._move_to_cpu(error)
+            return self.atom_features(graphs)
+        return np.concatenate(parts, dtype=np.float64)
 
     @property
     def uses_torch(self) -> bool:
@@ -65,9 +66,21 @@ class Runner:
     def _batches(self, graphs: Graphs) -> Iterator[Graphs]:
         return graphs.split(_CPU_EDGES if self.on_cpu else _GPU_EDGES)
 
+    def _move_to_cpu(self, error: DeviceError) -> None:
+        if self.on_cpu or self.cpu_instead is None:
+            raise error
+        warnings.warn(f"the CPU is used, since {error}", CGCNNWarning, stacklevel=2)
+        self.forward = self.cpu_instead()
+        self.on_cpu = True
+
 
 def load_runner(path: Path, device: str) -> Runner:
-    """Each process loads a checkpoint once, unless its file changes."""
+    """Each process loads a checkpoint once, unless its file changes.
+
+    Args:
+        path: The checkpoint.
+        device: "cpu", a torch device, or "auto" for a GPU as long as it works.
+    """
     return _load(path, file_version(path), device)
 
 
@@ -77,36 +90,42 @@ def file_version(path: Path) -> tuple[int, ...]:
 
 
 @lru_cache(maxsize=8)
-def _load(path: Path, _version: tuple[int, ...], device: str) -> Runner:
+def _load(path: Path, _version: tuple[int, ...], wanted: str) -> Runner:
     checkpoint = Checkpoint.load(path)
-    if device == "auto" and not _has_gpu_driver():
-        device = "cpu"
-    if device != "cpu":
-        from ase_cgcnn.nn.devices import choose_device
-
-        device = str(choose_device(device))
-    without_kernels = partial(_in_torch, checkpoint, device, use_kernel=False)
-    try:
-        forward = without_kernels() if numba_failure() else _with_kernels(checkpoint, device)
-    except (RuntimeError, KeyError, ValueError) as error:
-        raise damaged(path, "its weights do not fit its architecture") from error
-    return Runner(forward, device == "cpu", without_kernels)
+    device = _device(wanted)
+    runner = Runner(_forward_pass(path, checkpoint, device), on_cpu=device == "cpu")
+    if wanted == "auto" and not runner.on_cpu:
+        runner.cpu_instead = partial(_forward_pass, path, checkpoint, "cpu")
+    runner(sample_graph(checkpoint.spec.graph))  # forked workers inherit the code that this loads
+    return runner
 
 
-def _with_kernels(checkpoint: Checkpoint, device: str) -> ForwardPass:
-    from ase_cgcnn.nn.cpu.network import CpuNetwork, runs_without_torch
+def _device(wanted: str) -> str:
+    if wanted == "cpu" or (wanted == "auto" and not _has_gpu_driver()):
+        return "cpu"
+    from ase_cgcnn.nn.devices import choose_device
 
-    if device == "cpu" and runs_without_torch(checkpoint.spec.architecture):
-        return CpuNetwork(checkpoint.spec.architecture, checkpoint.weights)
-    return _in_torch(checkpoint, device, use_kernel=True)
+    return str(choose_device(wanted))
 
 
-def _in_torch(checkpoint: Checkpoint, device: str, use_kernel: bool) -> ForwardPass:
+def _forward_pass(path: Path, checkpoint: Checkpoint, device: str) -> ForwardPass:
+    architecture = checkpoint.spec.architecture
+    if device == "cpu" and runs_without_torch(architecture):
+        with _reading_weights(path):
+            return CpuNetwork(architecture, checkpoint.weights)
     from ase_cgcnn.models.networks import TorchForwardPass, network_of
 
-    network = network_of(checkpoint)
-    network.use_kernel = use_kernel
+    with _reading_weights(path):
+        network = network_of(checkpoint)
     return TorchForwardPass(network, device)
+
+
+@contextmanager
+def _reading_weights(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, KeyError, ValueError) as error:
+        raise damaged(path, "its weights do not fit its architecture") from error
 
 
 @cache

@@ -7,6 +7,7 @@ from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.nn.batch import Batch
+from ase_cgcnn.nn.devices import gpu_faults_explained
 from ase_cgcnn.nn.network import Network
 from ase_cgcnn.nn.outputs import Outputs
 
@@ -37,21 +38,24 @@ def weights_of(network: Network) -> dict[str, np.ndarray]:
 
 
 class TorchForwardPass:
-    """A network set up for prediction, from graphs to arrays."""
+    """A network set up for prediction, from graphs to arrays. It moves to `device` on first use."""
 
     uses_torch = True
 
     def __init__(self, network: Network, device: torch.device | str) -> None:
-        self._network = network.to(device).eval()
+        self._network = network.eval()
         self._device = device
-        with torch.no_grad():
-            self._constants = network.constants()
+        self._constants: list[torch.Tensor] = []
 
     def __call__(self, graphs: Graphs) -> Outputs:
-        with torch.inference_mode():
-            output = self._network(Batch.of(graphs, self._device), self._constants)
-        tensors = (output.values, output.log_errors, output.sites)
-        return Outputs(*(tensor.numpy(force=True) for tensor in tensors))
+        with gpu_faults_explained(self._device):
+            if not self._constants:
+                with torch.no_grad():
+                    self._constants = self._network.to(self._device).constants()
+            with torch.inference_mode():
+                output = self._network(Batch.of(graphs, self._device), self._constants)
+            tensors = (output.values, output.log_errors, output.sites)
+            return Outputs(*(tensor.numpy(force=True) for tensor in tensors))
 
     def atom_features(self, graphs: Graphs) -> np.ndarray:
         """(A, W) after the last convolution."""

@@ -13,7 +13,6 @@ from ase_cgcnn.crystal.compositions import Compositions, write_formulas
 from ase_cgcnn.crystal.crystals import Crystals, starts
 from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.errors import CGCNNError, CGCNNWarning
-from ase_cgcnn.graph.construct import sample_graph
 from ase_cgcnn.graph.encode import EncodedCrystals, encode_crystals
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
@@ -30,10 +29,8 @@ from ase_cgcnn.models.seen_elements import SeenElements
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.arguments import checked_arguments
-from ase_cgcnn.runtime.compiled import compile_ahead, python_if_small
 from ase_cgcnn.runtime.schema import unknown
-from ase_cgcnn.stability.hull import Hull
-from ase_cgcnn.stability.references import BUILTIN, NONE, HullChoice, References, hull_sources
+from ase_cgcnn.stability.references import BUILTIN, NONE, HullChoice, hull_sources
 from ase_cgcnn.stability.stability import Stability, open_stability, stability_columns
 
 
@@ -179,8 +176,6 @@ class Predictor:
             self.columns = self._own_columns + stability_columns(has_interval)
         self.site_targets = [name for name in model.site_targets if name in self._own_columns]
         self._networks = [self._network(path, device) for path in model.specs]
-        if not all(network.run.has_run for network in self._networks):
-            compile_ahead(self._try_out)
         self.uses_torch = any(network.run.uses_torch for network in self._networks)
         self._column_types = {
             name: object if target.classes and name == target.name else np.float64
@@ -214,14 +209,6 @@ class Predictor:
         model = next(iter(origins.values())).model
         return _Network(spec, load_runner(path, device), Estimator(spec), model, targets, by_site)
 
-    def _try_out(self) -> None:
-        for network in self._networks:
-            network.run.try_out(sample_graph(network.spec.graph))
-        if self.hull_sources:
-            salt = Compositions.of_dicts([{NUMBERS["Na"]: 1, NUMBERS["Cl"]: 1}])
-            with python_if_small(sites=2):
-                Hull(References(salt, np.array([-1.0]))).energies(salt)
-
     def predict(self, crystals: Crystals) -> Predictions:
         """A crystal that cannot be predicted gets an error, and the rest go on."""
         return self.predict_encoded(encode_crystals(crystals, self.model.graph))
@@ -235,14 +222,13 @@ class Predictor:
         if self.stability is None:
             return properties
         columns = properties.columns
-        with python_if_small(len(properties.crystals.numbers)):
-            assessment = self.stability.assess(
-                properties.compositions,
-                columns[FORMATION],
-                properties.volume_change,
-                columns.get(f"{FORMATION}_low"),
-                columns.get(f"{FORMATION}_high"),
-            )
+        assessment = self.stability.assess(
+            properties.compositions,
+            columns[FORMATION],
+            properties.volume_change,
+            columns.get(f"{FORMATION}_low"),
+            columns.get(f"{FORMATION}_high"),
+        )
         earlier = properties.warnings
         warned = {row: [*earlier.get(row, ()), text] for row, text in assessment.warnings.items()}
         return replace(
@@ -451,7 +437,10 @@ def _open_stability(
     def predict_columns(crystals: Crystals) -> dict[str, np.ndarray]:
         return Predictor(resolve(checkpoint), device).predict(crystals).columns
 
-    return open_stability(sources, predict_columns, shipped=checkpoint == shipped("general"))
+    stability = open_stability(sources, predict_columns, shipped=checkpoint == shipped("general"))
+    # Forked workers inherit the compiled code that this loads.
+    stability.hull.energies(Compositions.of_dicts([{NUMBERS["Na"]: 1, NUMBERS["Cl"]: 1}]))
+    return stability
 
 
 def _site_parts(

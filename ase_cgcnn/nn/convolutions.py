@@ -16,6 +16,7 @@ from torch.nn import functional
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_features import BondFeatures, gaussians, interpolate
+from ase_cgcnn.nn.cpu.autograd import gated_sum
 
 Activation = Callable[[Tensor], Tensor]
 ACTIVATIONS: dict[str, Activation] = {
@@ -49,8 +50,6 @@ class Bonds:
         """From (A, 4 W) and (rows, 3 W), laid out as the kernel describes."""
         width = table.shape[1] // 3
         if self.use_kernel and activation is functional.silu:
-            from ase_cgcnn.nn.cpu.autograd import gated_sum  # the rest must work without numba
-
             return gated_sum(atoms.view(-1, 4, width), table.view(-1, 3, width), self.arrays)
         terms = interpolate(table, self.place)
         gate, core = (self.both_ends(atoms) + terms[:, : 2 * width]).chunk(2, dim=1)
@@ -111,18 +110,6 @@ class Filtered(Convolution):
     def forward(self, atoms: Tensor, bonds: Bonds, table: Tensor) -> Tensor:
         atoms = atoms + bonds.gated_sum(self.ends(self.norm(atoms)), table, self.activation)
         return atoms + self.mlp_out(self.activation(self.mlp_in(self.mlp_norm(atoms))))
-
-    def folded(self, table: Tensor) -> tuple[Tensor, ...]:
-        """Its part of each field of the compiled stack's `Layers`."""
-        return (
-            self.ends.weight * self.norm.weight,
-            self.ends.weight @ self.norm.bias,
-            table,
-            self.mlp_in.weight * self.mlp_norm.weight,
-            torch.addmv(self.mlp_in.bias, self.mlp_in.weight, self.mlp_norm.bias),
-            self.mlp_out.weight,
-            self.mlp_out.bias,
-        )
 
 
 class Simple(Convolution):

@@ -12,8 +12,9 @@ from ase_cgcnn.graph.angular import ANGULAR_SIZE, centred
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_features import BondFeatures
-from ase_cgcnn.nn.convolutions import CONVOLUTIONS, Bonds, Convolution, Filtered
+from ase_cgcnn.nn.convolutions import CONVOLUTIONS, Bonds, Convolution
 from ase_cgcnn.nn.poolings import Head, SoftmaxPool, mean_and_max
+from ase_cgcnn.runtime.compiled import IS_COMPILING
 
 _ERROR_WIDTH = 64  # of the one hidden layer of the head that predicts errors
 
@@ -45,7 +46,7 @@ class Network(nn.Module):
     ) -> None:
         super().__init__()
         self.settings = settings
-        self.use_kernel = True  # on a CPU; without it, convolutions run as they do on a GPU
+        self.use_kernel = IS_COMPILING  # on a CPU; without it, convolutions run as on a GPU
         width = settings.width
         self.register_buffer("element_table", element_table)
         self.register_buffer("offsets", torch.zeros(ELEMENTS, site_outputs))
@@ -110,17 +111,10 @@ class Network(nn.Module):
         place = self.bond_features.place(batch)
         bonds = Bonds(batch, place, self.use_kernel and place.device.type == "cpu")
         earlier_layers = []
-        is_learning = torch.is_grad_enabled() and not torch.is_autocast_enabled("cpu")
-        if is_learning and self.trains_as_stack():
-            from ase_cgcnn.nn.cpu.stack_autograd import convolve
-
-            layers = cast(Sequence[Filtered], self.convolutions)
-            atoms = convolve(atoms, batch, place, list(map(Filtered.folded, layers, tables)))
-        else:
-            for convolution, table in zip(self.convolutions, tables, strict=True):
-                if self.softmax_pool:
-                    earlier_layers.append(atoms)
-                atoms = convolution(atoms, bonds, table)
+        for convolution, table in zip(self.convolutions, tables, strict=True):
+            if self.softmax_pool:
+                earlier_layers.append(atoms)
+            atoms = convolution(atoms, bonds, table)
 
         of_heads = []
         features = []
@@ -142,16 +136,6 @@ class Network(nn.Module):
         if self.volume_slopes is not None:
             values = values + batch.volume.log10()[:, None] * self.volume_slopes
         return Output(values, log_errors, sites, error_inputs)
-
-    def trains_as_stack(self) -> bool:
-        """Whether, in float32, all the convolutions go through one compiled call."""
-        if not self.use_kernel or self.offsets.device.type != "cpu":
-            return False
-        from ase_cgcnn.nn.cpu.autograd import borrow_threads  # the rest must work without numba
-        from ase_cgcnn.nn.cpu.network import runs_without_torch
-
-        has_threads = torch.get_num_threads() == 1 or borrow_threads()
-        return has_threads and runs_without_torch(self.settings)
 
     def _pool(self, atoms: Tensor, earlier_layers: list[Tensor], batch: Batch) -> Tensor:
         if self.softmax_pool:

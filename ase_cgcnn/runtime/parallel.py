@@ -10,7 +10,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ase_cgcnn.runtime.compiled import compile_postponed
 from ase_cgcnn.runtime.workers import Pool, worker_pool
 
 Task = TypeVar("Task")
@@ -77,7 +76,6 @@ def mapped(
     if len(first_tasks) <= 1 or multiprocessing.current_process().daemon:
         yield map(function, remaining)
     else:
-        compile_postponed()
         with worker_pool(function, len(first_tasks)) as pool:
             yield _in_order(pool, remaining)
 

@@ -20,7 +20,6 @@ from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.labels import LabelTable, tables_beside
 from ase_cgcnn.io.reading import Chunk, read_chunk
 from ase_cgcnn.runtime.arguments import checked_arguments
-from ase_cgcnn.runtime.compiled import compile_ahead
 from ase_cgcnn.runtime.outputs import check_output
 from ase_cgcnn.runtime.parallel import Progress, mapped
 from ase_cgcnn.runtime.schema import Within, unknown
@@ -113,7 +112,7 @@ def build(
     stream.check_not_an_input(path)
 
     settings = GraphSettings()
-    compile_ahead(partial(sample_graph, settings))
+    sample_graph(settings)  # forked workers inherit the code that this loads
     summary = BuildSummary()
     labeller = _Labeller(tables, totals)
     task = partial(_build_chunk, settings=settings)

@@ -12,7 +12,7 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.models.checkpoint import Checkpoint, read_spec
 from ase_cgcnn.models.registry import ModelName, resolve
 from ase_cgcnn.models.spec import Spec
-from ase_cgcnn.nn.devices import choose_device
+from ase_cgcnn.nn.devices import choose_device, gpu_faults_explained
 from ase_cgcnn.runtime.arguments import checked_arguments, one_or_more
 from ase_cgcnn.runtime.outputs import check_output
 from ase_cgcnn.runtime.parallel import Progress
@@ -129,6 +129,7 @@ def train(
     with (
         own_torch_settings(),
         joined(choose_device(device)) as ranks,
+        gpu_faults_explained(ranks.device),
         prepared(Path(db), table, configured, base, path.resolve().parent, notes) as problem,
     ):
         if not ranks.is_main:

@@ -34,7 +34,7 @@ from ase_cgcnn.training.scoring import Scores, describe, outputs_of, scores_of
 _EDGES_AT_ONCE = 200_000  # a larger batch goes through in parts, which bounds the memory
 _LARGEST_GRADIENT = 10.0  # so that one wild label cannot undo an epoch
 _BFLOAT16_ATOM_MULTIPLE = 64  # oneDNN compiles a product anew for every size of batch
-_WIDEST_QUICK_IN_FLOAT32 = 96  # up to here, the compiled stack beats torch's bfloat16 on a CPU
+_WIDEST_QUICK_IN_FLOAT32 = 96  # up to here, bfloat16 gains nothing on a CPU
 
 
 @dataclass
@@ -78,7 +78,7 @@ class Trainer:
         self._loss = Loss(self.spec, train.labels, config.weights, is_squared, ranks.device)
         self._validation_labels = problem.scored_labels("val")
         is_narrow = self.spec.architecture.width <= _WIDEST_QUICK_IN_FLOAT32
-        gains = is_fast_in_bfloat16(ranks.device) and not (is_narrow and network.trains_as_stack())
+        gains = is_fast_in_bfloat16(ranks.device) and not (is_narrow and ranks.device.type == "cpu")
         # Ranks on unlike hardware would otherwise take different steps from one gradient.
         self.bfloat16 = self.schedule.precision == "bfloat16" or (
             self.schedule.precision == "auto" and ranks.all(gains)

@@ -46,28 +46,6 @@ def test_kernel_agrees_with_its_twin(width, convolution, bonds):
         torch.testing.assert_close(ours, twin, atol=2e-5, rtol=2e-4)
 
 
-@pytest.mark.parametrize("threads", [1, 2, 5])
-@pytest.mark.parametrize("slab", [1, 9, 1000])
-def test_the_stack_gives_torchs_gradients_however_it_is_cut(threads, slab, monkeypatch):
-    monkeypatch.setattr("ase_cgcnn.nn.cpu.stack_autograd._SLAB", slab)
-    model = network(width=96)
-    for tensor in model.state_dict().values():  # away from the ones and zeros of LayerNorm
-        tensor += 0.05 * torch.randn_like(tensor)
-    batch = Batch.of(Graphs.join([graphs(), graphs(merged=False)]), CPU, multiple=16)
-    results = []
-    torch.set_num_threads(threads)
-    try:
-        if not model.trains_as_stack():
-            pytest.skip("the kernels cannot borrow torch's threads here")
-        for model.use_kernel in (True, False):
-            values = model(batch).values
-            trunk = [p for name, p in model.named_parameters() if not name.startswith("error_")]
-            results.append([values, *torch.autograd.grad(values.sin().sum(), trunk)])
-    finally:
-        torch.set_num_threads(1)
-    torch.testing.assert_close(*results, atol=5e-5, rtol=2e-4)
-
-
 def test_kernel_is_exact_for_extreme_inputs_and_keeps_nan():
     values = torch.tensor([-1e4, -90.0, -20.0, -1.0, 0.0, 0.3, 20.0, 90.0, 1e4, torch.nan])
     gate, core = torch.cartesian_prod(values, values).T

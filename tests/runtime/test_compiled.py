@@ -1,7 +1,8 @@
-"""The cache of machine code, putting off compiling, and life without a compiler."""
+"""The cache of machine code."""
 
 import importlib.util
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -9,11 +10,11 @@ import sys
 import numba
 import numpy as np
 import pytest
-from crystals import EXAMPLES, FORMATION, csv_rows
+from crystals import EXAMPLES, FORMATION
 
-from ase_cgcnn import CGCNNWarning, predict
-from ase_cgcnn.runtime import code_cache, compiled
-from ase_cgcnn.runtime.parallel import mapped
+from ase_cgcnn import predict
+from ase_cgcnn.nn.cpu import gated, lanes
+from ase_cgcnn.runtime import code_cache
 
 SOURCE = """
 from ase_cgcnn.runtime.compiled import kernel
@@ -23,10 +24,6 @@ FACTOR = {factor}
 @kernel
 def scaled(x):
     return FACTOR * x
-
-@kernel
-def untypable(x):
-    return len({{x, "text"}})
 """
 
 
@@ -34,7 +31,7 @@ def untypable(x):
 def fresh(tmp_path, monkeypatch):
     """Imports a tiny module anew, as another process would."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(compiled, "_process", compiled._ProcessState())
+    code_cache._say_once.cache_clear()
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
     def imported(factor=2):
@@ -50,8 +47,7 @@ def fresh(tmp_path, monkeypatch):
 
 def how_it_ran(module):
     assert module.scaled(4) == 4 * module.FACTOR
-    stats = module.scaled.dispatcher.stats
-    return "loaded" if stats.cache_hits else "compiled" if stats.cache_misses else "as Python"
+    return "loaded" if module.scaled.stats.cache_hits else "compiled"
 
 
 @pytest.mark.parametrize(
@@ -77,18 +73,35 @@ def test_code_is_not_used_after_its_source_or_a_constant_changes(fresh):
     assert how_it_ran(module) == "compiled"
 
 
-def test_a_cache_that_cannot_be_written_is_done_without(fresh, tmp_path):
+def test_a_cache_that_cannot_be_written_is_done_without_and_that_is_said(fresh, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "ase_cgcnn")
     how_it_ran(fresh())
+    assert "Compiling" in caplog.text
+    assert "cannot be saved" not in caplog.text
     (file,) = tmp_path.rglob("*.nbc")
     file.unlink()
     file.mkdir()
     assert [how_it_ran(fresh()) for _ in range(2)] == ["compiled", "compiled"]
+    assert caplog.text.count("cannot be saved") == 1
+
+
+def test_beside_a_read_only_package_code_goes_to_the_users_cache(fresh, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "user"))
+    (tmp_path / "__pycache__").write_text("in the way")
+    assert [how_it_ran(fresh()) for _ in range(2)] == ["compiled", "loaded"]
+    assert list((tmp_path / "user").rglob("*.nbc"))
+
+
+def test_a_kernel_is_compiled_anew_if_one_that_it_calls_has_changed(monkeypatch):
+    before = code_cache._source(gated.__name__)
+    monkeypatch.setattr(lanes, "_LARGEST_EXPONENT", 1.0)
+    assert code_cache._source(gated.__name__) != before
 
 
 def test_unlike_processors_each_keep_their_own_code(fresh, tmp_path, monkeypatch):
-    codegen = code_cache.cpu_target.target_context.codegen()
+    codegen = fresh().scaled.targetctx.codegen()
     triple, name, features = codegen.magic_tuple()
-    monkeypatch.setattr(code_cache, "_machine", code_cache._machine.__wrapped__)
     outcomes = []
     for own in (features, "+fma4", features, "+fma4"):
         monkeypatch.setattr(codegen, "magic_tuple", lambda own=own: (triple, name, own))
@@ -97,66 +110,14 @@ def test_unlike_processors_each_keep_their_own_code(fresh, tmp_path, monkeypatch
     assert len([path for path in (tmp_path / "cache").rglob("*") if path.is_file()]) == 2
 
 
-def test_a_little_work_runs_as_python_until_there_has_been_more(fresh):
-    module = fresh()
-    outcomes = []
-    for _ in range(2):
-        with compiled.python_if_small(compiled._SITES_AS_PYTHON - 1):
-            outcomes.append(how_it_ran(module))
-    assert outcomes == ["as Python", "compiled"]
-
-
-def test_what_was_put_off_is_compiled_before_workers_start(fresh):
-    module = fresh()
-    with compiled.python_if_small(1):
-        assert how_it_ran(module) == "as Python"
-    with mapped(abs, [1, 2], workers=2):
-        assert module.scaled.dispatcher.signatures
-
-
-def test_a_function_that_does_not_compile_runs_as_python_with_one_warning(fresh):
-    module = fresh()
-    with pytest.warns(CGCNNWarning, match="numba cannot compile here") as caught:
-        assert [module.untypable(1), module.untypable("text")] == [2, 1]
-    assert len(caught) == 1
-
-
-def test_first_use_says_that_it_compiles_and_gives_the_usual_numbers(cgcnn, tmp_path):
-    """Graphs and the hull run as Python there, and compiled here."""
-    paths = [EXAMPLES / "SrTiO3.cif", EXAMPLES / "GaN.cif"]
-    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    first, second = (
-        cgcnn("screen", *paths, "-o", tmp_path / n, env=cold) for n in ("a.csv", "b.csv")
-    )
-    assert "Compiling" in first.stderr
-    assert "Compiling" not in second.stderr
-    assert not list(tmp_path.rglob("neighbours.*.nbc"))
-    expected = predict(paths * 20)[-2:]
-    for row, usual in zip(csv_rows(tmp_path / "a.csv"), expected, strict=True):
-        assert row["decomposition"] == usual["decomposition"]
-        assert float(row["energy_above_hull"]) == pytest.approx(
-            usual["energy_above_hull"], abs=1e-4
-        )
-
-
-@pytest.mark.parametrize(
-    "fault",
-    [
-        "sys.modules['numba'] = None",
-        "import numba.core.dispatcher as d; d.Dispatcher.compile = lambda *_: 1 / 0",
-    ],
-    ids=["no import", "no compiling"],
-)
-def test_without_a_compiler_it_predicts_through_torch_and_says_so(fault):
+def test_with_compiling_switched_off_the_numbers_are_the_same():
     path = str(EXAMPLES / "SrTiO3.cif")
     script = (
-        f"import sys; {fault}\n"
         f"import json, ase_cgcnn; row, = ase_cgcnn.predict({path!r})\n"
-        f"print(json.dumps([row[{FORMATION!r}], row['energy_above_hull'], 'torch' in sys.modules]))"
+        f"print(json.dumps([row[{FORMATION!r}], row['energy_above_hull']]))"
     )
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert result.stderr.count("numba cannot compile here") == 1, result.stderr
+    switched_off = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=switched_off)
     (row,) = predict(path)
-    np.testing.assert_allclose(
-        json.loads(result.stdout), [row[FORMATION], row["energy_above_hull"], True], atol=1e-4
-    )
+    expected = [row[FORMATION], row["energy_above_hull"]]
+    np.testing.assert_allclose(json.loads(printed), expected, atol=1e-4)

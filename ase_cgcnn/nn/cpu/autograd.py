@@ -17,7 +17,7 @@ def _array(atoms: torch.Tensor) -> np.ndarray:
     return (atoms.view(torch.int16) if atoms.dtype == torch.bfloat16 else atoms).numpy()
 
 
-def borrow_threads() -> bool:
+def _borrow_threads() -> bool:
     """Whether kernels can run on torch's threads. A pool of their own would fight them for cores.
 
     On Linux, numba's OpenMP calls go to the OpenMP that torch has loaded.
@@ -41,7 +41,7 @@ class _GatedSum(torch.autograd.Function):
         out = table.new_zeros(atoms.shape[0], atoms.shape[2])
         blocks = out.shape[1] // LANES
         arrays = (_array(atoms), table.numpy(), *edges, out.numpy())
-        if any(ctx.needs_input_grad) and blocks > 1 and borrow_threads():
+        if any(ctx.needs_input_grad) and blocks > 1 and _borrow_threads():
             gated.gated_sum_on_threads(blocks, arrays)
         else:
             gated.gated_sum(0, blocks, *arrays)
@@ -63,7 +63,7 @@ class _GatedSum(torch.autograd.Function):
             d_atoms.numpy(),
             d_table.numpy(),
         )
-        if blocks > 1 and borrow_threads():
+        if blocks > 1 and _borrow_threads():
             gated.gated_sum_gradients_on_threads(blocks, arrays)
         else:
             gated.gated_sum_gradients(0, blocks, *arrays)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ase_cgcnn.nn.cpu.lanes import LANES, exp_of_minus, load, repeated, store, total
-from ase_cgcnn.runtime.compiled import vector_kernel
+from ase_cgcnn.runtime.compiled import kernel
 
 _TILE = 64  # rows that share one trip of the weights from memory
 _CACHE_LINE = 64  # bytes
@@ -57,7 +57,7 @@ def aligned(array: np.ndarray) -> np.ndarray:
     return copy
 
 
-@vector_kernel
+@kernel
 def multiply(
     x: np.ndarray, panels: np.ndarray, bias: np.ndarray, add: bool, out: np.ndarray
 ) -> None:
@@ -97,7 +97,7 @@ def multiply(
                 a += 4
 
 
-@vector_kernel
+@kernel
 def silu(x: np.ndarray, out: np.ndarray) -> None:
     """`out` may be `x`."""
     for block in range(x.size // LANES):
@@ -105,7 +105,7 @@ def silu(x: np.ndarray, out: np.ndarray) -> None:
         store(out, block * LANES, value / (repeated(1.0) + exp_of_minus(value)))
 
 
-@vector_kernel
+@kernel
 def standardise(x: np.ndarray, out: np.ndarray, factors: np.ndarray) -> None:
     """LayerNorm without its scale and shift, which fold into the next linear layer.
 
@@ -135,7 +135,7 @@ def mean_and_max(x: np.ndarray, multiplicity: np.ndarray, atom_count: np.ndarray
     return out.astype(np.float32)
 
 
-@vector_kernel
+@kernel
 def _pool(x: np.ndarray, multiplicity: np.ndarray, atom_count: np.ndarray, out: np.ndarray) -> None:
     atom = 0
     for crystal in range(atom_count.shape[0]):

@@ -17,7 +17,7 @@ import numpy as np
 from numba import prange
 
 from ase_cgcnn.nn.cpu.lanes import LANES, add_to, exp_of_minus, load, repeated
-from ase_cgcnn.runtime.compiled import threaded, vector_kernel
+from ase_cgcnn.runtime.compiled import kernel, threaded
 
 
 class KernelEdges(NamedTuple):
@@ -29,7 +29,7 @@ class KernelEdges(NamedTuple):
     weight: np.ndarray  # (E,) float32
 
 
-@vector_kernel
+@kernel
 def gated_sum(
     first_block: int,
     end_block: int,
@@ -68,7 +68,7 @@ def gated_sum(
             edge += 1
 
 
-@vector_kernel
+@kernel
 def gated_sum_gradients(
     first_block: int,
     end_block: int,

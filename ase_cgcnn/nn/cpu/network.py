@@ -17,6 +17,7 @@ from ase_cgcnn.nn.cpu.dense import Dense, aligned, empty_aligned, mean_and_max, 
 from ase_cgcnn.nn.cpu.gated import KernelEdges, gated_sum
 from ase_cgcnn.nn.cpu.lanes import LANES
 from ase_cgcnn.nn.outputs import Outputs
+from ase_cgcnn.runtime.compiled import IS_COMPILING
 
 Weights = Mapping[str, np.ndarray]  # by their names in `Network`
 
@@ -47,7 +48,8 @@ class _HeadResult(NamedTuple):
 
 def runs_without_torch(settings: Architecture) -> bool:
     return (
-        settings.convolution == "filtered"
+        IS_COMPILING
+        and settings.convolution == "filtered"
         and settings.activation == "silu"
         and settings.pooling != "softmax"
         and settings.width % LANES == 0
