@@ -6,6 +6,8 @@ The names in `__all__` are the whole public interface. Submodules are internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ase_cgcnn.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from ase_cgcnn.analysis.embed import embed as embed
     from ase_cgcnn.analysis.evaluate import evaluate as evaluate
@@ -27,8 +29,6 @@ if TYPE_CHECKING:
     from ase_cgcnn.training.train import train as train
     from ase_cgcnn.training.tune import TuneSummary as TuneSummary
     from ase_cgcnn.training.tune import tune as tune
-
-__version__ = "0.2.0"
 
 # Imported on first use: `cgcnn --help` must not wait for NumPy, let alone torch.
 _HOMES = {

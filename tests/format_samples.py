@@ -19,7 +19,7 @@ from ase_cgcnn.crystal.convert import to_atoms
 from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.io.formats.detect import detect
 from ase_cgcnn.io.formats.records import Record, cause, parse_records, split
-from ase_cgcnn.io.text import Member, read_head
+from ase_cgcnn.io.text import VirtualFile, read_head
 
 A, C, X = 4.65, 2.97, 0.305
 RUTILE = bare(rutile())
@@ -28,7 +28,7 @@ FRACTIONS = RUTILE.get_scaled_positions()
 
 def read_text(name, content):
     """Every crystal or failure in a file of that name, which is never written."""
-    file = Member.of(name, content.encode() if isinstance(content, str) else bytes(content))
+    file = VirtualFile.of(name, content.encode() if isinstance(content, str) else bytes(content))
     records = []
     try:
         head = read_head(file)

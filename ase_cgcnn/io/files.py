@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.ids import Name, Namer
-from ase_cgcnn.io.text import Member
+from ase_cgcnn.io.text import VirtualFile
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -28,7 +28,7 @@ class File:
     named: bool  # given by name, so never skipped
     name: Name  # what its crystals are called
     final: bool  # only the last frame of a trajectory is wanted
-    member: Member | None = None  # for a file in an archive, which `path` then names
+    member: VirtualFile | None = None  # for a file in an archive, which `path` then names
     member_size: int = 0
 
 

@@ -16,11 +16,11 @@ from ase_cgcnn.io.containers import cells
 from ase_cgcnn.io.containers.data_frames import frame_rows, is_data_frame, is_series
 from ase_cgcnn.io.containers.json_tables import document_rows
 from ase_cgcnn.io.containers.rows import SEARCHED_ROWS, holds_structure, parse_document, row_records
+from ase_cgcnn.io.contents import holds_structures
 from ase_cgcnn.io.files import find_among, find_files
 from ase_cgcnn.io.formats.records import Record
 from ase_cgcnn.io.items import Note
 from ase_cgcnn.io.reading import Chunk, Item, in_chunks, read_chunk
-from ase_cgcnn.io.splitting import holds_structures
 
 # A path or pattern, an ASE `Atoms`, a pymatgen `Structure`, a pandas `DataFrame`, or any iterable
 # of them. Naming those classes here would import them.

@@ -15,10 +15,10 @@ from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.io.containers.archives import ARCHIVE_SUFFIXES
 from ase_cgcnn.io.containers.rows import SortedRow
+from ase_cgcnn.io.contents import SMALL_FILE, split_file, split_fully
 from ase_cgcnn.io.files import File, find_files
 from ase_cgcnn.io.formats.records import Record, parse_records
 from ase_cgcnn.io.items import Note, Skipped
-from ase_cgcnn.io.splitting import SMALL_FILE, split_file, split_fully
 from ase_cgcnn.runtime.tally import Tally
 
 # A chunk ends at either bound. They make the cost of sending one small beside that of reading it.

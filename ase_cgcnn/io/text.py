@@ -51,14 +51,14 @@ _FORTRAN_DECIMAL = re.compile(r"([-+]?(?:\d+\.\d*|\.\d+))[dD]([-+]?\d+)", re.ASC
 
 
 @dataclass(frozen=True, slots=True)
-class Member:
+class VirtualFile:
     """A file that is not on disk: one in an archive, or the text in a table's cell."""
 
     name: str  # without its folders
     open: Callable[[], BinaryIO]  # its bytes from the start, in a stream that can seek
 
     @classmethod
-    def of(cls, name: str, data: bytes) -> "Member":
+    def of(cls, name: str, data: bytes) -> "VirtualFile":
         return cls(name, partial(io.BytesIO, data))
 
     @property
@@ -70,7 +70,7 @@ class Member:
         return PurePath(self.name).suffix
 
 
-InputFile = Path | Member
+InputFile = Path | VirtualFile
 
 
 def without_packing(name: str) -> str:
@@ -86,12 +86,12 @@ def is_packed(start: bytes) -> bool:
 def open_unpacked(file: InputFile) -> BinaryIO:
     """The file's bytes, unpacked if its first ones say that it is packed."""
     with ExitStack() as stack:
-        raw = file.open() if isinstance(file, Member) else io.BufferedReader(io.FileIO(file))
+        raw = file.open() if isinstance(file, VirtualFile) else io.BufferedReader(io.FileIO(file))
         stack.enter_context(raw)
         start = raw.read(_LONGEST_START)
         if is_packed(start):
             unpack = next(_UNPACKERS[magic] for magic in _UNPACKERS if start.startswith(magic))
-            return cast(BinaryIO, unpack(file.open() if isinstance(file, Member) else file))
+            return cast(BinaryIO, unpack(file.open() if isinstance(file, VirtualFile) else file))
         raw.seek(0)
         stack.pop_all()
         return raw

@@ -9,7 +9,6 @@ from importlib import resources
 from pathlib import Path
 from typing import NamedTuple
 
-from ase_cgcnn import __version__
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.models.checkpoint import read_spec
@@ -17,6 +16,7 @@ from ase_cgcnn.models.predictions import INPUT_PREFIX
 from ase_cgcnn.models.spec import Spec, Target, check_names
 from ase_cgcnn.properties import ENERGIES
 from ase_cgcnn.runtime.schema import unknown
+from ase_cgcnn.version import __version__
 
 ModelName = str | os.PathLike[str]
 ModelNames = ModelName | Sequence[ModelName]

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from ase_cgcnn import __version__
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import RADII, SYMBOLS
 from ase_cgcnn.crystal.shells import CLOSEST_NEIGHBOUR, SHELL_RATIO
@@ -22,6 +21,7 @@ from ase_cgcnn.properties import lookup
 from ase_cgcnn.runtime.outputs import open_text
 from ase_cgcnn.screening.entries import Context, Entry, Write
 from ase_cgcnn.stability.hull import Hull
+from ase_cgcnn.version import __version__
 
 _MOST_SITES_KEPT = 2000  # a larger crystal is listed without its structure, to keep the page light
 _DECIMALS = 6  # of a cell in Å and of fractional coordinates: what a CIF for DFT needs

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from ase_cgcnn import __version__
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.models.networks import network_of, weights_of
@@ -32,6 +31,7 @@ from ase_cgcnn.training.scoring import (
     scores_of,
 )
 from ase_cgcnn.training.site_statistics import set_usual_sites
+from ase_cgcnn.version import __version__
 
 
 def finished(

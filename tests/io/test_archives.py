@@ -18,7 +18,7 @@ from pymatgen.io.ase import AseAtomsAdaptor
 from reading import read
 
 from ase_cgcnn.crystal.crystal import Crystal, Failure
-from ase_cgcnn.io import splitting
+from ase_cgcnn.io import contents
 from ase_cgcnn.io.containers import archives
 from ase_cgcnn.io.formats.records import OUR_FAULT
 from ase_cgcnn.io.inputs import InputStream
@@ -83,7 +83,7 @@ def test_an_archive_reads_as_its_folder_would(name, streamed, tmp_path, monkeypa
     (tmp_path / name).write_bytes(PACKERS[name](files))
     if streamed:  # as if every file in it were large
         monkeypatch.setattr(archives, "_IN_MEMORY", 0)
-        monkeypatch.setattr(splitting, "SMALL_FILE", 0)
+        monkeypatch.setattr(contents, "SMALL_FILE", 0)
 
     def summary(path, final):
         results, remarks = read(path, final)
@@ -156,7 +156,7 @@ def test_the_true_cause_is_given(tmp_path):
 def test_a_packed_tar_of_large_files_is_not_unpacked_anew_for_each(tmp_path, monkeypatch):
     (tmp_path / "a.tgz").write_bytes(PACKERS["a.tgz"]({f"{i}.xyz": FRAME for i in range(40)}))
     monkeypatch.setattr(archives, "_IN_MEMORY", 0)
-    monkeypatch.setattr(splitting, "SMALL_FILE", 0)
+    monkeypatch.setattr(contents, "SMALL_FILE", 0)
     opened = []
     open_unpacked = archives.open_unpacked
     monkeypatch.setattr(archives, "open_unpacked", lambda f: opened.append(f) or open_unpacked(f))

@@ -20,7 +20,7 @@ from ase_cgcnn.io.code_pages import CodePage, guess_code_page
 from ase_cgcnn.io.text import (
     BLOCK,
     InputFile,
-    Member,
+    VirtualFile,
     cut_short,
     is_packed,
     open_unpacked,
@@ -63,7 +63,7 @@ _DAMAGE = (
 )
 
 
-class Allowance:
+class UnpackLimit:
     """How much may still be unpacked from one archive and from all that is inside it."""
 
     def __init__(self, archive_size: int) -> None:
@@ -81,7 +81,7 @@ class Allowance:
 
 
 @dataclass(frozen=True)
-class Entry:
+class ArchivedFile:
     """One file of an archive, not yet read."""
 
     name: str  # its path within the archive, with no `..` and no leading slash
@@ -99,7 +99,7 @@ def is_archive(name: str, head: bytes) -> bool:
 class Archive:
     """An open zip or tar. Go through `names` once, and then through `entries`."""
 
-    def __init__(self, file: InputFile, head: bytes, allowance: Allowance) -> None:
+    def __init__(self, file: InputFile, head: bytes, allowance: UnpackLimit) -> None:
         if allowance.depth >= _DEEPEST:
             raise CGCNNError(
                 f"is an archive within {_DEEPEST} others, which is the limit. Unpack those first."
@@ -127,17 +127,17 @@ class Archive:
                 self._allowance.spend(entry.size + _MEMBER_COST)
                 yield entry.name
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self) -> Iterator[ArchivedFile]:
         return self._listed(check_end=False)
 
-    def member(self, entry: Entry) -> tuple[Member, int]:
+    def member(self, entry: ArchivedFile) -> tuple[VirtualFile, int]:
         """The entry's file, and its size once unpacked."""
         reader = cast(_Cursors, entry.reader)
         name = entry.name.rpartition("/")[2]
         if entry.size < _IN_MEMORY:
-            member = Member.of(name, reader.read(entry.start, entry.size, exactly=True))
+            member = VirtualFile.of(name, reader.read(entry.start, entry.size, exactly=True))
         else:
-            member = Member(name, partial(_buffered, reader, entry.start, entry.size))
+            member = VirtualFile(name, partial(_buffered, reader, entry.start, entry.size))
         with member.open() as stream:
             if not is_packed(stream.read(tarfile.BLOCKSIZE)):
                 return member, entry.size
@@ -151,11 +151,11 @@ class Archive:
                 self._allowance.spend(len(block))
         return size
 
-    def _listed(self, check_end: bool) -> Iterator[Entry]:
+    def _listed(self, check_end: bool) -> Iterator[ArchivedFile]:
         with _damage_reported():
             yield from self._zip_entries() if self._is_zip else self._tar_entries(check_end)
 
-    def _zip_entries(self) -> Iterator[Entry]:
+    def _zip_entries(self) -> Iterator[ArchivedFile]:
         if self._zip is None:
             self._zip = zipfile.ZipFile(self._zip_stream())
         infos = self._zip.infolist()
@@ -176,18 +176,18 @@ class Archive:
             if not name.endswith(("/", "\\")):
                 step = _READ_STEPS.get(info.compress_type)
                 reader = _Cursors(partial(_open_zipped, self._zip, info), step)
-                yield Entry(_harmless(name), info.file_size, reader)
+                yield ArchivedFile(_harmless(name), info.file_size, reader)
 
     def _zip_stream(self) -> Any:
         """A zip on disk is as large as it looks. Any other has the size of its index bounded."""
-        if not isinstance(self._file, Member):
+        if not isinstance(self._file, VirtualFile):
             with self._file.open("rb") as raw:
                 if not is_packed(raw.read(tarfile.BLOCKSIZE)):
                     size = raw.seek(0, io.SEEK_END)
                     return _Window(self._bytes, 0, size, longest_read=_ENDLESS)
         return _Window(self._bytes, 0, self._unpacked_size(self._file))
 
-    def _tar_entries(self, check_end: bool) -> Iterator[Entry]:
+    def _tar_entries(self, check_end: bool) -> Iterator[ArchivedFile]:
         window = _Window(self._bytes, 0, _ENDLESS)
         try:
             archive = tarfile.TarFile(fileobj=cast(Any, window))
@@ -197,7 +197,7 @@ class Archive:
                     raise tarfile.ReadError("negative size")
                 if not info.isdir():
                     reader = self._bytes if info.isreg() and not info.issparse() else None
-                    yield Entry(_harmless(info.name), info.size, reader, info.offset_data)
+                    yield ArchivedFile(_harmless(info.name), info.size, reader, info.offset_data)
                 elif check_end:
                     self._allowance.spend(_MEMBER_COST)
         except (EOFError, tarfile.ReadError) as error:
@@ -348,18 +348,18 @@ def _buffered(cursors: _Cursors, start: int, size: int) -> BinaryIO:
     return io.BufferedReader(_Window(cursors, start, size), 2**16)
 
 
-def find_members(path: Path, name: str) -> dict[str, Member]:
+def find_members(path: Path, name: str) -> dict[str, VirtualFile]:
     """The files of this name in the archive at `path`, by their path in it. None in other files."""
     if not path.name.lower().endswith(ARCHIVE_SUFFIXES):
         return {}
     members = {}
     with (
         suppress(*_DAMAGE),  # reading its crystals reports that
-        Archive(path, read_head(path), Allowance(path.stat().st_size)) as archive,
+        Archive(path, read_head(path), UnpackLimit(path.stat().st_size)) as archive,
     ):
         wanted = {inner for inner in archive.names() if inner.rpartition("/")[2] == name}
         for entry in archive.entries() if wanted else ():
             if entry.name in wanted and entry.reader:
                 member, _ = archive.member(entry)
-                members[entry.name] = Member.of(name, read_bytes(member))
+                members[entry.name] = VirtualFile.of(name, read_bytes(member))
     return members

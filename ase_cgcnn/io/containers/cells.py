@@ -13,7 +13,7 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.containers.json_stream import loads
 from ase_cgcnn.io.formats import json_structures
 from ase_cgcnn.io.formats.records import split
-from ase_cgcnn.io.text import HEAD, Member, as_number, cut_short, plain
+from ase_cgcnn.io.text import HEAD, VirtualFile, as_number, cut_short, plain
 
 SHORTEST_STRUCTURE = 30  # characters: a POSCAR of one atom, with nothing to spare
 
@@ -76,7 +76,7 @@ def parse(cell: Any) -> Crystal:
     if "\n" not in cell.strip():  # some programs escape the line ends
         cell = cell.replace("\\r", "").replace("\\n", "\n")
     data = cell.encode(errors="replace")
-    records = list(split(Member.of("cell", data), kind, data[:HEAD]))
+    records = list(split(VirtualFile.of("cell", data), kind, data[:HEAD]))
     if len(records) != 1:
         raise CGCNNError(f"its cell holds {len(records)} structures. Give each a row of its own.")
     ((parse_content, content),) = records

@@ -11,7 +11,13 @@ import numpy as np
 from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.code_pages import guess_note
-from ase_cgcnn.io.containers.archives import UNREAD_PACKINGS, Allowance, Archive, Entry, is_archive
+from ase_cgcnn.io.containers.archives import (
+    UNREAD_PACKINGS,
+    Archive,
+    ArchivedFile,
+    UnpackLimit,
+    is_archive,
+)
 from ase_cgcnn.io.containers.csv_tables import csv_rows, find_layout
 from ase_cgcnn.io.containers.data_frames import PARQUET_START, parquet_rows
 from ase_cgcnn.io.containers.json_tables import is_json, json_rows, promises_structures
@@ -31,7 +37,7 @@ _NEVER_TABLES = (".md", ".ipynb", ".html", ".py", ".cjson", ".nomad-json")
 Piece = File | Record | Crystal | Failure | Skipped | Note
 
 
-def split_file(file: File, allowance: Allowance | None = None) -> Iterator[Piece]:
+def split_file(file: File, allowance: UnpackLimit | None = None) -> Iterator[Piece]:
     """Its records, in order. Any `File` among them is a small one out of an archive.
 
     No fault of the file is raised: it becomes a `Failure`, after whatever could be read.
@@ -84,7 +90,7 @@ def holds_structures(file: File) -> bool:
     return any(isinstance(piece, Record | Crystal | Failure) for piece in pieces)
 
 
-def _pieces(file: File, allowance: Allowance | None) -> Iterator[Piece]:
+def _pieces(file: File, allowance: UnpackLimit | None) -> Iterator[Piece]:
     opened: InputFile = file.member or Path(file.path)
     size = 0
     if isinstance(opened, Path):
@@ -98,7 +104,7 @@ def _pieces(file: File, allowance: Allowance | None) -> Iterator[Piece]:
             return iter(())
     head = read_head(opened)
     if is_archive(without_packing(opened.name), head):
-        return _archive_pieces(file, opened, head, allowance or Allowance(size))
+        return _archive_pieces(file, opened, head, allowance or UnpackLimit(size))
     records = _table_records(file, opened, head)
     if records is not None:
         return _numbered(records, file)
@@ -213,7 +219,7 @@ def _required(
 
 
 def _archive_pieces(
-    file: File, opened: InputFile, head: bytes, allowance: Allowance
+    file: File, opened: InputFile, head: bytes, allowance: UnpackLimit
 ) -> Iterator[Piece]:
     # Where archives of one name come from several folders, their files share names too.
     folders, slash, _ = file.name.file.rpartition("/")
@@ -240,7 +246,7 @@ def _is_shown(name: str) -> bool:
 
 
 def _member_pieces(
-    archive: Archive, entry: Entry, file: File, allowance: Allowance
+    archive: Archive, entry: ArchivedFile, file: File, allowance: UnpackLimit
 ) -> Iterator[Piece]:
     if entry.reader is None:
         yield Skipped(file.source)
