@@ -1,37 +1,27 @@
-"""Screened crystals as a table for the terminal."""
+"""Screened crystals as a table for the terminal. Columns have the names that files give them."""
 
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ase_cgcnn.properties import FORMATION, PROPERTIES, lookup
+from ase_cgcnn.properties import PROPERTIES
+from ase_cgcnn.screening.columns import DECIDING, column_unit
 from ase_cgcnn_cli.console import GAP, width_of
 from ase_cgcnn_cli.tables import Table
 
 Rows = Sequence[Mapping[str, Any]]
 
-# What decides whether a candidate is worth DFT, in that order. The other columns follow.
-_DECIDING = (
-    "stable_probability",
-    "energy_above_hull",
-    "energy_above_joint_hull",
-    "known",
-    FORMATION,
-    "band_gap",
-    "space_group",
-)
 _ALWAYS_SHOWN = ("id", "formula")
 _ONLY_IF_ASKED = ("source", "predicted_by", "warnings", "error")
 _LONGEST_NAME = 24  # an id or a formula that is longer goes on in a second line
+_LONGEST_HEADER = 10  # a longer name is broken after an underscore, if its cells are narrow too
 
 
 class _Column(NamedTuple):
     header: str
     cells: list[str]
-
-    @property
-    def width(self) -> int:
-        return max(map(width_of, [self.header, *self.cells]))
+    width: int
 
 
 class Fitted(NamedTuple):
@@ -39,29 +29,39 @@ class Fitted(NamedTuple):
     left_out: list[str]  # the columns that had no room
 
 
-def fitted_table(rows: Rows, first: Sequence[str], width: int) -> Fitted:
-    """As many columns as fit: those in `first`, then those that decide, then the rest."""
-    others = value_columns(rows)
-    ranked = [name for name in dict.fromkeys([*first, *_DECIDING, *others]) if name in others]
-    columns = _names(rows, _LONGEST_NAME)
-    shown = 0
-    for name in ranked:
-        column = _column(rows, name, " ")
-        if shown and _width([*columns, column]) > width:
-            break
+def fitted_table(rows: Rows, needed: Sequence[str], width: int) -> Fitted:
+    """A table of some columns whatever their width, and of as many others as fit.
+
+    Args:
+        rows: At least one, all with the same columns.
+        needed: The columns that the rows were chosen by. Those that decide on stability follow.
+        width: Of the terminal, in characters.
+    """
+    others = [name for name in value_columns(rows) if any(_says_something(r, name) for r in rows)]
+    needed = [name for name in needed if name in rows[0] and name not in _ALWAYS_SHOWN]
+    if "energy_source" in others:
+        needed.append("energy_source")
+    ranked = list(dict.fromkeys([*needed, *(name for name in DECIDING if name in others), *others]))
+    least = max(len(set(needed)), 1)
+    columns = [*_names(rows, _LONGEST_NAME), *(_column(rows, name) for name in ranked[:least])]
+    if _width(columns) > width:
+        stacked = [_column(rows, name, before_interval="\n") for name in ranked[:least]]
+        return Fitted(_table([*_names(rows, _LONGEST_NAME), *stacked]), ranked[least:])
+    left_out = ranked[least:]
+    while left_out and _width([*columns, column := _column(rows, left_out[0])]) <= width:
         columns.append(column)
-        shown += 1
-    return Fitted(_table(columns), ranked[shown:])
+        del left_out[0]
+    return Fitted(_table(columns), left_out)
 
 
 def chosen_table(rows: Rows, names: Sequence[str], width: int) -> Table:
     """All these columns. If they do not fit, each interval goes under its value."""
     names = [name for name in names if name not in _ALWAYS_SHOWN]
-    columns = _names(rows, longest=None)
-    beside = [*columns, *(_column(rows, name, " ") for name in names)]
-    if _width(beside) <= width:
-        return _table(beside)
-    return _table([*columns, *(_column(rows, name, "\n") for name in names)])
+    first = _names(rows, longest=None)
+    columns = [*first, *(_column(rows, name, longest_header=width) for name in names)]
+    if _width(columns) > width:
+        columns = [*first, *(_column(rows, name, before_interval="\n") for name in names)]
+    return _table(columns)
 
 
 def value_columns(rows: Rows) -> list[str]:
@@ -76,47 +76,55 @@ def _has_interval(rows: Rows, name: str) -> bool:
     return f"{name}_low" in rows[0] and f"{name}_high" in rows[0]
 
 
+def _says_something(row: Mapping[str, Any], name: str) -> bool:
+    return row[name] not in (None, "") and (name, row[name]) != ("energy_source", "predicted")
+
+
 def _names(rows: Rows, longest: int | None) -> list[_Column]:
     """The id, with ! for a warning, and the formula."""
 
     def folded(text: str) -> str:
-        text = " ".join(text.splitlines())
-        if longest is None or len(text) <= longest:
-            return text
-        return "\n".join(textwrap.wrap(text, longest))
+        text = _text(text)
+        return "\n".join(textwrap.wrap(text, longest)) if longest and len(text) > longest else text
 
-    ids = [f"{row['id']} !" if row["warnings"] else row["id"] for row in rows]
-    formulas = [row["formula"] or "(failed)" for row in rows]
-    return [
-        _Column("id", [folded(id) for id in ids]),
-        _Column("formula", [folded(formula) for formula in formulas]),
-    ]
+    ids = [folded(f"{row['id']} !" if row["warnings"] else row["id"]) for row in rows]
+    formulas = [folded(row["formula"] or "(failed)") for row in rows]
+    return [_measured("id", ids), _measured("formula", formulas)]
 
 
-def _column(rows: Rows, name: str, before_interval: str) -> _Column:
-    """± is the farther end of the 90% interval."""
-    has_interval = _has_interval(rows, name)
-    cells = []
-    for row in rows:
-        value = row[name]
-        if not isinstance(value, float):
-            cells.append(_text(value))
-            continue
-        form = ".2f" if name.endswith("_probability") else _number_format(value, name)
-        cell = format(value, form)
-        ends = [row[f"{name}_low"], row[f"{name}_high"]] if has_interval else []
-        if ends and all(isinstance(end, float) for end in ends):
-            half_width = max(abs(value - end) for end in ends)
-            cell += f"{before_interval}±{half_width:{form}}"
-        cells.append(cell)
-    return _Column(_header(name), cells)
+def _column(
+    rows: Rows, name: str, before_interval: str = " ", longest_header: int = _LONGEST_HEADER
+) -> _Column:
+    cells = [_cell(row, name, before_interval) for row in rows]
+    lines = _broken(name, max(longest_header, *map(width_of, cells)))
+    return _measured("\n".join(filter(None, [*lines, column_unit(name)])), cells)
 
 
-def _header(name: str) -> str:
-    words = name.removesuffix("_per_atom").replace("probability", "chance").replace("_", " ")
-    lines = textwrap.wrap(words, 10, break_long_words=False)
-    unit = lookup(name).unit
-    return "\n".join([*lines, unit] if unit else lines)
+def _measured(header: str, cells: list[str]) -> _Column:
+    return _Column(header, cells, max(map(width_of, [header, *cells])))
+
+
+def _broken(name: str, width: int) -> list[str]:
+    """Lines that join up to the name, each ending in its underscore."""
+    lines = [""]
+    for word in re.split("(?<=_)", name):
+        if lines[-1] and len(lines[-1] + word) > width:
+            lines.append("")
+        lines[-1] += word
+    return lines
+
+
+def _cell(row: Mapping[str, Any], name: str, before_interval: str) -> str:
+    """± is the farther end of the 90% interval. A calculated value has none."""
+    value = row[name]
+    if not isinstance(value, float):
+        return _text(value)
+    form = _number_format(value, name)
+    ends = [row.get(f"{name}_low"), row.get(f"{name}_high")]
+    distances = [abs(value - end) for end in ends if isinstance(end, float)]
+    if len(distances) == len(ends) and any(distances):
+        return f"{value:{form}}{before_interval}±{max(distances):{form}}"
+    return format(value, form)
 
 
 def _text(value: Any) -> str:
@@ -131,6 +139,8 @@ def _text(value: Any) -> str:
 def _number_format(value: float, name: str) -> str:
     """A known property needs no more than thousandths. One of the user's may be tiny."""
     size = abs(value)
+    if name.endswith("_probability"):
+        return ".2f"
     if 0 < size < 1e-3 and name not in PROPERTIES:
         return ".1e"
     if size >= 100:

@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 from ase_cgcnn import CGCNNError
 from ase_cgcnn_cli.console import show
 from ase_cgcnn_cli.main import app
+from ase_cgcnn_cli.rows import fitted_table
 from ase_cgcnn_cli.tables import Table
 
 
@@ -22,26 +23,57 @@ def headers(result):
     for line in lines:
         for cell in re.finditer(r"\S+( \S+)*", line):
             words.setdefault(cell.end(), []).append(cell.group())
-    return [" ".join(words[end]) for end in sorted(words)]
+    return [" ".join(words[end]).replace("_ ", "_") for end in sorted(words)]
 
 
 def test_the_table_fits_80_columns_with_the_deciding_ones_first(tmp_path):
     salt().write(tmp_path / f"{'a-very-long-name-' * 6}.cif")
     result = screen(EXAMPLES, tmp_path)
     assert max(map(len, result.stdout.splitlines())) <= 80
-    assert headers(result)[:4] == ["id", "formula", "stable chance", "energy above hull eV/atom"]
+    assert headers(result)[:4] == [
+        "id",
+        "formula",
+        "stable_probability",
+        "energy_above_hull eV/atom",
+    ]
     assert "--columns" in result.stderr
 
 
 def test_the_columns_that_chose_the_rows_come_before_the_rest():
     result = screen(EXAMPLES, "--where", "efermi > -9 and has(O)", "--sort", "poisson_ratio")
-    assert headers(result)[2:5] == ["poisson ratio", "efermi eV", "stable chance"]
+    assert headers(result)[2:5] == ["poisson_ratio", "efermi eV", "stable_probability"]
+
+
+def test_every_column_that_chose_the_rows_is_shown_however_many():
+    names = ["bulk_modulus", "shear_modulus", "efermi", "band_gap_low", "poisson_ratio", "band_gap"]
+    result = screen(EXAMPLES, "--where", " and ".join(f"{name} > -99" for name in names))
+    assert [header.split()[0] for header in headers(result)[2:]] == names
+
+
+def test_the_terminal_calls_each_column_as_a_file_does(tmp_path):
+    screen(EXAMPLES / "MgO.cif", "-o", tmp_path / "out.csv")
+    shown = headers(screen(EXAMPLES / "MgO.cif", "--columns", "all"))
+    assert {header.split()[0] for header in shown} <= csv_rows(tmp_path / "out.csv")[0].keys()
+    assert "decomposition atom fractions" in shown
+
+
+def test_calculated_rows_are_told_from_predicted_ones():
+    def row(source, half_width):
+        interval = {"gap": 1.0, "gap_low": 1 - half_width, "gap_high": 1 + half_width}
+        return {"id": "a", "formula": "MgO", "warnings": [], **interval, "energy_source": source}
+
+    mixed = fitted_table([row("predicted", 0.25), row("calculated", 0.0)], ["gap"], 20).table
+    assert [cells[2:] for cells in mixed.rows] == [
+        ["1.000\n±0.250", "predicted"],
+        ["1.000", "calculated"],
+    ]
+    assert fitted_table([row("predicted", 0.25)], [], 80).table.header == ["id", "formula", "gap"]
 
 
 def test_chosen_columns():
     result = screen(EXAMPLES / "MgO.cif", "--columns", "is_metal, decomposition")
     assert re.search(r"MgO +MgO +no +1 MgO\n", result.stdout)
-    assert "shear modulus GPa" in headers(screen(EXAMPLES / "MgO.cif", "--columns", "all"))
+    assert "shear_modulus GPa" in headers(screen(EXAMPLES / "MgO.cif", "--columns", "all"))
     with pytest.raises(CGCNNError, match="band_gap"):
         screen(EXAMPLES / "MgO.cif", "--columns", "bandgap")
 
