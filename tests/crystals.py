@@ -12,7 +12,7 @@ from ase.spacegroup import crystal
 from scipy.spatial.transform import Rotation
 
 from ase_cgcnn.crystal.crystal import Crystal, Failure
-from ase_cgcnn.io.reading import read_all
+from ase_cgcnn.io.chunks import read_all
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "docs" / "examples" / "structures"

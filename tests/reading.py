@@ -1,7 +1,7 @@
 """Reading inputs as a job does."""
 
+from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.inputs import InputStream
-from ase_cgcnn.io.reading import read_chunk
 
 
 def read(inputs, final=False):

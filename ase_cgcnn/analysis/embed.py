@@ -13,9 +13,9 @@ from ase_cgcnn.crystal.compositions import write_formulas
 from ase_cgcnn.crystal.crystals import starts
 from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.graph.encode import EncodedCrystals, encode_crystals
+from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.ids import UniqueIds
 from ase_cgcnn.io.inputs import Inputs, InputStream
-from ase_cgcnn.io.reading import read_chunk
 from ase_cgcnn.models.predict import Predictor, raise_first
 from ase_cgcnn.models.registry import ModelName, resolve
 from ase_cgcnn.runtime.arguments import checked_arguments

@@ -13,10 +13,10 @@ from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import EncodedCrystals, encode_crystals
 from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.io.chunks import Chunk, read_chunk
 from ase_cgcnn.io.files import Paths, as_list
 from ase_cgcnn.io.formats.extxyz_writer import frame_text
 from ase_cgcnn.io.inputs import Inputs, InputStream
-from ase_cgcnn.io.reading import Chunk, read_chunk
 from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.predictions import SITE_ENERGIES, Prediction, Row
 from ase_cgcnn.models.registry import Model, ModelName, resolve

@@ -12,6 +12,7 @@ from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.labels import LabelKind, kind_of, widest
 from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.chunks import Chunk, Item, in_chunks, read_chunk
 from ase_cgcnn.io.containers import cells
 from ase_cgcnn.io.containers.data_frames import frame_rows, is_data_frame, is_series
 from ase_cgcnn.io.containers.json_tables import document_rows
@@ -20,7 +21,6 @@ from ase_cgcnn.io.contents import holds_structures
 from ase_cgcnn.io.files import find_among, find_files
 from ase_cgcnn.io.formats.records import Record
 from ase_cgcnn.io.items import Note
-from ase_cgcnn.io.reading import Chunk, Item, in_chunks, read_chunk
 
 # A path or pattern, an ASE `Atoms`, a pymatgen `Structure`, a pandas `DataFrame`, or any iterable
 # of them. Naming those classes here would import them.

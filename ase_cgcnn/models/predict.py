@@ -16,8 +16,8 @@ from ase_cgcnn.errors import CGCNNError, CGCNNWarning
 from ase_cgcnn.graph.encode import EncodedCrystals, encode_crystals
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.inputs import Inputs, InputStream
-from ase_cgcnn.io.reading import read_chunk
 from ase_cgcnn.models.backend import Runner, file_version, load_runner
 from ase_cgcnn.models.domain import measure
 from ase_cgcnn.models.novelty import widened

@@ -5,9 +5,9 @@ from typing import Annotated
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import encode_crystals
 from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.io.chunks import Chunk, fingerprint, read_chunk
 from ase_cgcnn.io.files import Paths, as_list
 from ase_cgcnn.io.inputs import Inputs, InputStream
-from ase_cgcnn.io.reading import Chunk, fingerprint, read_chunk
 from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.registry import ModelNames
 from ase_cgcnn.runtime.arguments import checked_arguments

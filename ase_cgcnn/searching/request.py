@@ -10,8 +10,8 @@ import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.inputs import Inputs, InputStream
-from ase_cgcnn.io.reading import read_chunk
 from ase_cgcnn.searching.candidates import Plan, parse_elements
 from ase_cgcnn.searching.prototypes import MAX_ROLES, Prototype, shipped_library
 from ase_cgcnn.searching.systems import DEFAULT_BUDGET, parse_systems, plan_systems

@@ -15,10 +15,10 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.construct import sample_graph
 from ase_cgcnn.graph.encode import encode_crystals
 from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.io.chunks import Chunk, read_chunk
 from ase_cgcnn.io.ids import UniqueIds
 from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.labels import LabelTable, tables_beside
-from ase_cgcnn.io.reading import Chunk, read_chunk
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.outputs import check_output
 from ase_cgcnn.runtime.parallel import Progress, mapped

@@ -20,7 +20,7 @@ from pymatgen.core import Element
 
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import ELEMENTS
-from ase_cgcnn.io.reading import read_all
+from ase_cgcnn.io.chunks import read_all
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.searching.chemistry import (
     OXIDATION_STATES,

@@ -22,8 +22,8 @@ from scipy.optimize import minimize
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.formula import parse_formula
+from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.inputs import InputStream
-from ase_cgcnn.io.reading import read_chunk
 from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.registry import resolve
 from ase_cgcnn.properties import FORMATION
@@ -31,7 +31,7 @@ from ase_cgcnn.runtime.parallel import mapped
 from ase_cgcnn.searching.systems import likely_structures
 from ase_cgcnn.stability.builtin import Builtin, builtin_path
 from ase_cgcnn.stability.corrections import Correction
-from ase_cgcnn.stability.hull import Hull, EnergyInterval
+from ase_cgcnn.stability.hull import EnergyInterval, Hull
 from ase_cgcnn.stability.probability import Calibration, Curve, stable_probability
 from ase_cgcnn.stability.references import References
 

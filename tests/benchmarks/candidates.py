@@ -14,7 +14,7 @@ import numpy as np
 from workspace import FORMATION, arguments, log, write_frames
 
 from ase_cgcnn import screen
-from ase_cgcnn.io.reading import read_all
+from ase_cgcnn.io.chunks import read_all
 from ase_cgcnn_cli.tables import Table
 
 ABOVE_HULL = "energy_above_hull"

@@ -11,7 +11,7 @@ from workspace import HEAT, arguments, write_frames
 
 from ase_cgcnn import explain, screen
 from ase_cgcnn.crystal.elements import NUMBERS, table_position
-from ase_cgcnn.io.reading import read_all
+from ase_cgcnn.io.chunks import read_all
 from ase_cgcnn_cli.tables import Table
 
 STABLE = 0.2

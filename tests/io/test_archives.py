@@ -278,7 +278,7 @@ def test_bombs_are_refused_under_a_cap_on_memory(tmp_path):
         (tmp_path / name).write_bytes(data)
     script = """
 import json, resource, sys
-from ase_cgcnn.io.reading import read_all
+from ase_cgcnn.io.chunks import read_all
 in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (in_use + 2**29,) * 2)
 print(json.dumps({name: [r.error for r in read_all([name])] for name in sys.argv[1:]}))

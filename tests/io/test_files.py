@@ -6,8 +6,8 @@ from reading import read
 
 from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.io import files, ids
+from ase_cgcnn.io.chunks import fingerprint
 from ase_cgcnn.io.inputs import InputStream
-from ase_cgcnn.io.reading import fingerprint
 
 
 def test_a_folder_sorted_in_several_runs_comes_in_order(tmp_path, monkeypatch):

@@ -17,9 +17,9 @@ from reading import read
 
 from ase_cgcnn import CGCNNError
 from ase_cgcnn.crystal.crystal import Crystal, Failure
+from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.containers import data_frames, json_stream
 from ase_cgcnn.io.inputs import InputStream
-from ase_cgcnn.io.reading import read_chunk
 
 ATOMS = [bulk("MgO", "rocksalt", a=4.2), bulk("Si", a=5.4), bulk("ZnO", "wurtzite", a=3.2, c=5.2)]
 STRUCTURES = [AseAtomsAdaptor.get_structure(atoms) for atoms in ATOMS]

@@ -11,7 +11,7 @@ from crystals import EXAMPLES, FORMATION, labelled
 
 from ase_cgcnn import CGCNNError, build, predict, screen
 from ase_cgcnn.crystal.elements import NUMBERS
-from ase_cgcnn.io.reading import read_all
+from ase_cgcnn.io.chunks import read_all
 from ase_cgcnn.models.registry import resolve
 from ase_cgcnn.stability.builtin import builtin
 

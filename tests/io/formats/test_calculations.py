@@ -9,7 +9,7 @@ from format_samples import RUTILE, outcar, pw_output, read_text, vasprun
 
 from ase_cgcnn.crystal.calculation import Calculation, Status
 from ase_cgcnn.crystal.crystals import Crystals
-from ase_cgcnn.io.reading import read_all
+from ase_cgcnn.io.chunks import read_all
 
 POTCARS = {"Ti": "Ti_sv", "O": "O"}
 RELAXATION = "   NSW    =      2    number of steps\n   IBRION =      2    ionic relax\n"

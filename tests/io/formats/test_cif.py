@@ -8,7 +8,7 @@ from crystals import cif, read_one, refusal
 from format_samples import assert_same_crystal
 
 from ase_cgcnn.crystal.formula import write_formula
-from ase_cgcnn.io.reading import read_all
+from ase_cgcnn.io.chunks import read_all
 
 ROCKSALT = ["Na1 0 0 0 1", "Cl1 0.5 0.5 0.5 1"]
 HEXAGONAL = (3.2, 3.2, 5.2, 90, 90, 120)

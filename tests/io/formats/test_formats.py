@@ -18,8 +18,8 @@ from ase_cgcnn import screen
 from ase_cgcnn.crystal.convert import to_atoms
 from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.crystal.formula import parse_formula, same_proportions, write_formula
+from ase_cgcnn.io.chunks import read_all
 from ase_cgcnn.io.formats.records import OUR_FAULT
-from ase_cgcnn.io.reading import read_all
 
 FIXED_LAYOUT = ("a.pdb", "a.struct", "a.data")  # their columns or line numbers have meaning
 CELL = "1.0\n4 0 0\n0 4 0\n0 0 4\n"

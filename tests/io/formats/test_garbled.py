@@ -15,9 +15,9 @@ from format_samples import DOCUMENTS, NAMES, RUTILE, error_in, read_text, sample
 from ase_cgcnn.crystal.checks import checked
 from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.chunks import read_all
 from ase_cgcnn.io.formats import cif, cif_plain, extxyz, extxyz_plain, json_structures, poscar
 from ase_cgcnn.io.formats.records import OUR_FAULT
-from ase_cgcnn.io.reading import read_all
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 TRIALS = 120
