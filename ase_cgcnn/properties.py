@@ -50,8 +50,8 @@ def lookup(name: str) -> Property:
     return PROPERTIES.get(name) or Property(name)
 
 
-def scored_as(name: str) -> str:
-    """A target with the unit of its errors."""
+def scored_as(name: str, log10: bool = False) -> str:
+    """A target with the unit of its errors. `log10` is for one that a config made logarithmic."""
     known = lookup(name)
-    unit = f"log10 {known.unit}".strip() if known.log10 else known.unit
+    unit = f"log10 {known.unit}".strip() if log10 or known.log10 else known.unit
     return f"{name} ({unit})" if unit else name

@@ -14,6 +14,10 @@ LEGEND = (
 )
 
 
+def _title(name: str, scores: Scores) -> str:
+    return scored_as(name, scores.get("log10", False))
+
+
 def _headline(scores: Scores) -> tuple[str, str]:
     """The name and value of the score that sums a target up."""
     if "mae" in scores:
@@ -31,7 +35,7 @@ def score_table(by_split: Mapping[str, Mapping[str, Scores]]) -> Table:
             if scores := by_target.get(name):
                 measure, value = _headline(scores)
                 crystals = f"{scores['crystals']:,}"
-                row = [scored_as(name), split, measure, crystals, value]
+                row = [_title(name, scores), split, measure, crystals, value]
                 if has_start:
                     row.append(figure(scores.get("start")))
                 rows.append([*row, figure(scores["baseline"])])
@@ -45,7 +49,7 @@ def fold_table(by_target: Mapping[str, Scores]) -> Table:
     """A cross-validation: the mean of the folds' scores, and their standard deviation."""
     rows = [
         [
-            scored_as(name),
+            _title(name, scores),
             "MAE" if scores["score"] == "mae" else scores["score"],
             f"{scores['crystals']:,}",
             *(figure(scores[key]) for key in ("mean", "spread", "baseline")),
@@ -72,7 +76,7 @@ def detail_tables(by_target: Mapping[str, Scores]) -> list[Table]:
 
 def _number_row(name: str, scores: Scores) -> list[str]:
     return [
-        scored_as(name),
+        _title(name, scores),
         f"{scores['crystals']:,}",
         figure(scores["mae"]),
         figure(scores["rmse"]),
@@ -107,6 +111,6 @@ def curve_table(points: Sequence[Mapping[str, Any]]) -> Table:
     for point in points:
         for name, scores in point["scores"].items():
             measure, value = _headline(scores)
-            rows.append([scored_as(name), measure, f"{point['training_crystals']:,}", value])
+            rows.append([_title(name, scores), measure, f"{point['training_crystals']:,}", value])
     rows.sort(key=lambda row: row[0])
     return Table(["target", "score", "training crystals", "held out"], rows, text_columns=2)

@@ -18,7 +18,7 @@ from ase_cgcnn.models.postprocess import Estimate
 from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.registry import Model, ModelName, resolve
 from ase_cgcnn.plots.accuracy import draw_parity, draw_roc, learning_figure
-from ase_cgcnn.plots.figures import panels, save
+from ase_cgcnn.plots.figures import ORANGE, panels, save
 from ase_cgcnn.properties import scored_as
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.outputs import check_output, write_text
@@ -143,7 +143,8 @@ def evaluate(
             progress=progress,
         )
     if folder:
-        _plot_scores(folder, predicted.estimates, labels, scores)
+        caution = f"The model was trained on {seen:,} of these {len(predicted.indices):,} crystals"
+        _plot_scores(folder, predicted.estimates, labels, scores, caution if seen else "")
     if folder and len(curve):
         _plot_curve(folder / "learning-curve.png", result["curve"], scores)
     if output:
@@ -231,6 +232,7 @@ def _plot_scores(
     estimates: dict[str, Estimate],
     labels: dict[str, np.ndarray],
     scores: dict[str, dict[str, Any]],
+    caution: str,
 ) -> None:
     for file, measure in (("parity.png", "mae"), ("roc.png", "auc")):
         names = [name for name, own in scores.items() if measure in own]
@@ -243,12 +245,15 @@ def _plot_scores(
             value = estimates[name].value[is_known]
             classes = estimates[name].target.classes
             if not classes:
-                draw_parity(axis, known, value, scored_as(name), scores[name][measure])
+                title = scored_as(name, estimates[name].target.log10)
+                draw_parity(axis, known, value, title, scores[name][measure])
                 continue
             curves = {label: (value[:, i], known == i) for i, label in enumerate(classes)}
             if len(classes) == 2:  # the two curves mirror each other
                 del curves[classes[0]]
             draw_roc(axis, curves, name, scores[name][measure])
+        if caution:
+            figure.suptitle(caution, color=ORANGE, fontsize="medium", wrap=True)
         save(figure, folder / file)
 
 
@@ -257,8 +262,9 @@ def _plot_curve(path: Path, points: list[dict[str, Any]], scores: dict[str, Any]
     for name, own in scores.items():
         at_sizes = [point["scores"].get(name, {}) for point in points]
         if "mae" in own:
-            errors[scored_as(name)] = ("MAE", [each.get("mae", np.nan) for each in at_sizes])
+            maes = [each.get("mae", np.nan) for each in at_sizes]
+            errors[scored_as(name, "log10" in own)] = ("MAE", maes)
         else:
             wrong = [1 - each.get("accuracy", np.nan) for each in at_sizes]
-            errors[scored_as(name)] = ("share misclassified", wrong)
+            errors[name] = ("share misclassified", wrong)
     save(learning_figure([point["training_crystals"] for point in points], errors), path)

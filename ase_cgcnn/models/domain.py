@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_cgcnn.crystal.crystals import starts
-from ase_cgcnn.crystal.elements import ELEMENTS, RADII
+from ase_cgcnn.crystal.elements import ELEMENTS, NUMBERS, RADII
 from ase_cgcnn.graph.graphs import Graphs
 
 SLAB_GAP = 6.0  # Å between atoms; layered crystals stay well under this
@@ -23,6 +23,15 @@ _DENSEST_WIRES = 0.1  # this fraction of them is still warned of
 _SMALLEST_SPHERE = 1.1  # Å; light atoms take more room than their covalent radii say
 _SPHERES = 4 / 3 * math.pi * np.maximum(RADII[:ELEMENTS], _SMALLEST_SPHERE) ** 3
 _NO_BOND = 1e6  # stands for the ratio of an atom with no edge, as a Voronoi graph can have
+# From the most electronegative down. The last stands for none of the others, as in an alloy.
+ANIONS = ("F", "O", "Cl", "N", "Br", "I", "S", "C", "Se", "H", "P", "As", "Te", "none")
+_ANION_NUMBERS = [NUMBERS[symbol] for symbol in ANIONS[:-1]]
+
+
+def leading_anions(compositions: np.ndarray) -> np.ndarray:
+    """(C,) the index of the first of `ANIONS` in each row of (C, ELEMENTS) amounts."""
+    has_anion = compositions[:, _ANION_NUMBERS] > 0
+    return np.where(has_anion.any(axis=1), has_anion.argmax(axis=1), len(_ANION_NUMBERS))
 
 
 class Measures(NamedTuple):

@@ -48,6 +48,8 @@ def _number_figures(estimate: Estimate, labels: np.ndarray) -> dict[str, Any]:
         "rmse": float(np.sqrt((errors**2).mean())),
         "error_p90": float(np.quantile(errors, 0.9)),
     }
+    if estimate.target.log10:
+        figures["log10"] = True
     if half_width is not None:
         figures["coverage"] = float((errors <= half_width).mean())
     if half_width is not None and len(labels) >= _FEWEST_FOR_FIFTHS:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ase_cgcnn.crystal.elements import ELEMENTS, NUMBERS, SYMBOLS
+from ase_cgcnn.models.domain import ANIONS, leading_anions
 from ase_cgcnn.models.registry import Model
-from ase_cgcnn.models.spec import Target
+from ase_cgcnn.models.spec import Spec, Target
 from ase_cgcnn.properties import FORMATION
 
 # An element is rare under one count in this many, over all elements, held within these bounds.
@@ -31,6 +32,8 @@ class SeenElements:
     that property empty, and one that seldom did makes it doubtful. The crystal gets a warning if
     that strikes its formation energy, or all that one checkpoint gives. Otherwise the job gets a
     note, since most rows would be warned of a property that few users look at.
+
+    A fine-tuned checkpoint also warns of the elements and anions that its fine-tuning lacked.
     """
 
     def __init__(self, model: Model) -> None:
@@ -48,6 +51,12 @@ class SeenElements:
             self._notes[name] = _note(name, counts)
             for number, count in counts.items():
                 self._counts.setdefault(number, {})[name] = count
+        self._tuned = {
+            origin.model: model.specs[origin.checkpoint]
+            for origin in model.origins.values()
+            if model.specs[origin.checkpoint].untuned_elements
+            or model.specs[origin.checkpoint].untuned_anions
+        }
         self._scarce = np.array(sorted(self._counts), dtype=np.int64)
 
         self._warned: dict[int, dict[str, int]] = {}  # the part of `_counts` that rows are told
@@ -80,7 +89,24 @@ class SeenElements:
                     found.empty.setdefault(name, []).append(row)
                 if name not in warned:
                     found.notes[name] = self._notes[name]
+        for name, spec in self._tuned.items():
+            found.warnings += _untuned(name, spec, compositions)
         return found
+
+
+def _untuned(model: str, spec: Spec, compositions: np.ndarray) -> Iterator[tuple[int, str]]:
+    """One warning for each row of a chemistry that the fine-tuning of `model` lacked."""
+    lacked: dict[int, str] = {}
+    numbers = np.array([NUMBERS[symbol] for symbol in spec.untuned_elements], dtype=np.int64)
+    for row, number in _occurrences(compositions, numbers):
+        lacked.setdefault(row, f"no crystal with {SYMBOLS[number]}")
+    for row, index in enumerate(leading_anions(compositions).tolist()):
+        anion = ANIONS[index]
+        if anion in spec.untuned_anions:
+            kind = "without an anion" if anion == "none" else f"whose anion is {anion}"
+            lacked[row] = f"hardly any crystal {kind}"
+    for row, what in lacked.items():
+        yield row, f"the fine-tuning of {model} had {what}: its values and intervals may not hold"
 
 
 def _scarce_elements(target: Target, known: Iterable[str], symbols: set[str]) -> dict[int, int]:

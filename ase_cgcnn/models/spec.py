@@ -92,7 +92,8 @@ class Target:
 
     def is_above_floor(self, labels: np.ndarray) -> np.ndarray:
         """False for the gap of a metal, and where a label is missing."""
-        return labels > (0 if self.low == 0 and not self.log10 else -np.inf)
+        is_gap = self.name.startswith("band_gap") and self.low == 0 and not self.log10
+        return labels > (0 if is_gap else -np.inf)
 
 
 @dataclass
@@ -104,6 +105,9 @@ class Spec:
     targets: list[Target]  # in the order of the network's outputs: those by site first
     elements: dict[str, int]  # training crystals with each; 0 where that is not known
     domain: Domain | None = None
+    # What the starting model of a fine-tuning knew, and the crystals of that fine-tuning lacked.
+    untuned_elements: list[str] = field(default_factory=list)
+    untuned_anions: list[str] = field(default_factory=list)  # as in `leading_anions`
     training: dict[str, Any] = field(default_factory=dict)
     scores: dict[str, Any] = field(default_factory=dict)  # by split, then by target
     # Training crystals with each. Those that had a volume label were relaxed, and do not count.

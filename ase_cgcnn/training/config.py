@@ -90,6 +90,8 @@ class Config:
 
     targets: list[str] = field(default_factory=list)
     classify: list[str] = field(default_factory=list)  # numeric labels that are really classes
+    positive: list[str] = field(default_factory=list)  # labels that are never below 0
+    logarithmic: list[str] = field(default_factory=list)  # learned and scored as their log10
     weights: dict[str, Annotated[float, Within(0)]] = field(default_factory=dict)  # in the loss
     graph: GraphSettings = field(default_factory=GraphSettings)
     model: Architecture = field(default_factory=Architecture)

@@ -76,6 +76,7 @@ class CrossValidation:
             values = [fold[measure] for fold in folds]
             summary[name] = {
                 "score": measure,
+                "log10": folds[0].get("log10", False),
                 "folds": values,
                 "mean": float(np.mean(values)),
                 "spread": float(np.std(values, ddof=1)) if len(values) > 1 else None,

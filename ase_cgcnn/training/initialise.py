@@ -14,7 +14,8 @@ from ase_cgcnn.models.networks import new_network
 from ase_cgcnn.models.spec import Spec, Target
 from ase_cgcnn.nn.atom_features import FEATURE_SETS, element_table, read_atom_init
 from ase_cgcnn.nn.network import Network
-from ase_cgcnn.properties import lookup
+from ase_cgcnn.properties import FORMATION, lookup
+from ase_cgcnn.training.probe import element_shifts, rows_in_head
 from ase_cgcnn.training.problem import Problem
 
 # Weights whose shape or meaning depends on the list of targets.
@@ -22,13 +23,15 @@ _PER_TARGET = ("offsets", "volume_slopes", "error_", "site_head.out.", "crystal_
 
 
 def initial_model(problem: Problem) -> tuple[Spec, Network]:
+    """The metadata with scaled targets, and the network on the CPU, before the first epoch."""
     config = problem.config
     survey = problem.survey
     spec = Spec(config.graph, config.model, [], survey.elements(), survey.domain)
-    # Fitted to a few crystals, offsets are mostly noise, which a trained network has no need of.
-    with_offsets = config.model.embedding and not is_probed(problem)
     offsets = []
     for column, unscaled in enumerate(problem.targets):
+        # Fitted to a few crystals, small offsets are noise, which a trained network does not need.
+        are_needed = not is_probed(problem) or survey.is_mostly_offsets(column)
+        with_offsets = config.model.embedding and are_needed
         target, of_elements = survey.scaled(column, unscaled, with_offsets)
         spec.targets.append(target)
         if target.by_site:
@@ -39,6 +42,10 @@ def initial_model(problem: Problem) -> tuple[Spec, Network]:
         network.offsets.copy_(torch.tensor(np.array(offsets).T))
     if problem.base:
         _carry_over(problem.base, spec, network)
+        _shift_offsets(problem, spec, network)
+        spec.untuned_anions = survey.rare_anions()
+        if problem.is_inherited.any():  # a new target has no value for such elements anyway
+            spec.untuned_elements = sorted(spec.elements.keys() - survey.elements().keys())
     return spec, network
 
 
@@ -47,13 +54,15 @@ def is_probed(problem: Problem) -> bool:
     return problem.base is not None and problem.config.training.learning_rate is None
 
 
-def rows_in_head(spec: Spec, target: Target) -> slice:
-    """A target's outputs, counted within its own head."""
-    rows = spec.slices()[target.name]
-    if target.by_site:
-        return rows
-    site_outputs = sum(other.outputs for other in spec.targets if other.by_site)
-    return slice(rows.start - site_outputs, rows.stop - site_outputs)
+def _shift_offsets(problem: Problem, spec: Spec, network: Network) -> None:
+    """Bring the targets that were carried over to the zeros of the new labels, if those differ."""
+    shifts = element_shifts(network, spec, problem.data["train"], problem.is_inherited)
+    for column, shift in shifts.items():
+        target = spec.targets[column]
+        offsets = network.offsets[:, rows_in_head(spec, target).start]
+        offsets += torch.from_numpy(shift / target.scale)
+        if target.name != FORMATION:  # whose zeros are the elements, in any code
+            target.elements = problem.survey.elements(column)
 
 
 def _element_table(spec: Spec, base: Checkpoint | None) -> np.ndarray:

@@ -72,5 +72,7 @@ def _settings_of(model: Model, targets: list[str], scratch: Path) -> Settings:
         "graph": asdict(spec.graph),
         "model": architecture,
         "classify": [name for name in targets if model.targets[name].classes],
+        "positive": [name for name in targets if model.targets[name].low == 0],
+        "logarithmic": [name for name in targets if model.targets[name].log10],
         "training": {key: schedule[key] for key in _KEPT_SETTINGS if key in schedule},
     }

@@ -1,6 +1,7 @@
-"""The first step of fine-tuning: a linear fit of the last layer, with the rest as it is.
+"""The first steps of fine-tuning: linear fits of the elements' offsets and of the last layer.
 
-Started from a random last layer, training spoils the learned features while that layer catches up.
+Started from a wrong last layer, training spoils the learned features while that layer catches up
+(Kumar et al., "Fine-tuning can distort pretrained features", ICLR 2022).
 """
 
 import math
@@ -9,16 +10,20 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.postprocess import Estimator
-from ase_cgcnn.models.spec import Spec
+from ase_cgcnn.models.spec import Spec, Target
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.network import Network
 from ase_cgcnn.training.data import Dataset
-from ase_cgcnn.training.initialise import rows_in_head
+from ase_cgcnn.training.equal_crystals import element_counts
+from ase_cgcnn.training.offsets import robust_offsets
 
 _MOST_CRYSTALS = 5000  # ample for a few hundred coefficients
+_CRYSTALS_PER_ELEMENT = 30  # in that sample at least, where there are as many
 _FEWEST_CRYSTALS = 10
+_SHIFT_LEAVES = 0.5  # of the starting model's median error at most, or the labels have its zeros
 _EDGES_AT_ONCE = 20_000
 _PENALTIES = np.logspace(-4, 3, 15)  # relative to the mean squared singular value
 _REWEIGHTINGS = 3
@@ -29,19 +34,74 @@ class LinearFit(NamedTuple):
     intercept: float
 
 
-def fit_last_layer(network: Network, spec: Spec, data: Dataset) -> None:
-    """Add to each numeric output, in place, the linear fit of what it gets wrong."""
+def rows_in_head(spec: Spec, target: Target) -> slice:
+    """A target's outputs, counted within its own head."""
+    rows = spec.slices()[target.name]
+    if target.by_site:
+        return rows
+    site_outputs = sum(other.outputs for other in spec.targets if other.by_site)
+    return slice(rows.start - site_outputs, rows.stop - site_outputs)
+
+
+def element_shifts(
+    network: Network, spec: Spec, data: Dataset, is_trained: np.ndarray
+) -> dict[int, np.ndarray]:
+    """Find the targets whose labels differ from the network by a constant for each element.
+
+    Args:
+        network: The starting model's weights.
+        spec: Its targets are the columns of the labels.
+        data: The training crystals.
+        is_trained: (targets,) whether the network has learned each.
+
+    Returns:
+        By a target's index, (ELEMENTS,) constants in its unit, if they explain most of the error.
+    """
+    columns = [i for i, t in enumerate(spec.targets) if is_trained[i] and t.has_site_values]
+    if not columns:
+        return {}
+    graphs, labels = _sample(data, columns)
+    values, _ = _values_and_features(network, graphs)
+    estimates = Estimator(spec)(values, np.zeros_like(values))
+    fractions = element_counts(graphs) / graphs.site_count()[:, None]
+    shifts = {}
+    for column in columns:
+        is_known = ~np.isnan(labels[:, column])
+        errors = (labels[:, column] - estimates[spec.targets[column].name].value)[is_known]
+        if len(errors) >= _FEWEST_CRYSTALS:
+            offsets = robust_offsets(fractions[is_known], errors)
+            if offsets.spread < _SHIFT_LEAVES * np.median(np.abs(errors)):
+                shifts[column] = offsets.of_elements
+    return shifts
+
+
+def _sample(data: Dataset, columns: list[int]) -> tuple[Graphs, np.ndarray]:
+    """Evenly spread crystals and their labels. Each element comes with each of these labels."""
     step = math.ceil(len(data) / _MOST_CRYSTALS)
+    counts = np.zeros((len(columns), ELEMENTS), dtype=np.int64)
     samples = []
     labels = []
     for rows, graphs in data.in_order():
-        samples.append(graphs.take(np.arange(0, len(graphs), step)))
-        labels.append(data.labels[rows][::step])
-    values, features = _values_and_features(network, Graphs.join(samples))
+        is_taken = np.arange(len(graphs)) % step == 0
+        has_element = element_counts(graphs) > 0
+        for own_counts, own_labels in zip(counts, data.labels[rows].T[columns], strict=True):
+            has_both = has_element & ~np.isnan(own_labels)[:, None]
+            is_early = own_counts + has_both.cumsum(axis=0) <= _CRYSTALS_PER_ELEMENT
+            is_taken |= (has_both & is_early).any(axis=1)
+            own_counts += has_both.sum(axis=0)
+        samples.append(graphs.take(np.flatnonzero(is_taken)))
+        labels.append(data.labels[rows][is_taken])
+    return Graphs.join(samples), np.concatenate(labels)
+
+
+def fit_last_layer(network: Network, spec: Spec, data: Dataset) -> None:
+    """Add to each numeric output, in place, the linear fit of what it gets wrong."""
+    graphs, labels = _sample(data, list(range(len(spec.targets))))
+    values, features = _values_and_features(network, graphs)
     estimates = Estimator(spec)(values, np.zeros_like(values))
     site_features = network.site_head.size if network.site_head else 0
 
-    for target, own_labels in zip(spec.targets, np.concatenate(labels).T, strict=True):
+    for target, own_labels in zip(spec.targets, labels.T, strict=True):
         is_known = ~np.isnan(own_labels)
         if target.classes or is_known.sum() < _FEWEST_CRYSTALS:
             continue

@@ -143,7 +143,7 @@ def prepared(
         )
         for i, target in enumerate(targets):
             notes += conflicts(store, target, used, labels[used, i], splitter.equal[used])
-            notes += problem.survey.doubts(i, target)
+            notes += problem.survey.notes(i, target)
         notes += _seen_notes(problem)
         yield problem
 

@@ -1,6 +1,7 @@
 """Which labels to learn, and each as an array of numbers."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.text import as_number
 from ase_cgcnn.models.predictions import all_columns
 from ase_cgcnn.models.spec import TRUTH, Spec, Target, check_names
-from ase_cgcnn.properties import VOLUME, lookup
+from ase_cgcnn.properties import PROPERTIES, VOLUME, lookup
 from ase_cgcnn.runtime.schema import unknown
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training.config import Config
@@ -30,7 +31,7 @@ def choose_targets(store: Store, config: Config, base: Spec | None) -> list[Targ
     """Not yet scaled, and those by site first. One that `base` has keeps its classes."""
     known = available(store)
     names = list(dict.fromkeys(config.targets or _default_names(store, config)))
-    for name in (*names, *config.classify):
+    for name in (*names, *config.classify, *config.positive, *config.logarithmic):
         if name not in known:
             raise CGCNNError(f"{store.path}: {unknown('target', name, known)}")
     for name in config.weights.keys() - set(known):
@@ -60,10 +61,25 @@ def _target(store: Store, name: str, config: Config, earlier: Target | None) -> 
         or name in (*config.classify, "is_metal")
         or (earlier is not None and bool(earlier.classes))
     )
+    if is_class and name in (*config.positive, *config.logarithmic):
+        raise CGCNNError(
+            f"{name} is a class, so the config cannot make it positive or logarithmic."
+        )
     if is_class:
         by_site = config.model.pools_by_site(additive=False)
         return Target(name, classes=_classes(store, name, earlier), by_site=by_site)
     physics = lookup(name)
+    if earlier and name not in PROPERTIES:  # what an earlier config declared still holds
+        physics = replace(physics, log10=earlier.log10, low=earlier.low)
+    if name in config.logarithmic:
+        physics = replace(physics, log10=True)
+    if name in config.positive:
+        if (lowest := np.nanmin(store.label(name))) < 0:
+            raise CGCNNError(
+                f"{store.path}: {name} goes down to {lowest:.3g}, but the config has it as "
+                "positive. Correct the labels, or the config."
+            )
+        physics = replace(physics, low=max(physics.low or 0.0, 0.0))
     return Target(
         name,
         physics.unit,

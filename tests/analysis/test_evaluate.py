@@ -2,11 +2,15 @@ import json
 
 import numpy as np
 import pytest
-from crystals import FORMATION, labelled
+from ase.build import bulk
+from crystals import FORMATION, labelled, salt
 from pictures import is_drawn
 from scipy.stats import mannwhitneyu
+from stores import store_of
 
 from ase_cgcnn import evaluate, info, screen, train
+from ase_cgcnn.models.checkpoint import Checkpoint
+from ase_cgcnn.models.registry import shipped
 
 
 @pytest.fixture(autouse=True)
@@ -57,6 +61,8 @@ def test_scores_agree_with_those_worked_from_screened_rows(
     ]
     assert result["trained_on"] == 100 + len(copies) == 101
     assert "trained on 101 of these 160" in result["notes"][0]
+    for picture in ("parity.png", "roc.png"):
+        assert "trained on 101 of these 160" in figures[picture].get_suptitle()
     assert json.loads((tmp_path / "scores.json").read_text()) == result
     assert is_drawn(figures["parity.png"])
     assert is_drawn(figures["roc.png"])
@@ -110,3 +116,22 @@ def test_a_learning_curve_of_a_model_whose_own_atom_features_are_gone(toy_store,
     features.unlink()
     (point,) = evaluate(toy_store, model, curve=[4])["curve"]
     assert (point["training_crystals"], list(point["scores"])) == (4, [FORMATION])
+
+
+@pytest.mark.filterwarnings("ignore::ase_cgcnn.CGCNNWarning")
+def test_an_element_lifted_to_zero_and_an_empty_cell_are_scored_as_screen_gives_them(tmp_path):
+    checkpoint = Checkpoint.load(shipped("legacy-general"))
+    energy = checkpoint.spec.target(FORMATION)
+    energy.zero_for_elements = True
+    energy.mean -= 1
+    del energy.elements["Na"]
+    model = tmp_path / "m.safetensors"
+    checkpoint.save(model)
+    frames = [bulk("Cu"), bulk("MgO", "rocksalt", a=4.25), salt()]
+    for atoms in frames:
+        atoms.info = {FORMATION: -0.5}
+    copper, magnesia, empty = (row[FORMATION] for row in screen(frames, model=model).rows)
+    assert (copper, empty) == (0, None)
+    result = evaluate(store_of(tmp_path, frames), model)
+    assert result["scores"][FORMATION]["mae"] == pytest.approx(-magnesia / 2, abs=1e-4)
+    assert any("1 crystals with a" in note for note in result["notes"])

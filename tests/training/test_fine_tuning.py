@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
+from ase.build import bulk
 from crystals import FORMATION, disguised, labelled, salt
 from stores import store_of
 
 from ase_cgcnn import CGCNNError, predict, train
+from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.models.checkpoint import read_spec
 from ase_cgcnn.training.finish import _is_clearly_positive
+from ase_cgcnn.training.offsets import robust_offsets
 from ase_cgcnn.training.probe import _PENALTIES, _ridge, robust_ridge
 
 RUINOUS = {"training": {"learning_rate": 0.5, "epochs": 1}}
@@ -103,6 +106,95 @@ def test_crystals_that_the_start_learned_are_known_in_any_cell_and_never_calibra
     assert (f"{FORMATION}_high" in row) == is_calibrated
     if is_calibrated:  # the copies' labels would have made it about 100 wide
         assert row[f"{FORMATION}_high"] - row[FORMATION] < 5
+
+
+@pytest.fixture(scope="module")
+def total_energy_model(tmp_path_factory, small):
+    folder = tmp_path_factory.mktemp("totals")
+    frames = labelled()
+    for atoms in frames:
+        atoms.info = {"energy_per_atom": atoms.info[FORMATION] - 3}
+    return train(store_of(folder, frames), folder / "m.safetensors", config=small, epochs=20).path
+
+
+@pytest.mark.parametrize(
+    ("name", "is_tuned", "rate"),
+    [
+        ("energy_per_atom", True, None),
+        ("energy_per_atom", True, 0.002),
+        ("total", True, None),
+        ("energy_per_atom", False, None),
+    ],
+)
+def test_a_constant_for_each_element_costs_no_accuracy(
+    name, is_tuned, rate, total_energy_model, small, tmp_path
+):
+    def trained(constants, folder):
+        frames = labelled(120, seed=1)
+        for atoms in frames:
+            atoms.info = {name: atoms.info[FORMATION] - 3 + constants[atoms.numbers].mean()}
+        folder.mkdir()
+        config = {"model": small["model"], "training": {"epochs": 3, "learning_rate": rate}}
+        start = total_energy_model if is_tuned else None
+        store = store_of(folder, frames)
+        return train(store, folder / "m.safetensors", config=config, start_from=start)
+
+    plain = trained(np.zeros(100), tmp_path / "plain")
+    other = trained(np.random.default_rng(0).uniform(-3000, 0, 100), tmp_path / "other")
+    assert other.scores["test"][name]["mae"] < 1.5 * plain.scores["test"][name]["mae"] + 0.01
+    assert not any("--per-atom" in note for note in other.notes)
+    # Every toy crystal is half cation and half anion.
+    assert any("other stoichiometries" in note for note in other.notes)
+
+
+def test_the_constants_are_found_despite_a_wild_label_and_an_element_that_comes_once():
+    random = np.random.default_rng(0)
+    fractions = np.zeros((200, ELEMENTS))
+    fractions[:, 1:9] = random.dirichlet(np.ones(8), 200)
+    fractions[1] = np.eye(ELEMENTS)[[1, 9]].mean(axis=0)
+    constants = np.where(fractions.any(axis=0), random.uniform(-3000, 0, ELEMENTS), 0)
+    labels = fractions @ constants + random.normal(0, 0.02, 200)
+    labels[0] += 100
+    offsets = robust_offsets(fractions, labels)
+    np.testing.assert_allclose(offsets.of_elements, constants, atol=0.15)
+    assert offsets.are_determined
+
+
+def test_a_model_tuned_on_oxides_warns_of_the_rest(toy_model, tmp_path):
+    frames = labelled(240, seed=1)
+    oxides = [atoms for atoms in frames if "O" in atoms.symbols and "Na" not in atoms.symbols]
+    for atoms in oxides:
+        atoms.info = {FORMATION: atoms.info[FORMATION] + 0.35}
+    store = store_of(tmp_path, oxides)
+    tuned = train(store, tmp_path / "m.safetensors", start_from=toy_model, epochs=2).path
+    crystals = [oxides[0], bulk("NaO", "rocksalt", a=4.6), salt(), bulk("Mg")]
+    same, *others = ["; ".join(row["warnings"]) for row in predict(crystals, tuned)]
+    assert "fine-tuning" not in same
+    lacked = ["no crystal with Na", "any crystal whose anion is Cl", "any crystal without an anion"]
+    for text, what in zip(others, lacked, strict=True):
+        assert "the fine-tuning of m.safetensors had" in text
+        assert what in text
+
+
+@pytest.mark.parametrize("key", ["positive", "logarithmic"])
+def test_a_label_can_be_declared_positive_or_logarithmic(key, toy_model, tmp_path):
+    frames = labelled(240, seed=1)
+    for atoms, label in zip(frames, np.random.default_rng(0).lognormal(5, 1, 240), strict=True):
+        atoms.info = {"debye": label, "signed": label - 200}
+    store = store_of(tmp_path, frames)
+    options = {"target": "debye", "start_from": toy_model, "epochs": 1}
+    free = train(store, tmp_path / "free.safetensors", **options)
+    assert predictions(frames, free.path, "debye_low").min() < 0
+    assert any('logarithmic = ["debye"]' in note for note in free.notes)
+
+    held = train(store, tmp_path / "held.safetensors", config={key: ["debye"]}, **options)
+    assert ("log10" in held.scores["test"]["debye"]) == (key == "logarithmic")
+    again = train(store, tmp_path / "again.safetensors", **options | {"start_from": held.path})
+    for model in (held.path, again.path):
+        lowest = predictions(frames, model, "debye_low").min()
+        assert lowest > 0 if key == "logarithmic" else lowest == 0
+    with pytest.raises(CGCNNError, match="signed goes down to"):
+        train(store, held.path, target="signed", config={"positive": ["signed"]})
 
 
 def test_the_ridge_fit_and_its_errors_are_those_of_leaving_each_row_out():
