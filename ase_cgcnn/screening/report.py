@@ -11,15 +11,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase.data.colors import jmol_colors
 
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import RADII, SYMBOLS
 from ase_cgcnn.crystal.shells import CLOSEST_NEIGHBOUR, SHELL_RATIO
 from ase_cgcnn.models.spec import Target
 from ase_cgcnn.models.usual_sites import EQUAL_WITHIN, UsualSiteFit, colour_limit
-from ase_cgcnn.properties import lookup
 from ase_cgcnn.runtime.outputs import open_text
+from ase_cgcnn.screening.columns import DECIDING, column_unit
 from ase_cgcnn.screening.entries import Context, Entry, Write
+from ase_cgcnn.screening.where import columns_in
 from ase_cgcnn.stability.hull import Hull
 from ase_cgcnn.version import __version__
 
@@ -157,16 +159,23 @@ def _stable_phases(hull: Hull, systems: set[frozenset[int]]) -> list[tuple[str, 
     return sorted(phases.items())
 
 
+def _element_colours() -> list[list[int]]:
+    """Jmol's red, green and blue by atomic number. Elements beyond its table get its last."""
+    numbers = np.arange(len(SYMBOLS)).clip(max=len(jmol_colors) - 1)
+    return (255 * jmol_colors[numbers]).round().astype(int).tolist()
+
+
 def _about(context: Context) -> dict[str, Any]:
     model = context.model
     tally = context.tally
     predicted = {*model.targets, "energy_above_hull"}
+    chosen_by = [*columns_in(context.choices["where"] or ""), context.choices["sort"]]
     return {
         "columns": [
             {
                 "name": name,
                 "kind": kind,
-                "unit": lookup(name).unit,
+                "unit": model.targets[name].unit if name in model.targets else column_unit(name),
                 "hasInterval": name in predicted and f"{name}_low" in context.kinds,
             }
             for name, kind in context.kinds.items()
@@ -179,11 +188,14 @@ def _about(context: Context) -> dict[str, Any]:
         "program": f"ase-cgcnn {__version__}",
         "date": date.today().isoformat(),
         "choices": context.choices,
+        "chosenBy": [name for name in dict.fromkeys(chosen_by) if name in context.kinds],
+        "deciding": DECIDING,
         "screened": tally.done,
         "failed": tally.failed,
         "errors": tally.errors,
         "notes": tally.notes,
         "symbols": SYMBOLS,
         "radii": RADII.tolist(),
+        "colours": _element_colours(),
         "shell": {"ratio": SHELL_RATIO, "closest": CLOSEST_NEIGHBOUR},
     }

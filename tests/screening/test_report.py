@@ -1,15 +1,19 @@
 import shutil
 import zipfile
+from itertools import combinations
 
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk
+from ase.data.colors import jmol_colors
 from crystals import EXAMPLES, FORMATION, awkward, read_one, salt
 from pymatgen.analysis.phase_diagram import PDEntry, PhaseDiagram
+from pymatgen.analysis.reaction_calculator import BalancedReaction
 from pymatgen.core import Composition
 
-from ase_cgcnn import explain, screen
+from ase_cgcnn import explain, screen, search
 from ase_cgcnn.models.checkpoint import Checkpoint
 
 playwright = pytest.importorskip("playwright.sync_api", reason="drives the browser")
@@ -32,7 +36,7 @@ PIXELS = """canvas => {
 @pytest.fixture(scope="module")
 def browser():
     with playwright.sync_playwright() as driver:
-        arguments = ["--disable-gpu", "--disable-quic"]
+        arguments = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
         chromium = driver.chromium.launch(executable_path=CHROMIUM, args=arguments)
         yield chromium
         chromium.close()
@@ -101,6 +105,8 @@ def test_it_sorts_filters_plots_and_shows_a_crystal(opened, tmp_path):
         assert shown == pytest.approx(sorted(shown, reverse=descending), abs=1e-4)
     page.fill("#search", "Mg O")
     assert set(column(page, "id")) == {"MgO", "spinel"}
+    page.fill("#search", "O3TiSr")
+    assert column(page, "id") == ["SrTiO3"]
     page.fill("#search", "nothing like it")
     assert (column(page, "id"), len(pixels(page, "#crystal"))) == ([], 0)
     page.fill("#search", "")
@@ -155,6 +161,7 @@ def test_sites_are_listed_and_coloured_as_explain_has_them(opened, tmp_path):
     crystals = [EXAMPLES / "spinel.cif", EXAMPLES / "CuAu-alloy.cif", named(misfit, "misfit")]
     screen(crystals, tmp_path / "a.html", model="formation")
     page = opened(tmp_path / "a.html")
+    page.check("#by-energy")
     assert "training crystals" in page.inner_text("#caption")
     red = []
     for i, crystal in enumerate(crystals):
@@ -180,6 +187,7 @@ def test_an_old_checkpoint_is_coloured_by_the_reports_own_crystals(opened, toy_m
     doped.symbols[0] = "Ti"
     screen(doped, tmp_path / "a.html", model=tmp_path / "old.safetensors")
     page = opened(tmp_path / "a.html")
+    page.check("#by-energy")
     assert "the crystals in this report" in page.inner_text("#caption")
     sites = explain(doped, model=tmp_path / "old.safetensors").distinct_sites
     assert sorted(float(line[4]) for line in site_table(page)) == pytest.approx(
@@ -187,7 +195,7 @@ def test_an_old_checkpoint_is_coloured_by_the_reports_own_crystals(opened, toy_m
     )
 
 
-def test_the_hull_is_pymatgens_and_the_expected_count_is_the_sum(opened, tmp_path):
+def test_the_hull_is_pymatgens(opened, tmp_path):
     references = {"MgO": -3.0, "MgO2": -1.5, "Al2O3": -3.4, "MgAl2O4": -3.33, "Mg2Al3": -0.02}
     references |= {"Mg3Al2O6": -3.0, "AlO3": -2.2, "NaCl": -2.1}
     table = tmp_path / "references.csv"
@@ -196,7 +204,6 @@ def test_the_hull_is_pymatgens_and_the_expected_count_is_the_sum(opened, tmp_pat
     )
     inputs = [EXAMPLES / f"{name}.cif" for name in ("spinel", "MgO", "NaCl", "Si")]
     screen(inputs, tmp_path / "a.html", hull=table)
-    rows = screen(inputs, hull=table).rows
     page = opened(tmp_path / "a.html")
 
     assert page.inner_text("#hull-title") == "Known hull of Mg-Al-O"
@@ -213,7 +220,7 @@ def test_the_hull_is_pymatgens_and_the_expected_count_is_the_sum(opened, tmp_pat
     }
 
     # MgO is on the middle of the triangle's left side, and a click there chooses it.
-    points = page.evaluate("state.hullMarks.map(m => [cell(m.row, 'id'), m.point])")
+    points = page.evaluate("state.hull.marks.map(m => [cell(m.row, 'id'), m.point])")
     assert {id for id, _ in points} == {"spinel", "MgO"}
     x, y = dict(points)["MgO"]
     box = page.locator("#hull").bounding_box()
@@ -221,17 +228,80 @@ def test_the_hull_is_pymatgens_and_the_expected_count_is_the_sum(opened, tmp_pat
     assert y == pytest.approx(box["height"] / 2, abs=1)
     page.click("#hull", position={"x": x, "y": y})
     assert page.inner_text("#hull-title") == "Known hull of Mg-O"
-    ((x, y),) = page.evaluate("state.hullMarks.map(mark => mark.point)")
+    ((x, y),) = page.evaluate("state.hull.marks.map(mark => mark.point)")
     assert x == pytest.approx(box["width"] / 2, abs=25)  # the energy axis takes some room
     assert y > 0.7 * box["height"]
     assert len(pixels(page, "#hull")) > 100
     page.click("tr.row:has-text('Si')>>nth=-1")
     assert not page.is_visible("#hull")
 
-    expected = sum(row["stable_probability"] for row in rows)
-    assert f"{expected:.1f} of the 4 shown" in page.inner_text("#expected")
+
+def test_the_expected_count_takes_each_formula_once(opened, tmp_path):
+    crystals = [named(salt(), f"copy{i}") for i in range(3)] + [EXAMPLES / "MgO.cif"]
+    crystals.append(named(bulk("NaCl", "cesiumchloride", a=3.5), "polymorph"))
+    screen(crystals, tmp_path / "a.html")
+    chances = [row["stable_probability"] for row in screen(crystals).rows]
+    page = opened(tmp_path / "a.html")
+    of_salt = max(chances[0], chances[4])
+    assert f"{of_salt + chances[3]:.1f} of the 2 formulas shown" in page.inner_text("#expected")
     page.fill("#search", "Na")
-    assert f"{rows[2]['stable_probability']:.1f} of the 1 shown" in page.inner_text("#expected")
+    assert f"{of_salt:.1f} of the 1 formula shown" in page.inner_text("#expected")
+
+
+def test_atoms_have_their_elements_colours_and_formulas_subscripts(opened, tmp_path):
+    screen(EXAMPLES / "SrTiO3.cif", tmp_path / "a.html", model="formation")
+    page = opened(tmp_path / "a.html")
+    assert page.locator("tr.row sub, #title sub").all_inner_texts() == ["3", "3"]
+    elements = {tuple(np.round(255 * jmol_colors[number])) for number in (38, 22, 8)}
+    assert elements <= set(map(tuple, pixels(page, "#crystal")))
+    page.check("#by-energy")
+    for picture in ("#crystal", "tr.row canvas"):
+        assert not elements & set(map(tuple, pixels(page, picture)))
+
+
+def test_a_quaternary_shows_a_reaction_that_balances(opened, tmp_path):
+    hull = tmp_path / "hull.csv"
+    hull.write_text(f"formula,{FORMATION}\nMg2SiO4,-3.2\nSiO2,-3.2\nCaSiO3,-3.4\n")
+    places = np.indices((2, 2, 3)).reshape(3, -1).T[:10] / (2, 2, 3)
+    diopside = Atoms("CaMgSi2O6", scaled_positions=places, cell=[4.4, 4.4, 6.6], pbc=True)
+    screen(diopside, tmp_path / "a.html", model="formation", hull=hull)
+    page = opened(tmp_path / "a.html")
+    reaction = page.inner_text("#reaction span")
+    assert reaction == "2 CaMgSi2O6 → 2 CaSiO3 + Mg2SiO4 + SiO2"
+    BalancedReaction.from_str(reaction.replace("→", "->"))  # raises if it does not balance
+    assert "35.0% of the atoms" in page.inner_text("#products")
+    products = "[{share: 0.6, formula: 'MgO'}, {share: 0.4, formula: 'MgO2'}]"
+    assert page.evaluate(f"reactionOf('Mg2O', {products})") is None
+
+
+@pytest.mark.parametrize("width", [1366, 390])
+def test_a_search_fits_the_screen_and_its_hull_can_be_read(opened, once, width):
+    chosen_by = ["bulk_modulus", "band_gap", "efermi", "shear_modulus", "poisson_ratio"]
+    where = " and ".join(f"{name} > -99" for name in chosen_by)
+    report = once("Li-Mn-O.html", lambda path: search("Li-Mn-O", path, where=where, workers=1))
+    page = opened(report)
+    page.set_viewport_size({"width": width, "height": 768})
+    page.reload()
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert [page.input_value("#x"), page.input_value("#y")] == chosen_by[:2]
+
+    edge = page.eval_on_selector("#scroller", "s => s.getBoundingClientRect().left + s.clientWidth")
+    headers = page.eval_on_selector_all(
+        "th[data-column]", "all => all.map(th => [th.dataset.column, th.getBoundingClientRect()])"
+    )
+    assert not [name for name, box in headers if box["left"] + 1 < edge < box["right"] - 1]
+    in_view = {name for name, box in headers if box["right"] <= edge + 1}
+    needed = [*chosen_by, "stable_probability", "energy_above_hull", "known"]
+    assert in_view >= {"formula", *(needed if width > 1000 else needed[:1])}
+    cut = "cells => cells.filter(c => c.scrollWidth > c.clientWidth).map(c => c.textContent)"
+    assert page.eval_on_selector_all("tr.row .number, tr.row .number small, #rows th", cut) == []
+
+    page.fill("#search", "Li Mn O")
+    names = page.evaluate("state.hull.names")
+    assert len(names) == page.evaluate("referencePhases(['Li', 'Mn', 'O']).length")
+    for one, other in combinations(names, 2):
+        beside = 2 * abs(one["x"] - other["x"]) >= one["width"] + other["width"]
+        assert beside or abs(one["y"] - other["y"]) >= one["height"]
 
 
 def test_ticked_crystals_download_as_cifs_of_the_same_structures(opened, tmp_path):

@@ -3,6 +3,7 @@
 const AXES_MARGIN = { left: 48, right: 14, top: 10, bottom: 22 };
 const MOST_TICKS = 6;
 const CLICK_RADIUS = 12;
+const DIAMOND = [[1.4, 0], [0, 1.4], [-1.4, 0], [0, -1.4]];
 
 // A cleared canvas, sharp on any screen. Points are [x, y].
 class Pen {
@@ -24,12 +25,16 @@ class Pen {
     Object.assign(this.context, { strokeStyle, lineWidth }).stroke();
   }
 
-  // With an outline, if that is given a width.
-  dot([x, y], radius, fillStyle, lineWidth = 0) {
-    this.context.beginPath();
-    this.context.arc(x, y, radius, 0, 2 * Math.PI);
-    Object.assign(this.context, { fillStyle }).fill();
-    if (lineWidth) Object.assign(this.context, { strokeStyle: INK, lineWidth }).stroke();
+  // Round, or in one of the other `SHAPES`. It has an outline, if that is given a width.
+  dot([x, y], radius, fillStyle, lineWidth = 0, source = "predicted") {
+    const { context } = this;
+    context.beginPath();
+    if (source === "predicted") context.arc(x, y, radius, 0, 2 * Math.PI);
+    else if (source === "calculated") context.rect(x - radius, y - radius, 2 * radius, 2 * radius);
+    else for (const [right, down] of DIAMOND) context.lineTo(x + right * radius, y + down * radius);
+    context.closePath();
+    Object.assign(context, { fillStyle }).fill();
+    if (lineWidth) Object.assign(context, { strokeStyle: INK, lineWidth }).stroke();
   }
 
   text(text, [x, y], fillStyle = QUIET, textAlign = "center") {

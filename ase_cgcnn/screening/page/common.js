@@ -16,19 +16,55 @@ const LINE = "#9aa5b3";
 
 const cell = (row, name) => row[columns.get(name)?.index] ?? null;
 const warningsOf = (row) => cell(row, "warnings") ?? [];
-const spaced = (name) => name.replaceAll("_", " ");
 const counted = (number) => number.toLocaleString("en");
 
-// The two ends of a prediction's 90% interval, or null.
+// The two ends of a prediction's 90% interval, or null. A calculated value's has no width.
 function interval(row, name) {
   if (!columns.get(name)?.hasInterval) return null;
   const ends = [cell(row, `${name}_low`), cell(row, `${name}_high`)];
-  return ends.includes(null) ? null : ends;
+  return ends.includes(null) || ends[0] === ends[1] ? null : ends;
 }
 
 // Users' text reaches the page only through textContent, here and elsewhere.
 function element(tag, text = "", className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+// Where a row's energy comes from. Any other source is a potential, which relaxed the crystal.
+const SHAPES = { predicted: "●", relaxed: "◆", calculated: "■" };
+function sourceOf(row) {
+  const source = cell(row, "energy_source") ?? "predicted";
+  return Object.hasOwn(SHAPES, source) ? source : "relaxed";
+}
+
+const FORMULA_PART = /([A-Z][a-z]?)([\d.]*)/g;
+const SUBSCRIPT = /(?<=[A-Za-z)])([\d.]+)/;
+const elementsOf = (formula) => [...formula.matchAll(FORMULA_PART)].map((part) => part[1]);
+
+// The atoms of each element of a system in a formula. Null if the formula has another element.
+function amountsIn(system, formula) {
+  const amounts = system.map(() => 0);
+  for (const [, symbol, amount] of formula.matchAll(FORMULA_PART)) {
+    if (!system.includes(symbol)) return null;
+    amounts[system.indexOf(symbol)] += Number(amount || 1);
+  }
+  return amounts;
+}
+
+const sum = (values) => values.reduce((total, value) => total + value, 0);
+const fractionsOf = (amounts) => amounts.map((amount) => amount / sum(amounts));
+
+// The same for any spelling of one composition.
+function compositionKey(formula) {
+  const system = [...new Set(elementsOf(formula))].sort();
+  return `${system} ${fractionsOf(amountsIn(system, formula)).map((fraction) => fraction.toFixed(6))}`;
+}
+
+// Text in which whatever the pattern captures is a subscript.
+function subscripted(text, pattern = SUBSCRIPT) {
+  const span = element("span");
+  span.append(...text.split(pattern).map((part, i) => (i % 2 ? element("sub", part) : part)));
+  return span;
 }
 
 // A value with a known unit, such as eV, gains nothing from digits beyond the third decimal.

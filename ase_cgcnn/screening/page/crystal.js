@@ -16,6 +16,10 @@ function colour(strength) {
 }
 
 const strengthOf = (site) => (site.deviation === null ? 0 : site.deviation / about.sites.limit);
+const siteColour = (site) => ($("#by-energy").checked ? colour(strengthOf(site)) : `rgb(${about.colours[site.number]})`);
+
+// Whether white is easier to read than ink on an "rgb(...)". The weights are the luma of BT.601.
+const isDark = (fill) => dotProduct(fill.match(/\d+/g), [0.299, 0.587, 0.114]) < 135;
 
 // About the cell's centre. An atom on a face is repeated on the opposite one.
 function atomsOf({ lattice, sites }) {
@@ -79,9 +83,9 @@ function drawCrystal(pen, structure, { view = FIRST_VIEW, thumbnail = false } = 
     const point = project(position);
     const radius = scale * ballRadius(site) * (thumbnail ? 1.4 : 1);
     const draw = () => {
-      pen.dot(point, radius, colour(strengthOf(site)), thumbnail ? 0.4 : 0.8);
-      const ink = Math.abs(strengthOf(site)) > 0.7 ? "#fff" : INK;
-      if (!thumbnail && radius > 6) pen.text(about.symbols[site.number], point, ink);
+      const fill = siteColour(site);
+      pen.dot(point, radius, fill, thumbnail ? 0.4 : 0.8);
+      if (!thumbnail && radius > 7) pen.text(about.symbols[site.number], point, isDark(fill) ? "#fff" : INK);
     };
     return { depth: point[2], draw };
   });
@@ -92,14 +96,16 @@ function drawCrystal(pen, structure, { view = FIRST_VIEW, thumbnail = false } = 
   for (const { draw } of [...balls, ...sticks].sort((one, other) => other.depth - one.depth)) draw();
 }
 
+// Sites that differ only in their energies are told apart only while those are shown.
 function listSites(body, structure) {
-  const groups = structure ? equalSites(structure) : [];
+  let groups = [];
+  if (structure) groups = $("#by-energy").checked ? equalSites(structure) : groupedBy(structure.sites, kindOf);
   const lines = groups.map((group) => {
     const [site] = group;
     const swatch = element("i");
-    swatch.style.background = colour(strengthOf(site));
+    swatch.style.background = siteColour(site);
     const name = element("td");
-    name.append(swatch, siteName(site));
+    name.append(swatch, subscripted(siteName(site)));
     const signed = site.deviation > 0 ? "+" : "";
     const line = element("tr");
     line.append(

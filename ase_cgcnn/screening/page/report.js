@@ -2,6 +2,7 @@
 
 const RADIANS_PER_PIXEL = 0.01;
 const collator = new Intl.Collator("en", { numeric: true });
+const compositions = new Map(rows.map((row) => [row, compositionKey(cell(row, "formula"))]));
 const state = {
   shown: rows, // those that pass the search box, in the table's order
   chosen: null, // the one that the panels show
@@ -11,17 +12,22 @@ const state = {
   descending: about.choices.descending,
   view: FIRST_VIEW,
   scatterMarks: [],
-  hullMarks: [],
+  hull: { marks: [], names: [] },
 };
 
 function describeRun() {
-  const { where, sort, descending, top, hull, systems } = about.choices;
+  const { where, sort, descending, top, unique, per_formula, hull, systems } = about.choices;
   const summary = [`${counted(rows.length)} of ${counted(about.screened)} crystals`];
   if (where) summary.push(`where ${where}`);
   if (sort) summary.push(`by ${descending ? "falling" : "rising"} ${sort}`);
+  if (unique) summary.push("without duplicates");
+  if (per_formula) summary.push(`at most ${per_formula} of a formula`);
   if (top) summary.push(`top ${top}`);
   $("#summary").textContent = summary.join(" · ");
-  if (systems) document.title = $("h1").textContent = `Search of ${[systems].flat().join(" ")}`;
+  if (systems) {
+    document.title = `Search of ${[systems].flat().join(" ")}`;
+    $("h1").replaceChildren(subscripted(document.title));
+  }
   const hullSource = about.hull && hull ? ` Hull from ${[hull].flat().join(", ")}.` : "";
   $("#provenance").textContent =
     `Predicted with the model ${about.model} (${about.checkpoints.join(", ")}) by ${about.program} on ${about.date}.${hullSource}`;
@@ -34,23 +40,27 @@ function describeRun() {
 function describeColours() {
   $("#stability").hidden = !about.hull;
   for (const [name, background] of Object.entries(HULL_COLOURS)) $(`#hull-key .${name}`).style.background = background;
-  $("#detail").classList.toggle("no-values", !about.sites);
+  const sources = Object.entries(SHAPES).filter(([source]) => isMixed && rows.some((row) => sourceOf(row) === source));
+  for (const key of document.querySelectorAll(".sources")) key.textContent = sources.map(([name, shape]) => `${shape} ${name}`).join("  ");
+  $("#by-energy").parentElement.hidden = !about.sites;
   if (!about.sites) return;
   const { property, limit, usualFrom } = about.sites;
   const { unit } = columns.get(property);
   $("#legend i").style.background = `linear-gradient(to right, ${[-1, 0, 1].map(colour)})`;
   $("#legend span:first-child").textContent = `−${limit.toPrecision(2)}`;
   $("#legend span:last-child").textContent = `+${limit.toPrecision(2)} ${unit}`;
-  $("#caption").textContent = `Red sites add more to the ${spaced(property)} than is usual for their element, going by ${usualFrom}.`;
+  $("#caption").textContent = `Red sites add more to ${property} than is usual for their element, going by ${usualFrom}.`;
 }
 
-// Probabilities add up to the expected count, however the errors of the crystals are related.
+// Only one structure of a formula can be stable, and the errors of its polymorphs go together. So a
+// formula counts by its likeliest structure, and the formulas' probabilities add up.
 function expectation(listed) {
-  const probabilities = listed.map((row) => cell(row, "stable_probability")).filter((value) => value !== null);
-  if (!about.hull || !probabilities.length) return "";
-  const expected = probabilities.reduce((sum, value) => sum + value);
+  const rated = listed.filter((row) => cell(row, "stable_probability") !== null);
+  if (!about.hull || !rated.length) return "";
+  const formulas = groupedBy(rated, (row) => compositions.get(row));
+  const expected = sum(formulas.map((group) => extent(group.map((row) => cell(row, "stable_probability")))[1]));
   const number = expected < 10 ? expected.toFixed(1) : counted(Math.round(expected));
-  return `${number} of the ${counted(probabilities.length)}`;
+  return `${number} of the ${counted(formulas.length)} formula${formulas.length === 1 ? "" : "s"}`;
 }
 
 function describeChoice() {
@@ -69,13 +79,16 @@ function describeChoice() {
 }
 
 // A word that is an element's symbol asks for that element: S must not find Si.
+// A formula is found in any spelling.
 function matcher(word) {
   if (about.symbols.includes(word)) {
     return (row) => elementsOf(cell(row, "formula")).includes(word) || cell(row, "id") === word;
   }
   const unsearched = ["source", "decomposition", "predicted_by"];
   const texts = about.columns.filter(({ name, kind }) => kind === "text" && !unsearched.includes(name));
-  return (row) => texts.some(({ name }) => String(cell(row, name) ?? "").toLowerCase().includes(word.toLowerCase()));
+  const composition = word.replace(FORMULA_PART, "") ? null : compositionKey(word);
+  const mentions = (row) => texts.some(({ name }) => String(cell(row, name) ?? "").toLowerCase().includes(word.toLowerCase()));
+  return (row) => compositions.get(row) === composition || mentions(row);
 }
 
 // Empty cells go last, whichever way the rest are sorted.
@@ -118,12 +131,14 @@ function choose(row) {
   state.structure = row && structureOf(row);
   if (state.structure) findNeighbours(state.structure);
   if (state.structure?.isDisordered) averageEqualSites(state.structure.sites);
-  $("#title").textContent = row ? `${cell(row, "formula")} · ${cell(row, "id")}` : "No crystal matches";
+  $("#title").replaceChildren(...(row ? [subscripted(cell(row, "formula")), ` · ${cell(row, "id")}`] : ["No crystal matches"]));
   $("#title").title = (row && cell(row, "source")) ?? "";
   $("#detail").classList.toggle("no-structure", !state.structure);
   $("#too-large").hidden = !row || Boolean(state.structure);
   $("#row-warnings").textContent = row ? warningsOf(row).join("; ") : "";
+  $("#detail").classList.toggle("by-element", !$("#by-energy").checked);
   listSites($("#sites tbody"), state.structure);
+  if (about.hull) describeDecomposition(row);
   redraw();
 }
 
@@ -141,9 +156,9 @@ function redrawHull() {
   const system = state.chosen ? elementsOf(cell(state.chosen, "formula")) : [];
   const isDrawn = system.length === 2 || system.length === 3;
   $("#stability").classList.toggle("no-hull", !isDrawn);
-  $("#hull-title").textContent = isDrawn ? `Known hull of ${system.join("-")}` : "Known hull";
+  $("#hull-title").textContent = isDrawn ? `Known hull of ${system.join("-")}` : "Competing known phases";
   $("#hull-axes").textContent = system.length === 2 ? `Formation energy (eV/atom) against the fraction of ${system[1]}.` : "";
-  state.hullMarks = isDrawn ? drawHull(new Pen($("#hull")), system, state.shown, state.chosen) : [];
+  if (isDrawn) state.hull = drawHull(new Pen($("#hull")), system, state.shown, state.chosen);
 }
 
 function redraw() {
@@ -153,15 +168,18 @@ function redraw() {
   state.scatterMarks = drawScatter(new Pen($("#scatter")), state.shown, $("#x").value, $("#y").value, state.chosen);
 }
 
+// The plot starts on what the rows were chosen by, with stability upwards.
 function offerAxes() {
-  const numeric = [...columns.values()].filter(({ kind }) => kind === "number").map(({ name }) => name);
-  const listed = tableColumns.map(({ name }) => name).filter((name) => numeric.includes(name));
-  const [y, ...others] = listed;
+  const isNumeric = (name) => columns.get(name)?.kind === "number";
+  const listed = tableColumns.filter(({ name, isWhole }) => isNumeric(name) && !isWhole).map(({ name }) => name);
   // Stability and energies all rise together, so one against another would show little.
-  const alike = [...DECIDING, FORMATION, "energy_per_atom"];
-  const x = others.find((name) => !alike.includes(name) && !columns.get(name).isWhole) ?? others[0] ?? y;
+  const energies = [ABOVE_HULL, "stable_probability", "energy_above_joint_hull", FORMATION, "energy_per_atom"];
+  const chosenBy = about.chosenBy.filter(isNumeric);
+  const x = [...chosenBy, ...listed].find((name) => !energies.includes(name)) ?? listed.at(-1);
+  const y = [...chosenBy, ...energies, ...listed].find((name) => isNumeric(name) && name !== x) ?? x;
+  const label = ({ name, unit }) => (unit ? `${name} (${unit})` : name);
   for (const [select, name] of [[$("#y"), y], [$("#x"), x]]) {
-    select.append(...numeric.map((option) => new Option(spaced(option), option)));
+    select.append(...[...columns.keys()].filter(isNumeric).map((option) => new Option(label(columns.get(option)), option)));
     select.value = name;
     select.onchange = redraw;
   }
@@ -170,6 +188,10 @@ function offerAxes() {
 function listen() {
   $("#search").oninput = refilter;
   $("#clean").onchange = refilter;
+  $("#by-energy").onchange = () => {
+    forgetLines();
+    choose(state.chosen);
+  };
   $("#tick-all").onchange = (event) => {
     tick(state.shown, event.target.checked);
     redrawRows();
@@ -184,7 +206,7 @@ function listen() {
     reveal(state.shown[state.shown.indexOf(state.chosen) + step]);
   };
   $("#scatter").onclick = (event) => reveal(rowUnder(event, state.scatterMarks));
-  $("#hull").onclick = (event) => reveal(rowUnder(event, state.hullMarks));
+  $("#hull").onclick = (event) => reveal(rowUnder(event, state.hull.marks));
   $("#crystal").onpointermove = (event) => {
     if (!event.buttons) return;
     state.view = {
@@ -193,7 +215,10 @@ function listen() {
     };
     redrawCrystal();
   };
-  window.onresize = redraw;
+  window.onresize = () => {
+    fitColumns();
+    redraw();
+  };
   window.onhashchange = () => reveal(linkedRow());
 }
 
@@ -206,5 +231,6 @@ drawHeader((name) => {
   refilter();
 });
 listen();
+fitColumns();
 refilter();
 reveal(linkedRow());

@@ -25,15 +25,15 @@ function structureOf(row) {
 }
 
 function usualValue(species, crystalValue) {
-  let sum = 0;
+  let total = 0;
   let filled = 0;
   for (const [number, occupancy] of species) {
     const usual = about.sites.usual[about.symbols[number]];
     if (!usual) return null;
-    sum += occupancy * (usual.intercept + usual.slope * crystalValue);
+    total += occupancy * (usual.intercept + usual.slope * crystalValue);
     filled += occupancy;
   }
-  return sum / filled;
+  return total / filled;
 }
 
 function siteName({ species }) {
@@ -87,7 +87,7 @@ function averageEqualSites(sites) {
   for (const alike of groupedBy(sites, (site) => `${kindOf(site)} ${site.shellRadius?.toFixed(2)}`)) {
     for (const key of ["value", "deviation"]) {
       if (alike[0][key] === null) continue;
-      const mean = alike.reduce((sum, site) => sum + site[key], 0) / alike.length;
+      const mean = sum(alike.map((site) => site[key])) / alike.length;
       for (const site of alike) site[key] = mean;
     }
   }

@@ -3,45 +3,85 @@
 const ROW_HEIGHT = 48; // as in the style sheet
 const SPARE_ROWS = 3; // drawn beyond each edge of the view
 const THUMBNAIL = 44;
-const WIDTHS = { picture: 84, prototype: 170, decomposition: 220, text: 135, interval: 116, number: 94 };
-const DECIDING = [ABOVE_HULL, "stable_probability", "energy_above_joint_hull", "known", "prototype", "decomposition"];
+const PICTURE_WIDTH = innerWidth > 500 ? 78 : 27; // a phone has room for the tick box alone
+const CELL_PADDING = 15;
+const WIDEST = { text: 320, under: 150 }; // longer text is cut short, and shown whole on pointing at it
+// To save room these stand under another column. They have their own at the far right, to sort by.
+const UNDER = new Map([["formula", "id"], ["space_group_symbol", "structure_type"]]);
+const SUBSCRIPTS = new Map([["formula", SUBSCRIPT], ["decomposition", SUBSCRIPT], ["space_group_symbol", /_(\d)/]]);
+const isMixed = rows.some((row) => sourceOf(row) !== "predicted");
 
-// What the rows were chosen by comes first, then what decides on stability.
+// These must be in view without scrolling, on a laptop.
+const NEEDED = [
+  "formula",
+  ...(isMixed ? ["energy_source"] : []),
+  ...about.chosenBy,
+  ...about.deciding.slice(0, about.deciding.indexOf("space_group_symbol") + 1),
+];
+
 function orderedColumns() {
   const all = [...columns.values()];
   const ends = all.filter(({ hasInterval }) => hasInterval).flatMap(({ name }) => [`${name}_low`, `${name}_high`]);
-  const hidden = ["source", "warnings", "error", "predicted_by", ...ends];
-  const mentioned = `${about.choices.sort} ${about.choices.where}`.split(/\W+/);
-  const first = ["id", "formula", ...mentioned, ...DECIDING];
-  const rank = ({ name }) => (first.includes(name) ? first.indexOf(name) : first.length);
-  return all.filter(({ name }) => !hidden.includes(name)).sort((one, other) => rank(one) - rank(other));
+  const hidden = ["source", "warnings", "error", "predicted_by", "energy_source", ...ends];
+  const last = [...UNDER].filter(([above]) => columns.has(above)).map(([, under]) => under);
+  const others = [...about.deciding, ...columns.keys()].filter((name) => !hidden.includes(name) && !last.includes(name));
+  return [...new Set([...NEEDED, ...others, ...last])].filter((name) => columns.has(name)).map((name) => columns.get(name));
 }
 
-const tableColumns = orderedColumns();
-for (const column of tableColumns) {
-  column.isWhole = rows.every((row) => Number.isInteger(cell(row, column.name) ?? 0));
+const ruler = element("canvas").getContext("2d");
+const textWidth = (text, font) => Object.assign(ruler, { font: `${font} system-ui, sans-serif` }).measureText(text).width;
+const headerWords = (name) => name.split(/(?<=_)/);
+
+// The width of a column's widest cell. Only its longest texts are measured.
+function cellWidth(column, font) {
+  if (column.kind === "number" && !column.isWhole) return textWidth("-00.000", font);
+  const texts = [...new Set(rows.map((row) => cellText(cell(row, column.name), column)))];
+  const longest = texts.sort((one, other) => other.length - one.length).slice(0, 50);
+  return Math.max(0, ...longest.map((text) => textWidth(text, font)));
 }
 
-function widthOf({ name, kind, hasInterval }) {
-  if (name === "prototype" || name === "decomposition") return WIDTHS[name];
-  if (kind === "text") return WIDTHS.text;
-  return hasInterval ? WIDTHS.interval : WIDTHS.number;
+function widthOf(column) {
+  const under = columns.get(UNDER.get(column.name));
+  const widths = [
+    ...headerWords(column.name).map((word) => textWidth(word, "bold 13px")),
+    textWidth(`${under?.name ?? column.unit} ▲`, "12px"),
+    Math.min(cellWidth(column, "14px"), WIDEST.text),
+    under ? Math.min(cellWidth(under, "12px") + textWidth("⚠ ", "12px"), WIDEST.under) : 0,
+    column.hasInterval ? textWidth("-0.000 to -0.000", "11px") : 0,
+  ];
+  return Math.ceil(Math.max(...widths)) + CELL_PADDING;
 }
 
 function drawHeader(onSort) {
-  const headers = tableColumns.map((column) => {
-    const button = element("button", spaced(column.name));
-    button.append(element("small", column.unit));
+  for (const column of tableColumns) {
+    const button = element("button");
+    button.append(...headerWords(column.name).flatMap((word) => [word, element("wbr")]));
+    button.append(element("small", columns.get(UNDER.get(column.name))?.name ?? column.unit));
     button.onclick = () => onSort(column.name);
-    const header = element("th", "", column.kind);
-    header.dataset.column = column.name;
-    header.style.width = `${widthOf(column)}px`;
-    header.append(button);
-    return header;
-  });
-  $("#rows thead th").style.width = `${WIDTHS.picture}px`;
-  $("#rows thead tr").append(...headers);
-  $("#rows").style.width = `${tableColumns.reduce((sum, column) => sum + widthOf(column), WIDTHS.picture)}px`;
+    column.header = element("th", "", column.kind);
+    column.header.dataset.column = column.name;
+    column.header.append(button);
+    $("#rows thead tr").append(column.header);
+  }
+  $("#rows thead th").style.width = `${PICTURE_WIDTH}px`;
+}
+
+// The list takes the page's whole width if it needs that. The columns that fit are then stretched
+// to fill it, so that none is cut in half.
+function fitColumns() {
+  const widthOfAll = (some) => PICTURE_WIDTH + sum(some.map(({ width }) => width));
+  $("main").classList.remove("stacked");
+  const needed = tableColumns.filter(({ name }) => NEEDED.includes(name));
+  $("main").classList.toggle("stacked", widthOfAll(needed) > $("#scroller").clientWidth);
+  const room = $("#scroller").clientWidth;
+  const fitting = tableColumns.filter((_, i) => i === 0 || widthOfAll(tableColumns.slice(0, i + 1)) <= room);
+  const spare = Math.max(room - widthOfAll(fitting), 0);
+  for (const column of tableColumns) {
+    column.header.style.width = `${column.width + (fitting.includes(column) ? spare / fitting.length : 0)}px`;
+  }
+  $("#rows").style.width = `${widthOfAll(tableColumns) + spare}px`;
+  const more = tableColumns.length - fitting.length;
+  $("#more").textContent = more ? `${more} more column${more === 1 ? "" : "s"} to the right →` : "";
 }
 
 function cellText(value, { name, kind, unit, isWhole }) {
@@ -51,16 +91,24 @@ function cellText(value, { name, kind, unit, isWhole }) {
   return name.endsWith("_probability") ? value.toFixed(2) : rounded(value, unit);
 }
 
+const tableColumns = orderedColumns();
+for (const column of tableColumns) column.isWhole = rows.every((row) => Number.isInteger(cell(row, column.name) ?? 0));
+for (const column of tableColumns) column.width = widthOf(column);
+
 function tableCell(row, column) {
-  const text = cellText(cell(row, column.name), column);
-  const td = element("td", text, column.kind);
-  if (column.kind === "text") td.title = text;
-  const ends = interval(row, column.name);
-  if (ends) td.append(element("small", ends.map((end) => rounded(end, column.unit)).join(" to ")));
-  const warnings = warningsOf(row).join("; ");
-  if (column.name === "id" && warnings) {
-    td.append(element("small", `⚠ ${warnings}`, "warning"));
-    td.title = `${text}: ${warnings}`;
+  const { name, kind, unit } = column;
+  const text = cellText(cell(row, name), column);
+  const td = element("td", "", kind);
+  td.append(SUBSCRIPTS.has(name) ? subscripted(text, SUBSCRIPTS.get(name)) : element("span", text));
+  if (kind === "text") td.title = text;
+  if (name === "energy_source") td.firstChild.className = sourceOf(row);
+  const ends = interval(row, name);
+  if (ends) td.append(element("small", ends.map((end) => rounded(end, unit)).join(" to ")));
+  const under = cell(row, UNDER.get(name));
+  if (under) {
+    const warnings = name === "formula" ? warningsOf(row).join("; ") : "";
+    td.title = warnings ? `⚠ ${under}: ${warnings}` : under;
+    td.append(element("small", td.title, warnings && "warning"));
   }
   return td;
 }
@@ -97,6 +145,11 @@ const linesInView = new Map(); // by row
 const spaceAbove = element("tr");
 const spaceBelow = element("tr");
 $("#rows tbody").append(spaceAbove, spaceBelow);
+
+function forgetLines() {
+  for (const line of linesInView.values()) line.remove();
+  linesInView.clear();
+}
 
 // A line that stays in view is left in place: a click is lost if its line goes while the button is down.
 function drawRows({ shown, chosen, ticked }, onChoose, onTick) {
