@@ -27,7 +27,7 @@ GAP = "  "  # between the columns of a table
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _SECONDS_BETWEEN_LOG_LINES = 10
 _SECONDS_BETWEEN_DRAWINGS = 0.1
-_WARNINGS_SHOWN = 50
+_WARNINGS_SHOWN = 20  # kinds of them
 _INTERRUPTED = 130  # the shell's exit status for Ctrl-C
 _SPELL_OUT = "ase-cgcnn"  # the name of our handler of encoding errors
 _IN_ASCII = {"Å": "A", "±": "+/-", "×": "x", "²": "^2", "³": "^3", "µ": "u", "─": "-", "…": "..."}
@@ -167,7 +167,8 @@ def conclude(
     if list_skipped:
         _say_some("Skipped", tally.skipped_files, tally.skipped, style=None)
     if list_warnings:
-        _say_some("Warning", tally.warnings[:_WARNINGS_SHOWN], tally.warned, style="yellow")
+        groups = sorted(tally.warning_groups.values(), key=lambda group: -group.count)
+        _say_some("Warning", list(map(str, groups[:_WARNINGS_SHOWN])), len(groups), "yellow")
     _say_some("Error", tally.errors, tally.failed, style="red")
     for note in tally.notes:
         say(f"Warning: {note}", style="yellow")

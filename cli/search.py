@@ -1,15 +1,16 @@
 """`cgcnn search`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from ase_cgcnn_cli import options, screen
-from ase_cgcnn_cli.console import on_interrupt, progress, say
+from ase_cgcnn_cli import screen
+from ase_cgcnn_cli.console import progress, say
 
 _WORTH_ANNOUNCING = 50_000  # candidates: more than a few seconds' work
 
 
+@screen.with_shared_options
 def command(
     systems: Annotated[
         list[str] | None,
@@ -48,21 +49,10 @@ def command(
     max_candidates: Annotated[
         int, typer.Option(metavar="N", min=1, help="Refuse a larger search.")
     ] = 1_000_000,
-    model: options.Models = None,
-    output: screen.Outputs = None,
-    where: screen.Where = None,
-    sort: screen.Sort = None,
-    descending: screen.Descending = False,
-    top: screen.Top = None,
-    hull: screen.Hull = None,
-    columns: screen.Columns = None,
-    resume: options.Resume = False,
-    device: options.Device = "auto",
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
+    **shared: Any,
 ) -> None:
     """Make candidates from elements or from one structure type, and list the most promising."""
-    with on_interrupt(screen.way_on(output)), progress("searching") as show_progress:
+    with progress("searching") as show_progress:
         from ase_cgcnn.searching.search import search
 
         def report_progress(done: int, total: int | None) -> None:
@@ -72,22 +62,12 @@ def command(
 
         summary = search(
             systems or (),
-            output or (),
             template=template,
             replace=replace or (),
             budget=budget,
             prototypes=prototypes or None,
             max_candidates=max_candidates,
-            model=model or "all",
-            where=where,
-            sort=sort,
-            descending=descending,
-            top=top,
-            hull=hull,
-            resume=resume,
-            device=device,
-            workers=workers,
-            scheduler=scheduler,
             progress=report_progress,
+            **shared,
         )
-    screen.report(summary, where, top, columns, sort=sort)
+    screen.report(summary, shared)

@@ -51,7 +51,7 @@ class PrimitiveCell(NamedTuple):
 
 def primitive_cell(crystal: Crystal) -> PrimitiveCell:
     """The same for any supercell, orientation and volume, but for the choice of axes and origin."""
-    given = _species(crystal)
+    given = species_of(crystal)
     counts = Counter(given)
     # Two crystals that differ mostly do so in their rarest atoms, so those are compared first.
     order = sorted(range(len(given)), key=lambda site: (counts[given[site]], given[site]))
@@ -69,7 +69,8 @@ def primitive_cell(crystal: Crystal) -> PrimitiveCell:
         positions = positions[: len(species)]
 
 
-def _species(crystal: Crystal) -> list[int]:
+def species_of(crystal: Crystal) -> list[int]:
+    """A number for each site, which is equal for sites that hold the same."""
     if crystal.occupancies is None:
         return crystal.numbers.tolist()
     species = []

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _CRYSTAL_FAMILIES = (
     _CrystalFamily(194, "h", 24),
     _CrystalFamily(230, "c", 48),
 )
+_HALL_SETTINGS = 530
 _LATTICE_POINTS = {"P": 1, "R": 1, "A": 2, "C": 2, "I": 2, "F": 4}
 
 
@@ -55,6 +57,18 @@ def find_space_group(cell: Cell, tolerance: float) -> SpaceGroup:
 
     dataset = _ask(spglib.get_symmetry_dataset, cell, symprec=tolerance)
     return SpaceGroup(dataset.number, dataset.international) if dataset else SpaceGroup(1, "P1")
+
+
+@cache
+def space_group_symbols() -> dict[int, str]:
+    """The short Hermann-Mauguin symbol of each number's standard setting, such as `P6_3/mmc`."""
+    import spglib
+
+    symbols: dict[int, str] = {}
+    for setting in range(1, _HALL_SETTINGS + 1):
+        group = _ask(spglib.get_spacegroup_type, setting)
+        symbols.setdefault(group.number, group.international_short)
+    return symbols
 
 
 def symmetrised(cell: Cell, tolerance: float) -> Cell:

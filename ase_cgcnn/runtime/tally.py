@@ -1,5 +1,7 @@
 """What became of the inputs of one job."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ase_cgcnn.errors import CGCNNError
@@ -7,6 +9,27 @@ from ase_cgcnn.errors import CGCNNError
 _MESSAGES_KEPT = 1000  # of each kind, so that memory does not grow with the job
 _ERRORS_QUOTED = 20
 _INPUTS_QUOTED = 5
+_MEASURED_VALUE = re.compile(r"\d+\.\d+")
+
+
+def some_of(names: Sequence[str], count: int) -> str:
+    """Such as `a, b, c, d, e and 7 more`, from the first `names` of `count`."""
+    shown = names[:_INPUTS_QUOTED]
+    more = f" and {count - len(shown):,} more" if count > len(shown) else ""
+    return ", ".join(shown) + more
+
+
+@dataclass
+class WarningGroup:
+    """The crystals whose warnings are equal, but for the values in them."""
+
+    text: str  # as the first has it
+    ids: list[str] = field(default_factory=list)  # of the first few
+    count: int = 0
+
+    def __str__(self) -> str:
+        others = f" (likewise {some_of(self.ids[1:], self.count - 1)})" if self.count > 1 else ""
+        return f"{self.ids[0]}: {self.text}{others}"
 
 
 @dataclass
@@ -20,6 +43,7 @@ class Tally:
         skipped: How many files in folders were passed over as not being structures.
         errors: The messages of the first 1,000 failures.
         warnings: The warnings of the first 1,000 crystals that have any, each after its id.
+        warning_groups: Each kind of warning once. As text, a group names its first crystals.
         notes: Remarks on the job as a whole.
         skipped_files: The names of the first 1,000 files that were skipped.
     """
@@ -32,14 +56,27 @@ class Tally:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     skipped_files: list[str] = field(default_factory=list)
+    warning_groups: dict[str, WarningGroup] = field(default_factory=dict)
 
     def succeed(self, id: str, warnings: list[str]) -> None:
         self.done += 1
+        self.warn(id, warnings)
+
+    def warn(self, id: str, warnings: Sequence[str]) -> None:
         if not warnings:
             return
         self.warned += 1
         if len(self.warnings) < _MESSAGES_KEPT:
             self.warnings.append(f"{id}: {'; '.join(warnings)}")
+        for text in warnings:
+            self._join_group(WarningGroup(text, [id], 1))
+
+    def _join_group(self, new: WarningGroup) -> None:
+        kind = _MEASURED_VALUE.sub("N", new.text)
+        if kind in self.warning_groups or len(self.warning_groups) < _MESSAGES_KEPT:
+            group = self.warning_groups.setdefault(kind, WarningGroup(new.text))
+            group.ids += new.ids[: _INPUTS_QUOTED - len(group.ids)]
+            group.count += new.count
 
     def fail(self, error: str) -> None:
         self.failed += 1
@@ -66,6 +103,8 @@ class Tally:
             self.note(text)
         self.errors += other.errors[: _MESSAGES_KEPT - len(self.errors)]
         self.warnings += other.warnings[: _MESSAGES_KEPT - len(self.warnings)]
+        for group in other.warning_groups.values():
+            self._join_group(group)
 
     def require_any(self, inputs: list[str]) -> None:
         """Refuse a job in which no crystal could be used."""

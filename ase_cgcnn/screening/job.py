@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.matching.primitive import primitive_cell
 from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.predictions import Predictions
 from ase_cgcnn.models.registry import Model, resolve
 from ase_cgcnn.runtime.tally import Tally
-from ase_cgcnn.screening.selection import Listed, Selection
+from ase_cgcnn.screening.selection import Chosen, Listed, Selection
+from ase_cgcnn.screening.space_groups import SPACE_GROUP, with_space_groups
 from ase_cgcnn.screening.table import Kind, ResultTable
 
 VOLUME = "volume_per_atom"
@@ -69,47 +71,69 @@ class Job:
     predicted_by: str
     selection: Selection
     scale_volume: bool
+    selects_by_space_group: bool  # otherwise only the chosen rows need one
     formats: list[Callable[[ResultTable, Model], list[Any]]]  # one for each output
 
     def __call__(self, task: Any) -> TaskResult:
         return self.finish(self.begin(task))
 
     def begin(self, task: Any) -> Prepared:
+        """The part that needs no network, such as reading files."""
         return self.prepare(task, self.graph) if self.prepare else Prepared(task, Tally())
 
     def finish(self, prepared: Prepared) -> TaskResult:
+        """Predict, filter, and format the rows that could be listed."""
         predictor = predictor_of(self.predictor)
         predictions = self.predict(predictor, prepared.task)
         if self.scale_volume:
             predictions = _at_predicted_volume(predictions)
+        if self.selects_by_space_group:
+            predictions = with_space_groups(predictions)
         table = ResultTable(predictions, self.kinds, self.predicted_by)
 
         chosen = self.selection.choose(table)
-        listed = []
-        if len(chosen.rows):
-            part = table if len(chosen.rows) == len(table) else table.take(chosen.rows)
-            outputs = [format(part, predictor.model) for format in self.formats]
-            formatted = map(list, zip(*outputs, strict=True))
-            rows = chosen.rows.tolist()
-            listed = list(map(Listed, rows, chosen.keys, part.failed.tolist(), formatted))
         return TaskResult(
             ids=predictions.crystals.ids,
             sources=predictions.crystals.sources,
-            listed=listed,
+            listed=self._listed(table, chosen, predictor.model),
             matched=chosen.matched,
             label_kinds=table.label_kinds(),
             tally=_counted(predictions, prepared.tally),
         )
 
+    def _listed(self, table: ResultTable, chosen: Chosen, model: Model) -> list[Listed]:
+        if not len(chosen.rows):
+            return []
+        if len(chosen.rows) < len(table):
+            table = table.take(chosen.rows)
+        if SPACE_GROUP in self.kinds:
+            table = replace(table, predictions=with_space_groups(table.predictions))
+        predictions = table.predictions
+        by_output = [format(table, model) for format in self.formats]
+        listed = []
+        for i, row in enumerate(chosen.rows.tolist()):
+            crystal = table.crystal(i) if self.selection.unique else None
+            listed.append(
+                Listed(
+                    row=row,
+                    key=chosen.keys[i],
+                    failed=i in predictions.errors,
+                    formatted=[rows[i] for rows in by_output],
+                    formula=predictions.formulas[i] or "",
+                    warnings=predictions.warnings.get(i, ()),
+                    cell=primitive_cell(crystal).to_text() if crystal else "",
+                )
+            )
+        return listed
+
 
 def _counted(predictions: Predictions, tally: Tally) -> Tally:
+    """Warnings are counted later, and only for the rows that are listed."""
     for row in sorted(predictions.errors):
         tally.fail(predictions.errors[row])
-    for row in sorted(predictions.warnings):
-        tally.succeed(predictions.crystals.ids[row], predictions.warnings[row])
     for text in predictions.notes.values():
         tally.note(text)
-    tally.done += len(predictions) - len(predictions.errors) - len(predictions.warnings)
+    tally.done += len(predictions) - len(predictions.errors)
     return tally
 
 

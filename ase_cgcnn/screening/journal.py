@@ -17,10 +17,10 @@ from ase_cgcnn.screening.selection import Listed
 
 
 class Journal:
-    """`identity` is text that differs between runs whose results would."""
+    """At `path`. `identity` is text that differs between runs whose results would."""
 
-    def __init__(self, output: Path, identity: str, resume: bool) -> None:
-        self.path = output.with_name(output.name + ".resume")
+    def __init__(self, path: Path, identity: str, resume: bool) -> None:
+        self.path = path
         self.existed = self.path.exists()
         self._header = json.dumps({"screening": identity}).encode() + b"\n"
         self._file: BinaryIO | None = None

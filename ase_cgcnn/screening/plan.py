@@ -1,32 +1,39 @@
 """What a screening is asked to do, checked and turned into a job before any work is done."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 from ase_cgcnn.crystal.labels import PREDICTED_BY, LabelKind
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.files import Paths, as_list
+from ase_cgcnn.io.files import Paths
 from ase_cgcnn.io.inputs import check_not_an_input
 from ase_cgcnn.models.predict import Predictor, model_hull_sources
 from ase_cgcnn.models.predictions import INPUT_PREFIX
 from ase_cgcnn.models.registry import Model, ModelNames, resolve
+from ase_cgcnn.runtime.arguments import one_or_more
 from ase_cgcnn.runtime.outputs import check_output
 from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.screening.job import VOLUME, Job, Loadable, Predict, Prepare, predictor_of
 from ase_cgcnn.screening.selection import Selection
+from ase_cgcnn.screening.space_groups import SPACE_GROUP, SPACE_GROUP_COLUMNS
 from ase_cgcnn.screening.table import KIND_OF_LABEL, Kind, renamed
 from ase_cgcnn.screening.where import columns_in
-from ase_cgcnn.screening.writers.formats import format_of
+from ase_cgcnn.screening.writers.formats import Output, outputs_of
+from ase_cgcnn.screening.writers.jobs import WriteAs
 from ase_cgcnn.screening.writers.tables import format_rows
 from ase_cgcnn.stability.references import BUILTIN, HullChoice
-from ase_cgcnn.stability.stability import DECOMPOSITION
+from ase_cgcnn.stability.stability import DECOMPOSITION, KNOWN
+
+_NOT_NUMBERS: dict[str, Kind] = {DECOMPOSITION: "text", KNOWN: "truth"}
+# The options that decide which rows are listed, and what they hold.
+_CHOICES = ("where", "sort", "descending", "top", "unique", "per_formula", "scale_volume")
 
 
 @dataclass
 class Options:
-    """The keywords that `screen` and `search` share. `screen` describes them."""
+    """The keywords that `screen`, `search` and `relax` share. `screen` describes them."""
 
     output: Paths = ()
     model: ModelNames = "all"
@@ -34,6 +41,10 @@ class Options:
     sort: str | None = None
     descending: bool = False
     top: int | None = None
+    unique: bool = False
+    per_formula: int | None = None
+    columns: str | Sequence[str] = ()
+    write_as: WriteAs | None = None
     hull: HullChoice = None
     resume: bool = False
     device: str = "auto"
@@ -41,6 +52,12 @@ class Options:
     scheduler: str | None = None
     progress: Progress | None = None
     scale_volume: bool = False
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any], **others: Any) -> "Options":
+        """Those of a function's `locals()` that are options, and some others."""
+        names = [option.name for option in fields(cls) if option.name in arguments]
+        return cls(**{name: arguments[name] for name in names} | others)
 
 
 @dataclass
@@ -62,18 +79,23 @@ class Source:
 
 
 @dataclass
-class Plan:
+class Screening:
+    """A run that is ready to start."""
+
     job: Job
     predictor: Predictor
-    outputs: list[Path]
+    outputs: list[Output]
     choices: dict[str, Any]  # for the report
     identity: str  # differs between runs whose rows would
 
 
-def plan_screening(source: Source, options: Options) -> Plan:
-    """Raises `CGCNNError` for any mistake in the options."""
-    outputs = list(dict.fromkeys(map(Path, as_list(options.output))))
-    formats = [format_of(path).format for path in outputs] or [format_rows]
+def plan_screening(source: Source, options: Options) -> Screening:
+    """Check the options, and load the model and the hull.
+
+    Raises:
+        CGCNNError: For any mistake in the options.
+    """
+    outputs = outputs_of(options.output, options.write_as)
     if options.resume and not outputs:
         raise CGCNNError("--resume needs the -o of the run that was stopped.")
     model = resolve(options.model)
@@ -84,14 +106,21 @@ def plan_screening(source: Source, options: Options) -> Plan:
         )
     hull = model_hull_sources(model, options.hull)
     files = [*model.specs, *(Path(source) for source in hull if source != BUILTIN)]
-    for path in outputs:
-        check_output(path, files)
-        check_not_an_input(path, source.paths)
+    for output in outputs:
+        if not output.is_folder:
+            check_output(output.path, files)
+            check_not_an_input(output.path, source.paths)
 
     stamp = str([(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files])
     loadable = Loadable(model.choices, options.device, hull, stamp)
     predictor = predictor_of(loadable)  # forked workers inherit it
-    kinds = _kinds(model, predictor.columns, source.columns)
+    asked = [*_selected_by(options), *one_or_more(options.columns)]
+    kinds = _kinds(model, predictor.columns, _added_columns(source, asked))
+    if KNOWN in asked and KNOWN not in kinds and KNOWN not in _own_kinds(source, [KNOWN], kinds):
+        raise CGCNNError(
+            f"the column {KNOWN} needs a hull, and this run has none. Add --hull {BUILTIN}, or "
+            "your own references, with a model of the formation energy."
+        )
     job = Job(
         predictor=loadable,
         graph=model.graph,
@@ -101,20 +130,27 @@ def plan_screening(source: Source, options: Options) -> Plan:
         predicted_by=model.signature,
         selection=_selection(source, options, kinds),
         scale_volume=options.scale_volume,
-        formats=formats,
+        selects_by_space_group=not SPACE_GROUP_COLUMNS.keys().isdisjoint(_selected_by(options)),
+        formats=[output.format.format for output in outputs] or [format_rows],
     )
     choices = {
         **source.choices,
-        "where": options.where,
-        "sort": options.sort,
-        "descending": options.descending,
-        "top": options.top,
+        **{name: getattr(options, name) for name in _CHOICES},
         "hull": ", ".join(hull) or None,
-        "scale_volume": options.scale_volume,
     }
-    suffixes = [path.suffix for path in outputs]
+    suffixes = [output.is_folder or output.path.suffix for output in outputs]
     identity = f"{job.predicted_by} {stamp} {suffixes} {list(kinds)} {choices}"
-    return Plan(job, predictor, outputs, choices, identity)
+    return Screening(job, predictor, outputs, choices, identity)
+
+
+def _added_columns(source: Source, asked: Collection[str]) -> dict[str, Kind]:
+    """The source's columns, and those of the space group if it has one or they are `asked` for."""
+    added: dict[str, Kind] = {}
+    for name, kind in source.columns.items():
+        added |= SPACE_GROUP_COLUMNS if name == SPACE_GROUP else {name: kind}
+    if not SPACE_GROUP_COLUMNS.keys().isdisjoint(asked):
+        added |= SPACE_GROUP_COLUMNS
+    return added
 
 
 def _kinds(model: Model, predicted: list[str], added: Mapping[str, Kind]) -> dict[str, Kind]:
@@ -125,26 +161,39 @@ def _kinds(model: Model, predicted: list[str], added: Mapping[str, Kind]) -> dic
         if target and target.classes:
             kinds[name] = "truth" if target.is_truth else "text"
         else:
-            kinds[name] = "text" if name == DECOMPOSITION else "number"
+            kinds[name] = _NOT_NUMBERS.get(name, "number")
     return {**kinds, PREDICTED_BY: "text", "warnings": "text", "error": "text"}
 
 
-def _selection(source: Source, options: Options, kinds: dict[str, Kind]) -> Selection:
+def _selected_by(options: Options) -> list[str]:
+    """The columns that `where` and `sort` name."""
     named = columns_in(options.where or "")
-    if options.sort is not None:
-        named.append(options.sort)
-    known = dict(kinds)
-    own = [name for name in named if name not in kinds]
-    if own and source.label_kinds:
-        labels = source.label_kinds([_as_read(name, kinds) for name in own])
-        known |= {name: KIND_OF_LABEL[kind] for name, kind in renamed(labels, kinds).items()}
+    return named if options.sort is None else [*named, options.sort]
 
-    selection = Selection(known, options.where, options.sort, options.descending, options.top)
+
+def _selection(source: Source, options: Options, kinds: dict[str, Kind]) -> Selection:
+    selection = Selection(
+        kinds=kinds | _own_kinds(source, _selected_by(options), kinds),
+        where=options.where,
+        sort=options.sort,
+        descending=options.descending,
+        top=options.top,
+        unique=options.unique,
+        per_formula=options.per_formula,
+    )
     if options.sort is None and source.order:
-        return Selection(
-            {**known, source.order: "number"}, options.where, source.order, top=options.top
-        )
+        with_order: dict[str, Kind] = {**selection.kinds, source.order: "number"}
+        return replace(selection, kinds=with_order, sort=source.order)
     return selection
+
+
+def _own_kinds(source: Source, named: list[str], kinds: Mapping[str, Kind]) -> dict[str, Kind]:
+    """The user's own columns, which are looked for only if some that are `named` must be such."""
+    own = [_as_read(name, kinds) for name in named if name not in kinds]
+    if not own or source.label_kinds is None:
+        return {}
+    labels = renamed(source.label_kinds(own), kinds)
+    return {name: KIND_OF_LABEL[kind] for name, kind in labels.items()}
 
 
 def _as_read(name: str, kinds: Mapping[str, Kind]) -> str:

@@ -15,16 +15,18 @@ from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.screening.entries import Context
 from ase_cgcnn.screening.job import TaskResult
 from ase_cgcnn.screening.journal import Journal
-from ase_cgcnn.screening.plan import Options, Plan, Source, plan_screening
-from ase_cgcnn.screening.selection import Listed, ranking_for
+from ase_cgcnn.screening.plan import Options, Screening, Source, plan_screening
+from ase_cgcnn.screening.ranking import queue_for
+from ase_cgcnn.screening.selection import Listed
 from ase_cgcnn.screening.table import widest_kind
-from ase_cgcnn.screening.writers.formats import writing
 from ase_cgcnn.screening.writers.tables import WriteRow
 
 
 @dataclass
 class ScreenSummary(Tally):
-    """What `screen` and `search` return: what became of the inputs, and what was listed.
+    """What `screen`, `search` and `relax` return: what became of the inputs, and what was listed.
+
+    Only the warnings of listed rows are counted and kept.
 
     Attributes:
         matched: How many crystals passed `where`.
@@ -41,14 +43,22 @@ class ScreenSummary(Tally):
 
 
 def run_screening(source: Source, options: Options) -> ScreenSummary:
-    """Predict, filter, rank and write the crystals of a source."""
+    """Predict, filter, rank and write the crystals of a source.
+
+    Args:
+        source: The tasks, and how each becomes predictions.
+        options: The user's choices of model, hull, rows and outputs.
+
+    Returns:
+        The counts of what became of the inputs, and the rows if there is no output.
+    """
     plan = plan_screening(source, options)
     summary = ScreenSummary(notes=list(plan.predictor.notes))
     if not plan.outputs:
         _run(source, options, plan, summary, journal=None)
         return summary
 
-    journal = Journal(plan.outputs[0], plan.identity, options.resume)
+    journal = Journal(plan.outputs[0].journal, plan.identity, options.resume)
     if journal.existed and not options.resume:
         summary.note("a stopped run was started again; --resume would have gone on from it")
     try:
@@ -61,7 +71,11 @@ def run_screening(source: Source, options: Options) -> ScreenSummary:
 
 
 def _run(
-    source: Source, options: Options, plan: Plan, summary: ScreenSummary, journal: Journal | None
+    source: Source,
+    options: Options,
+    plan: Screening,
+    summary: ScreenSummary,
+    journal: Journal | None,
 ) -> None:
     with ExitStack() as stack:
         collector = _Collector(stack, plan, summary)
@@ -87,7 +101,7 @@ def _run(
             return task
 
         for result in _results(stack, plan, options, map(stamped, tasks) if journal else tasks):
-            result.listed = collector.ranking.admit(result.listed)
+            result.listed = collector.queue.admit(result.listed)
             if journal:
                 journal.record(stamps.popleft(), result)
             collect(result)
@@ -97,14 +111,14 @@ def _run(
         collector.finish()
 
 
-def _is_mistyped(inputs: list[str], plan: Plan) -> bool:
+def _is_mistyped(inputs: list[str], plan: Screening) -> bool:
     """Rows that say only "no such file" must not take the place of an earlier result."""
     nothing_exists = bool(inputs) and not any(map(os.path.lexists, inputs))
-    return nothing_exists and any(path.exists() for path in plan.outputs)
+    return nothing_exists and any(output.path.exists() for output in plan.outputs)
 
 
 def _results(
-    stack: ExitStack, plan: Plan, options: Options, tasks: Iterator[Any]
+    stack: ExitStack, plan: Screening, options: Options, tasks: Iterator[Any]
 ) -> Iterator[TaskResult]:
     """Workers do the whole job, unless the network needs torch, which a fork does not survive."""
     job = plan.job
@@ -118,17 +132,17 @@ def _results(
 class _Collector:
     """The part of the work that must go in order. `stack` closes the outputs."""
 
-    def __init__(self, stack: ExitStack, plan: Plan, summary: ScreenSummary) -> None:
+    def __init__(self, stack: ExitStack, plan: Screening, summary: ScreenSummary) -> None:
         self._summary = summary
         self._ids = UniqueIds()
         self._kinds = dict(plan.job.kinds)
         predictor = plan.predictor
         context = Context(predictor.model, self._kinds, plan.choices, summary, predictor.stability)
         self._writers: list[WriteRow] = [
-            stack.enter_context(writing(path, context)) for path in plan.outputs
+            stack.enter_context(output.open(context)) for output in plan.outputs
         ] or [self._keep]
-        folder = plan.outputs[0].resolve().parent if plan.outputs else None
-        self.ranking = stack.enter_context(closing(ranking_for(plan.job.selection, folder)))
+        folder = plan.outputs[0].journal.resolve().parent if plan.outputs else None
+        self.queue = stack.enter_context(closing(queue_for(plan.job.selection, folder)))
 
     def take(self, result: TaskResult) -> None:
         self._summary.add(result.tally)
@@ -136,14 +150,11 @@ class _Collector:
         for name, kind in result.label_kinds.items():
             self._kinds[name] = widest_kind({kind, self._kinds.get(name, kind)})
         ids = self._ids.claim(result.ids, result.sources)
-        named = [
-            Listed(listed.row, listed.key, listed.failed, listed.formatted, ids[listed.row])
-            for listed in result.listed
-        ]
-        self._write(self.ranking.take(named))
+        named = [listed._replace(id=ids[listed.row]) for listed in result.listed]
+        self._write(self.queue.take(named))
 
     def finish(self) -> None:
-        self._write(self.ranking.rest())
+        self._write(self.queue.rest())
         summary = self._summary
         summary.notes += self._ids.notes()
         summary.columns = list(self._kinds)
@@ -155,6 +166,7 @@ class _Collector:
         for row in rows:
             if not row.failed:
                 self._summary.listed += 1
+                self._summary.warn(row.id, row.warnings)
             for write, formatted in zip(self._writers, row.formatted, strict=True):
                 write(row.id, formatted)
 

@@ -1,12 +1,13 @@
 """`screen`: from a user's crystals to a short list."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import encode_crystals
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.chunks import Chunk, fingerprint, read_chunk
-from ase_cgcnn.io.files import Paths, as_list
+from ase_cgcnn.io.files import Paths
 from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.registry import ModelNames
@@ -16,7 +17,8 @@ from ase_cgcnn.runtime.schema import Within
 from ase_cgcnn.screening.job import Prepared
 from ase_cgcnn.screening.plan import Options, Source
 from ase_cgcnn.screening.run import ScreenSummary, run_screening
-from ase_cgcnn.screening.writers.formats import holds_structures
+from ase_cgcnn.screening.writers.formats import outputs_of
+from ase_cgcnn.screening.writers.jobs import WriteAs
 from ase_cgcnn.stability.references import HullChoice
 
 
@@ -30,6 +32,10 @@ def screen(
     sort: str | None = None,
     descending: bool = False,
     top: Annotated[int, Within(1)] | None = None,
+    unique: bool = False,
+    per_formula: Annotated[int, Within(1)] | None = None,
+    columns: str | Sequence[str] = (),
+    write_as: WriteAs | None = None,
     hull: HullChoice = None,
     scale_volume: bool = False,
     final: bool = False,
@@ -57,6 +63,13 @@ def screen(
         sort: The column to sort by, smallest first. Rows with no value there come last.
         descending: Sort the largest first.
         top: List only this many rows.
+        unique: Of crystals that are the same but for their cell, their volume and small
+            displacements, list only the first. With `sort`, that is the best.
+        per_formula: List only the first so many rows of each formula.
+        columns: Columns that you want. It matters only for `space_group`, which takes time, so
+            `screen` gives it only if it is named here, in `where` or in `sort`.
+        write_as: For an `output` that is a folder: "cif" or "poscar" for a file for each row, or
+            "vasp" for a job with the Materials Project's settings. Nothing there is replaced.
         hull: The known compounds that stability is judged against: "builtin", "none", a store, a
             table of formulas and formation energies in eV/atom, or a list of these to join. The
             default is "builtin" for the model "all", and "none" for others.
@@ -82,7 +95,9 @@ def screen(
         >>> [row["formula"] for row in screen(crystals, where="band_gap > 1").rows]
         ['NaCl']
     """
-    if scale_volume and not any(map(holds_structures, as_list(output))):
+    options = Options.among(locals())
+    outputs = outputs_of(output, write_as) if scale_volume else []
+    if scale_volume and not any(each.format.holds_structures for each in outputs):
         raise CGCNNError("--scale-volume needs an output with structures. Add -o FILE.extxyz.")
     stream = InputStream(inputs, final)
     source = Source(
@@ -93,21 +108,6 @@ def screen(
         choices={"final": final},
         paths=stream.paths,
         label_kinds=stream.label_names,
-    )
-    options = Options(
-        output=output,
-        model=model,
-        where=where,
-        sort=sort,
-        descending=descending,
-        top=top,
-        hull=hull,
-        resume=resume,
-        device=device,
-        workers=workers,
-        scheduler=scheduler,
-        progress=progress,
-        scale_volume=scale_volume,
     )
     return run_screening(source, options)
 

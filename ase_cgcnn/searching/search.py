@@ -1,7 +1,7 @@
 """`search`: from elements, or from one structure type, to a short list."""
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Annotated
 
 from ase_cgcnn.crystal.elements import SYMBOLS
@@ -17,6 +17,7 @@ from ase_cgcnn.screening.job import VOLUME
 from ase_cgcnn.screening.plan import Options, Source
 from ase_cgcnn.screening.run import ScreenSummary, run_screening
 from ase_cgcnn.screening.table import Kind
+from ase_cgcnn.screening.writers.jobs import WriteAs
 from ase_cgcnn.searching.contest import JOINT_HULL, PRIORITY, Contest, tasks_of
 from ase_cgcnn.searching.request import Replacements, by_elements, by_template
 from ase_cgcnn.stability.references import HullChoice
@@ -39,6 +40,10 @@ def search(
     sort: str | None = None,
     descending: bool = False,
     top: Annotated[int, Within(1)] | None = None,
+    unique: bool = False,
+    per_formula: Annotated[int, Within(1)] | None = None,
+    columns: str | Sequence[str] = (),
+    write_as: WriteAs | None = None,
     hull: HullChoice = None,
     resume: bool = False,
     device: str = "auto",
@@ -73,6 +78,13 @@ def search(
             comes first, the likelier and the nearer to the joint hull the sooner.
         descending: Sort the largest first.
         top: List only this many rows.
+        unique: Of crystals that are the same but for their cell, their volume and small
+            displacements, list only the first. With `sort`, that is the best.
+        per_formula: List only the first so many rows of each formula.
+        columns: Columns that you want. It matters only for `space_group`, which takes time, so
+            `screen` gives it only if it is named here, in `where` or in `sort`.
+        write_as: For an `output` that is a folder: "cif" or "poscar" for a file for each row, or
+            "vasp" for a job with the Materials Project's settings. Nothing there is replaced.
         hull: The known compounds: "builtin", "none", a store, a table of formulas and formation
             energies in eV/atom, or a list of these to join. The default is "builtin" for the model
             "all", and "none" for others.
@@ -122,21 +134,7 @@ def search(
         choices={"command": "search", **request.choices},
         paths=request.paths,
     )
-    options = Options(
-        output=output,
-        model=model,
-        where=where,
-        sort=sort,
-        descending=descending,
-        top=top,
-        hull=hull,
-        resume=resume,
-        device=device,
-        workers=workers,
-        scheduler=scheduler,
-        progress=progress,
-        scale_volume=VOLUME in resolved.targets,
-    )
+    options = Options.among(locals(), scale_volume=VOLUME in resolved.targets)
     if progress:
         progress(0, plan.total)
     summary = run_screening(source, options)
@@ -147,7 +145,7 @@ def search(
 def _columns(model: Model) -> dict[str, Kind]:
     columns: dict[str, Kind] = {"prototype": "text", "space_group": "number"}
     if FORMATION in model.targets:
-        columns |= {"known": "truth", JOINT_HULL: "number"}
+        columns[JOINT_HULL] = "number"
     return columns
 
 

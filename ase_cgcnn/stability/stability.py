@@ -12,10 +12,12 @@ from ase_cgcnn.stability.hull import CompetingPhases, EnergyInterval, Hull
 from ase_cgcnn.stability.probability import Calibration, stable_probability
 from ase_cgcnn.stability.references import References
 from ase_cgcnn.stability.scales import Predict, Scale
+from ase_cgcnn.stability.simplex import NO_PHASE
 
 ABOVE_HULL = "energy_above_hull"
 PROBABILITY = "stable_probability"
 DECOMPOSITION = "decomposition"
+KNOWN = "known"
 # eV/atom. DFT puts under 1% of the validation candidates this far below the hull.
 _SUSPICIOUS_DEPTH = 0.2
 
@@ -23,8 +25,9 @@ _SUSPICIOUS_DEPTH = 0.2
 def stability_columns(has_interval: bool) -> list[str]:
     """What a hull adds. A probability needs an interval of the formation energy."""
     if not has_interval:
-        return [ABOVE_HULL, DECOMPOSITION]
-    return [ABOVE_HULL, f"{ABOVE_HULL}_low", f"{ABOVE_HULL}_high", PROBABILITY, DECOMPOSITION]
+        return [ABOVE_HULL, DECOMPOSITION, KNOWN]
+    interval = [f"{ABOVE_HULL}_low", f"{ABOVE_HULL}_high"]
+    return [ABOVE_HULL, *interval, PROBABILITY, DECOMPOSITION, KNOWN]
 
 
 @dataclass
@@ -78,6 +81,8 @@ class Stability:
             columns[name][rows] = values
         columns[DECOMPOSITION] = np.full(size, None)
         columns[DECOMPOSITION][rows] = self.hull.decompositions(competing)
+        columns[KNOWN] = np.full(size, None)
+        columns[KNOWN][rows] = competing.same != NO_PHASE
         warnings = {
             i: f"{-height[i]:.2f} eV/atom below the hull: suspect the references or the prediction"
             for i in np.flatnonzero(height < -_SUSPICIOUS_DEPTH).tolist()

@@ -5,8 +5,9 @@ from ase_cgcnn import CGCNNError
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.models.predictions import Predictions
-from ase_cgcnn.screening import selection as selecting
-from ase_cgcnn.screening.selection import Listed, Selection, ranking_for
+from ase_cgcnn.screening import ranking as ranking_module
+from ase_cgcnn.screening.ranking import queue_for
+from ase_cgcnn.screening.selection import Listed, Selection
 from ase_cgcnn.screening.table import ResultTable, renamed
 from ase_cgcnn.screening.where import columns_in, parse_where
 
@@ -123,7 +124,7 @@ def test_renaming_loses_no_column():
     [(None, False), ("gap", False), ("gap", True), ("tag", False), ("tag", True)],
 )
 def test_ranking_agrees_with_sorting_everything(where, top, sort, descending, monkeypatch):
-    monkeypatch.setattr(selecting, "_MOST_BYTES_HELD", 1000)
+    monkeypatch.setattr(ranking_module, "_MOST_BYTES_HELD", 1000)
     rows = []
     for i, value in enumerate(np.random.default_rng(0).integers(0, 30, 400).tolist()):
         rows.append({"id": str(i), "gap": value or None, "labels": {"tag": f"t{value}"}})
@@ -131,7 +132,7 @@ def test_ranking_agrees_with_sorting_everything(where, top, sort, descending, mo
             rows[-1]["error"] = "bad"
 
     selection = Selection(KINDS, where, sort, descending, top)
-    ranking = ranking_for(selection, None)
+    ranking = queue_for(selection, None)
     listed = []
     matched = 0
     for first in range(0, 400, 20):
