@@ -21,9 +21,12 @@ def page(facts: dict[str, Any]) -> Page:
 
 def _models_page(facts: dict[str, Any]) -> Page:
     rows = []
+    apart = []  # the models whose properties `all` does not give
     for name, model in facts["models"].items():
         if name in ("all", "legacy"):
             continue
+        if model["targets"].keys() - facts["models"]["all"]["targets"].keys():
+            apart.append(name)
         for target, scores in model["scores"]["test"].items():
             measure = "mae" if "mae" in scores else "auc"
             error = f"{measure.upper()} {figure(scores[measure])}"
@@ -31,8 +34,8 @@ def _models_page(facts: dict[str, Any]) -> Page:
     return [
         Table(["model", "property", "test error", "test crystals"], rows, 2),
         "These errors are on relaxed crystals; `cgcnn info NAME` shows a model's card, with those "
-        "on unrelaxed candidates. `all`, the default, gives every row but the last. `legacy` is "
-        "the `all` of version 0.1.",
+        "on unrelaxed candidates. `all`, the default, gives every row but those of "
+        f"{' and '.join(apart)}. `legacy` is the `all` of version 0.1.",
     ]
 
 
