@@ -22,7 +22,7 @@ from ase_cgcnn.io.containers.csv_tables import csv_rows, find_layout
 from ase_cgcnn.io.containers.data_frames import PARQUET_START, parquet_rows
 from ase_cgcnn.io.containers.json_tables import is_json, json_rows, promises_structures
 from ase_cgcnn.io.containers.rows import row_records
-from ase_cgcnn.io.files import File, is_hidden
+from ase_cgcnn.io.files import OF_RUNS, File, is_hidden
 from ase_cgcnn.io.formats.detect import SUFFIXES, detect
 from ase_cgcnn.io.formats.records import Record, cause, is_trajectory, parse_records, split
 from ase_cgcnn.io.ids import Namer
@@ -117,7 +117,9 @@ def _pieces(file: File, allowance: UnpackLimit | None) -> Iterator[Piece]:
             raise _not_a_structure(opened, head)
         return iter(())
     pieces = _numbered(_format_records(file, opened, head, kind), file)
-    return _final_frames(pieces, file) if file.final and is_trajectory(kind) else pieces
+    if not file.final or not is_trajectory(kind) or (file.final == OF_RUNS and kind == "extxyz"):
+        return pieces
+    return _final_frames(pieces, file)
 
 
 def _numbered(

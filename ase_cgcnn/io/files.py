@@ -8,13 +8,17 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.ids import Name, Namer
 from ase_cgcnn.io.text import VirtualFile
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+# Whether only the last frame of a trajectory is wanted. `OF_RUNS` wants that of a run, but every
+# frame of an extxyz file, where polymorphs with no ids cannot be told from the steps of a run.
+Final = bool | Literal["of runs"]
+OF_RUNS: Final = "of runs"
 
 _NAMES_AT_ONCE = 10_000  # sorted as separate strings, which takes about a megabyte
 
@@ -27,7 +31,7 @@ class File:
     path: str  # absolute, so that a worker elsewhere finds it
     named: bool  # given by name, so never skipped
     name: Name  # what its crystals are called
-    final: bool  # only the last frame of a trajectory is wanted
+    final: Final
     member: VirtualFile | None = None  # for a file in an archive, which `path` then names
     member_size: int = 0
 
@@ -47,7 +51,7 @@ def as_list(paths: Paths) -> list[str]:
     return [os.fspath(path) for path in listed]  # type: ignore[arg-type]
 
 
-def find_files(paths: list[str], final: bool = False) -> Iterator[File]:
+def find_files(paths: list[str], final: Final = False) -> Iterator[File]:
     """In the order given; within a folder or a pattern, by name. A missing one is still listed."""
     here = os.getcwd()
     namer = Namer(file.source for file in _listed(paths))

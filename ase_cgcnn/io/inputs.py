@@ -18,7 +18,7 @@ from ase_cgcnn.io.containers.data_frames import frame_rows, is_data_frame, is_se
 from ase_cgcnn.io.containers.json_tables import document_rows
 from ase_cgcnn.io.containers.rows import SEARCHED_ROWS, holds_structure, parse_document, row_records
 from ase_cgcnn.io.contents import holds_structures
-from ase_cgcnn.io.files import find_among, find_files
+from ase_cgcnn.io.files import Final, find_among, find_files
 from ase_cgcnn.io.formats.records import Record
 from ase_cgcnn.io.items import Note
 
@@ -38,7 +38,7 @@ class InputStream:
         final: Take only the final structure of each calculation or trajectory.
     """
 
-    def __init__(self, inputs: Inputs, final: bool = False) -> None:
+    def __init__(self, inputs: Inputs, final: Final = False) -> None:
         if _is_single(inputs):
             inputs = [inputs]
         if not isinstance(inputs, Iterable) or isinstance(inputs, bytes):
@@ -66,8 +66,8 @@ class InputStream:
         """The labels of the first crystals, reading on until all that are `wanted` are seen."""
         kinds: dict[str, LabelKind] = {}
         crystals = 0
-        for chunk in chain(list(self._read_ahead), self._further_ahead()):
-            for result in read_chunk(chunk).crystals:
+        for chunk in self.look_ahead():
+            for result in chunk:
                 crystals += 1
                 if isinstance(result, Crystal):
                     for name, value in result.labels.items():
@@ -77,10 +77,13 @@ class InputStream:
                 break
         return kinds
 
-    def _further_ahead(self) -> Iterator[Chunk]:
+    def look_ahead(self) -> Iterator[Crystals]:
+        """The crystals, read in this process. Their chunks are kept for `chunks` to give."""
+        for chunk in list(self._read_ahead):
+            yield read_chunk(chunk).crystals
         for chunk in self._chunks:
             self._read_ahead.append(chunk)
-            yield chunk
+            yield read_chunk(chunk).crystals
 
 
 def check_not_an_input(output: Path, paths: list[str]) -> None:
@@ -122,7 +125,7 @@ def _leading_paths(inputs: Iterator[Any]) -> list[Any]:
     return leading
 
 
-def _items(inputs: Iterable[Any], final: bool) -> Iterator[Item]:
+def _items(inputs: Iterable[Any], final: Final) -> Iterator[Item]:
     position = 0  # among the inputs, with each row of a table counted
     for are_paths, group in groupby(inputs, key=_is_path):
         if are_paths:
