@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -17,6 +16,7 @@ from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.bond_features import BondFeatures, gaussians, interpolate
 from ase_cgcnn.nn.cpu.autograd import gated_sum
+from ase_cgcnn.nn.cpu.gated import KernelEdges
 
 Activation = Callable[[Tensor], Tensor]
 ACTIVATIONS: dict[str, Activation] = {
@@ -36,21 +36,15 @@ class Bonds:
     use_kernel: bool  # whether the CPU kernel may be used
 
     @cached_property
-    def arrays(self) -> tuple[np.ndarray, ...]:
-        """As `KernelEdges`."""
-        batch = self.batch
-        return (
-            batch.degree.numpy(),
-            batch.neighbour.numpy(),
-            self.place.numpy(),
-            batch.weight.numpy(),
-        )
+    def _kernel_edges(self) -> KernelEdges:
+        tensors = (self.batch.degree, self.batch.neighbour, self.place, self.batch.weight)
+        return KernelEdges(*(tensor.numpy() for tensor in tensors))
 
     def gated_sum(self, atoms: Tensor, table: Tensor, activation: Activation) -> Tensor:
         """From (A, 4 W) and (rows, 3 W), laid out as the kernel describes."""
         width = table.shape[1] // 3
         if self.use_kernel and activation is functional.silu:
-            return gated_sum(atoms.view(-1, 4, width), table.view(-1, 3, width), self.arrays)
+            return gated_sum(atoms.view(-1, 4, width), table.view(-1, 3, width), self._kernel_edges)
         terms = interpolate(table, self.place)
         gate, core = (self.both_ends(atoms) + terms[:, : 2 * width]).chunk(2, dim=1)
         return self.batch.sum_edges(terms[:, 2 * width :] * torch.sigmoid(gate) * activation(core))

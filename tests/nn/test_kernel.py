@@ -27,6 +27,11 @@ def graphs(merged=True):
     return Graphs.join([graph_of(from_object(c), GraphSettings(), merged=merged) for c in crystals])
 
 
+def kernel_edges(batch):
+    tensors = (batch.degree, batch.neighbour, batch.distance, batch.weight)
+    return gated.KernelEdges(*(tensor.numpy() for tensor in tensors))
+
+
 def network(**settings):
     torch.manual_seed(0)
     return Network(Architecture(layers=2, **settings), torch.rand(119, 7), 2, 3)
@@ -51,7 +56,7 @@ def test_kernel_is_exact_for_extreme_inputs_and_keeps_nan():
     gate, core = torch.cartesian_prod(values, values).T
     atoms = torch.stack([gate, core, 0 * gate, 0 * gate])[None]
     table = torch.tensor([0.0, 0.0, 1.0])[None, :, None].expand(2, 3, len(gate))
-    edges = (
+    edges = gated.KernelEdges(
         np.ones(1, np.int32),
         np.zeros(1, np.int32),
         np.zeros(1, np.float32),
@@ -79,7 +84,7 @@ def test_kernel_gives_the_same_bits_on_two_threads(monkeypatch):
     batch, results = Batch.of(graphs(), CPU), []
     atoms = torch.randn(len(batch.degree), 4, 96, requires_grad=True)
     table = torch.randn(20, 3, 96, requires_grad=True)
-    edges = tuple(t.numpy() for t in (batch.degree, batch.neighbour, batch.distance, batch.weight))
+    edges = kernel_edges(batch)
     for threads in (2, 1):
         torch.set_num_threads(threads)
         sums = gated_sum(atoms, table, edges)
@@ -96,7 +101,7 @@ def test_kernel_reads_bfloat16_as_torch_converts_it():
     batch, results = Batch.of(graphs(), CPU), []
     atoms = torch.randn(len(batch.degree), 4, 40).bfloat16().requires_grad_()
     table = torch.randn(20, 3, 40, requires_grad=True)
-    edges = tuple(t.numpy() for t in (batch.degree, batch.neighbour, batch.distance, batch.weight))
+    edges = kernel_edges(batch)
     for given in (atoms, atoms.float()):
         sums = gated_sum(given, table, edges)
         results.append([sums, *torch.autograd.grad(sums.sin().sum(), [atoms, table])])

@@ -1,7 +1,6 @@
 """The convolution's CPU kernel as a torch function."""
 
 import sys
-from collections.abc import Sequence
 from typing import Any
 
 import numba
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 
 from ase_cgcnn.nn.cpu import gated
+from ase_cgcnn.nn.cpu.gated import KernelEdges
 from ase_cgcnn.nn.cpu.lanes import LANES
 
 
@@ -34,13 +34,13 @@ def _borrow_threads() -> bool:
 class _GatedSum(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, atoms: torch.Tensor, table: torch.Tensor, edges: Sequence[np.ndarray]
+        ctx: Any, atoms: torch.Tensor, table: torch.Tensor, edges: KernelEdges
     ) -> torch.Tensor:
         ctx.save_for_backward(atoms, table)
         ctx.edges = edges
         out = table.new_zeros(atoms.shape[0], atoms.shape[2])
         blocks = out.shape[1] // LANES
-        arrays = (_array(atoms), table.numpy(), *edges, out.numpy())
+        arrays = (_array(atoms), table.numpy(), edges, out.numpy())
         if any(ctx.needs_input_grad) and blocks > 1 and _borrow_threads():
             gated.gated_sum_on_threads(blocks, arrays)
         else:
@@ -50,19 +50,13 @@ class _GatedSum(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, None]:
         atoms, table = ctx.saved_tensors
-        edges: Sequence[np.ndarray] = ctx.edges
+        edges: KernelEdges = ctx.edges
         d_out = gradients[0].contiguous()
         d_atoms = table.new_zeros(atoms.shape)
         d_table = torch.zeros_like(table)
         blocks = d_out.shape[1] // LANES
-        arrays = (
-            _array(atoms),
-            table.numpy(),
-            *edges,
-            d_out.numpy(),
-            d_atoms.numpy(),
-            d_table.numpy(),
-        )
+        of_gradients = (d_out.numpy(), d_atoms.numpy(), d_table.numpy())
+        arrays = (_array(atoms), table.numpy(), edges, *of_gradients)
         if blocks > 1 and _borrow_threads():
             gated.gated_sum_gradients_on_threads(blocks, arrays)
         else:
@@ -70,12 +64,13 @@ class _GatedSum(torch.autograd.Function):
         return d_atoms, d_table, None
 
 
-def gated_sum(
-    atoms: torch.Tensor, table: torch.Tensor, edges: Sequence[np.ndarray]
-) -> torch.Tensor:
-    """(A, W), from tensors of any width. `atoms` may be bfloat16; the rest is float32.
+def gated_sum(atoms: torch.Tensor, table: torch.Tensor, edges: KernelEdges) -> torch.Tensor:
+    """(A, W) the sums of `gated.py`, for any width W, with their gradients.
 
-    `edges` are the arrays of `KernelEdges`.
+    Args:
+        atoms: (A, 4, W) float32 or bfloat16.
+        table: (rows, 3, W) float32.
+        edges: Those of the A atoms.
     """
     width = atoms.shape[2]
     if width % LANES:

@@ -35,12 +35,11 @@ def gated_sum(
     end_block: int,
     atoms: np.ndarray,
     table: np.ndarray,
-    degree: np.ndarray,
-    neighbour: np.ndarray,
-    place: np.ndarray,
-    weight: np.ndarray,
+    edges: KernelEdges,
     out: np.ndarray,
 ) -> None:
+    """Add each atom's sum over its edges to `out`, which is (A, W)."""
+    degree, neighbour, place, weight = edges
     width = out.shape[1]
     one = repeated(1.0)
     edge = 0
@@ -74,15 +73,13 @@ def gated_sum_gradients(
     end_block: int,
     atoms: np.ndarray,
     table: np.ndarray,
-    degree: np.ndarray,
-    neighbour: np.ndarray,
-    place: np.ndarray,
-    weight: np.ndarray,
+    edges: KernelEdges,
     d_out: np.ndarray,
     d_atoms: np.ndarray,
     d_table: np.ndarray,
 ) -> None:
     """`d_x` is the gradient of the loss with respect to `x`. The forward pass is done again."""
+    degree, neighbour, place, weight = edges
     width = d_out.shape[1]
     one = repeated(1.0)
     end_edge = 0
