@@ -79,6 +79,20 @@ def symmetrised(cell: Cell, tolerance: float) -> Cell:
     return Cell(*standard) if standard else cell
 
 
+def symmetry_operations(cell: Cell, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """(S, 3, 3) rotations of fractional coordinates, and (S, n) the site that each site goes to."""
+    import spglib
+
+    found = _ask(spglib.get_symmetry, cell, symprec=tolerance)
+    if not found:
+        return np.eye(3, dtype=np.int64)[None], np.arange(len(cell.kinds))[None]
+    images = []
+    for rotation, translation in zip(found["rotations"], found["translations"], strict=True):
+        steps = (cell.fractions @ rotation.T + translation)[:, None] - cell.fractions
+        images.append(np.square((steps - np.rint(steps)) @ cell.vectors).sum(axis=2).argmin(axis=1))
+    return found["rotations"], np.array(images)
+
+
 def reduced_cell(vectors: np.ndarray) -> np.ndarray:
     """The same lattice, described by its shortest vectors."""
     import spglib
