@@ -96,7 +96,7 @@ def outcar(energies=(-50.0, -51.5)):
         text += lines("{:13.5f}" * 3 + " ************* 0.0 0.0", RUTILE.positions)
         text += f"  free  energy   TOTEN  =  {energy - 0.1:.8f} eV\n\n"
         text += f"  energy  without entropy=  {energy + 0.1}  energy(sigma->0) =  {energy}\n"
-    return text + " General timing and accounting informations for this job:\n"
+    return text + " General timing and accounting informations for this job:\n ======\n"
 
 
 def vasprun(energies=(-50.0, -51.5), pressure=0.0):
@@ -150,6 +150,27 @@ def pw_output(unit="alat"):
     return text.replace("  O  tau", "  Os  tau").replace("\nO ", "\nOs ")
 
 
+def castep_output(energies=(-50.0, -51.5), task="single point energy"):
+    """Its cell is printed once, as in a run that keeps it fixed."""
+    text = " | Welcome to Materials Studio CASTEP version 20.1 |\n"
+    text += f" CASTEP calculation from Materials Studio\n type of calculation   : {task}\n"
+    text += "   Real Lattice(A)     Reciprocal Lattice(1/A)\n"
+    text += lines("{:14.7f}" * 6, RUTILE.cell, RUTILE.cell.reciprocal())
+    atoms = (
+        "  x  Element  Atom  Fractional coordinates of atoms  x\n  x  Number  u v w  x\n  x---x\n"
+    )
+    atoms += atom_lines(FRACTIONS, "  x  {}:a  1  {:.6f} {:.6f} {:.6f}  x ") + "  xxxxxxxx\n"
+    for energy in energies:
+        text += f"{atoms}  1  -1.6E+003  <-- SCF\nFinal energy, E  =  {energy + 0.1}  eV\n"
+        text += f"Final free energy (E-TS)  =  {energy - 0.1}  eV\n"
+        text += f"NB est. 0K energy (E-0.5TS)  =  {energy}  eV\n"
+    text += f"{atoms} ***** Symmetrised Forces *****\n * Ti 1  0.0 0.0 0.00000 (cons'd) *\n"
+    text += " * O 1  0.10000 -0.10000 0.0 *\n" * 5 + " *****\n\n"
+    text += "Species  Ion Spin  s  p  Total  Charge(e)  Spin(hbar/2)\n=====\n"
+    text += "  Ti  1  up:  1.0 3.0 4.0  0.5  0.25\n      1  dn:  1.0 2.75 3.75\n" * 6 + "=====\n"
+    return text + "Total time to compute matrix elements 1.5 sec\nFinalisation time   =  0.01 s\n"
+
+
 def xsd(operators=None, first="Ti"):
     if operators is None:
         rotations, shifts = Spacegroup(136).get_op()
@@ -193,6 +214,7 @@ xred 3*0 3*1/2
 ABINIT_OUTPUT = f""".Version 9.10.3 of ABINIT
  -outvars: echo values of preprocessed input variables --------
             acell 3*20.0 Bohr
+            znucl 22.00000
 ================================================================================
  -outvars: echo values of variables after computation  --------
             acell {A / Bohr:.8E} {A / Bohr:.8E} {C / Bohr:.8E} Bohr
@@ -202,6 +224,7 @@ P           mkmem 4
             typat 1 1 2 2 2 2
              xred {lines("  {:.6E} {:.6E} {:.6E}", FRACTIONS)}            znucl 22.00000 8.00000
 ================================================================================
+ Calculation completed.
 """
 CP2K = f"""&FORCE_EVAL
   &SUBSYS
@@ -307,6 +330,7 @@ def samples():
         "a.abo": ABINIT_OUTPUT,
         "a.restart": CP2K,
         "a.cell": CASTEP,
+        "a.castep": castep_output(),
         "a.car": CAR,
         "a.ins": SHELX,
         "a.dump": DUMP,
@@ -315,7 +339,8 @@ def samples():
 
 NAMES = (  # noqa: SIM905
     "a.cif symmetric.cif POSCAR XDATCAR a.extxyz airss.res a.pwi a.xsf geometry.in a.data a.cfg "
-    "a.struct OUTCAR vasprun.xml pw.out a.xsd a.pdb a.abi a.abo a.restart a.cell a.car a.ins a.dump"
+    "a.struct OUTCAR vasprun.xml pw.out a.xsd a.pdb a.abi a.abo a.restart a.cell a.car a.ins "
+    "a.dump a.castep"
 ).split()
 
 _CELL = RUTILE.cell.tolist()

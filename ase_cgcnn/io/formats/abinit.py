@@ -8,12 +8,13 @@ import re
 
 import numpy as np
 
+from ase_cgcnn.crystal.calculation import Calculation
 from ase_cgcnn.crystal.checks import check_count, checked, checked_magmoms
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats.fields import BOHR, HARTREE, cell_from_parameters, expression, is_count
-from ase_cgcnn.io.formats.outputs import add_label, no_structure
+from ase_cgcnn.io.formats.outputs import add_label, calculated, final_status, no_structure
 from ase_cgcnn.io.text import cut_short
 
 Variables = dict[str, list[str]]  # the words after each name
@@ -21,39 +22,69 @@ Variables = dict[str, list[str]]  # the words after each name
 _STRUCTURE = "acell|angdeg|rprim|scalecart|natom|typat|znucl|xred|xcart|xangst"
 _OF_A_DATASET = re.compile(rf"(?:{_STRUCTURE})(\d+)")
 _SERIES = re.compile(rf"(?:{_STRUCTURE})\d*[?:+*].*")
-# Variables by which ABINIT builds atoms that the file does not list.
-_BUILDERS = re.compile(r"(natrd|nobj|vacnum|structure|xyzfile|mixalch|supercell_latt)\d*")
-_UNITS = {"bohr": BOHR, "au": BOHR, "nm": 10.0}  # and Å, for any word that starts with `angs`
+# Variables by which ABINIT builds or fetches atoms that the file does not list.
+_BUILDERS = re.compile(r"(natrd|nobj|vacnum|structure|xyzfile|mixalch|supercell_latt|include)\d*")
+_UNITS = {"bohr": BOHR, "au": BOHR, "nm": 10.0, "ang": 1.0}  # and any word like `angstrom`
+_MOST_DATASETS = 9999  # ABINIT's own limit
 
 
-def split_input(text: str) -> list[str]:
-    """One record for each dataset that has a structure of its own: its number, then the text."""
-    text = re.sub(r"[#!].*", "", text.lower()).replace("=", " ")
-    numbers = {
-        int(match[1]) for name in _variables(text) if (match := _OF_A_DATASET.fullmatch(name))
-    }
-    return [f"dataset {number}\n{text}" for number in sorted(numbers)] or [text]
-
-
-def split_output(text: str) -> list[str]:
-    _, *echoes = re.split(r"-outvars: echo values of .*", text)
-    if not echoes:
-        raise no_structure()
-    # The last is after the computation. The first column holds marks for ABINIT's own tests.
-    records = split_input(re.sub(r"(?m)^\S", " ", echoes[-1].partition("=====")[0]))
-    return [re.sub(r"\b(natrd|supercell_latt)", "unused", record) for record in records]
-
-
-def parse(text: str) -> Crystal:
+def read_input(text: str) -> list[Crystal]:
+    """A crystal for each dataset with a structure of its own, and one for all that share theirs."""
     variables = _variables(text)
-    dataset = "".join(variables.get("dataset", []))
-    for name in list(variables):
-        if _SERIES.fullmatch(name) or _BUILDERS.fullmatch(name):
+    for name, words in variables.items():
+        makes_primitive = name.startswith("brvltt") and words[:1] == ["-1"]
+        if makes_primitive or _SERIES.fullmatch(name) or _BUILDERS.fullmatch(name):
             raise CGCNNError(
                 f"builds its structure with {name[:40]}, which is not read. Give the run's output."
             )
+    return [_crystal(variables, dataset) for dataset in _distinct_datasets(variables)]
+
+
+def read_output(text: str) -> list[Crystal]:
+    """As `read_input`, after the computation; or before it, if the run did not finish."""
+    *before, echo = re.split(r"-outvars: echo values of .*", text)
+    if not before:
+        raise no_structure()
+    # The first column holds marks for ABINIT's own tests.
+    variables = _variables(re.sub(r"(?m)^\S", " ", echo.partition("=====")[0]))
+    if any(name.startswith("mixalch") for name in variables):
+        raise CGCNNError("has alchemical atoms, which are not read. Export it as a CIF.")
+    _, *parts = re.split(r"== DATASET\s+(\d+)", before[-1])
+    logs = dict(zip(parts[::2], parts[1::2], strict=True))
+    crystals = []
+    for dataset in _distinct_datasets(variables):
+        log = logs.get(dataset, before[-1])
+        status = final_status(
+            finished="Calculation completed" in echo,
+            electrons_converged="not enough SCF" not in log.rpartition("Etot(hartree)")[2],
+            ions_converged="not enough Broyd" not in log,
+        )
+        crystals.append(calculated(_crystal(variables, dataset), Calculation("ABINIT", status)))
+    return crystals
+
+
+def _distinct_datasets(variables: Variables) -> list[str]:
+    """Their numbers. An empty one stands for several datasets that share a structure."""
+    count = min(int(_values(variables, "ndtset", 1, default=[0])[0]), _MOST_DATASETS)
+    numbers = _values(variables, "jdtset", max(count, 0), default=list(range(1, count + 1)))
+    if "udtset" in variables:  # a double loop
+        inner = max(_values(variables, "udtset", 2)[1], 1)
+        numbers = 10 * ((numbers - 1) // inner + 1) + (numbers - 1) % inner + 1
+    datasets = [f"{number:.0f}" for number in numbers]
+    with_own = {match[1] for match in map(_OF_A_DATASET.fullmatch, variables) if match}
+    if with_own and not datasets:
+        raise CGCNNError("has variables of datasets, but no ndtset. Give the whole input.")
+    sharing = [dataset for dataset in datasets if dataset not in with_own]
+    if len(sharing) > 1:
+        datasets = [dataset if dataset in with_own else "" for dataset in datasets]
+    return list(dict.fromkeys(datasets)) or [""]
+
+
+def _crystal(of_all: Variables, dataset: str) -> Crystal:
+    variables = dict(of_all)
+    for name, words in of_all.items():
         if dataset and name.rstrip("0123456789") + dataset == name:
-            variables[name.removesuffix(dataset)] = variables[name]
+            variables[name.removesuffix(dataset)] = words
 
     count = int(_values(variables, "natom", 1, default=[1])[0])
     check_count(count)
@@ -84,7 +115,7 @@ def parse(text: str) -> Crystal:
 def _variables(text: str) -> Variables:
     variables: Variables = {}
     words: list[str] = []
-    for word in text.split():
+    for word in re.sub(r'"[^"\n]*"|[#!].*|=', " ", text.lower()).split():
         is_unit = word in _UNITS or word.startswith("angs")
         if word[0].isalpha() and not is_unit and not word.startswith("sqrt("):
             words = variables[word] = []

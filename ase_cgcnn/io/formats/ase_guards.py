@@ -17,7 +17,6 @@ BINARY = ("traj", "cp2k-dcd")
 
 # For each format, a pattern for text that ASE passes over, and what that text means.
 _OVERLOOKED = {
-    "castep-castep": (r"(?m)^[ \t]*x\s+Mixture\b", "mixed sites"),
     "cfg": (r"(?m)^[ \t]*A\s*=\s*(?!1(\.0*)?(e\+?0+)?\s)\S", "a unit of length other than 1 Å"),
     "crystal": (r"\A(?:.*\n){4}\s*+(?!1\s)", "symmetry operators"),
     "cube": (r"\A(?:.*\n){3}\s*-", "a grid in Å"),

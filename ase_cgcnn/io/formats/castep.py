@@ -1,7 +1,6 @@
 """CASTEP `.cell` files. ASE's reader drops mixtures, and knows no fractions such as 1/2."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,12 +8,18 @@ from ase_cgcnn.crystal.checks import checked, checked_constraints, checked_magmo
 from ase_cgcnn.crystal.crystal import Constraints, Crystal, Occupancy
 from ase_cgcnn.crystal.formula import strict_element_of
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.formats.fields import BOHR, cell_from_parameters, expression, is_count, reals
+from ase_cgcnn.io.formats.fields import (
+    cell_from_parameters,
+    expression,
+    is_count,
+    length_unit,
+    reals,
+    vectors,
+)
 from ase_cgcnn.io.text import cut_short
 
 Rows = list[list[str]]
 
-_UNITS = {"ang": 1.0, "bohr": BOHR, "a0": BOHR, "nm": 10.0, "pm": 0.01, "cm": 1e8, "m": 1e10}
 _MARKER = re.compile(r"(?i)\s*%\s*(end)?\s*block\s*(\w*)")
 _MIXTURE = re.compile(r"(?i)mixture[\s:=]*\(\s*(\d+)[\s,]+([^\s)]+)\s*\)")
 _SPIN = re.compile(r"(?i)\b(?:spin|magmom)[\s:=]+(\S+)")
@@ -27,9 +32,9 @@ def parse(text: str) -> Crystal:
     if rows is None:
         raise CGCNNError("has no POSITIONS_FRAC or POSITIONS_ABS block. Give the whole .cell file.")
     scale, rows = _without_unit(rows)
-    positions = _triples([row[1:] for row in rows], "the positions") * (
-        1 if is_fractional else scale
-    )
+    positions = vectors([row[1:] for row in rows], "the positions", arithmetic=True)
+    if not is_fractional:
+        positions *= scale
 
     # The atoms of a mixture have one number and one place, and are one site.
     site_of: dict[object, int] = {}
@@ -76,29 +81,18 @@ def _without_unit(rows: Rows) -> tuple[float, Rows]:
     """The length of a block's unit in Å, and its other lines."""
     if not rows or len(rows[0]) > 1:
         return 1.0, rows
-    unit = rows[0][0].lower()
-    if unit.startswith("ang"):
-        unit = "ang"
-    if unit not in _UNITS:
-        raise CGCNNError(f"{unit[:20]!r} is no unit of length. Use one of {', '.join(_UNITS)}.")
-    return _UNITS[unit], rows[1:]
-
-
-def _triples(rows: Sequence[Sequence[str]], what: str) -> np.ndarray:
-    if any(len(row) < 3 for row in rows):
-        raise cut_short(f"a line of {what} has fewer than three numbers")
-    return np.reshape([expression(word, what) for row in rows for word in row[:3]], (-1, 3))
+    return length_unit(rows[0][0]), rows[1:]
 
 
 def _cell(blocks: dict[str, Rows]) -> np.ndarray:
     if "lattice_cart" in blocks:
         scale, rows = _without_unit(blocks["lattice_cart"])
-        return _triples(rows, "the cell") * scale
+        return vectors(rows, "the cell", arithmetic=True) * scale
     scale, rows = _without_unit(blocks.get("lattice_abc", []))
     words = [word for row in rows for word in row]
     if len(words) != 6:
         raise CGCNNError("has no cell. Give it a LATTICE_CART or a whole LATTICE_ABC block.")
-    lengths, angles = _triples([words[:3], words[3:]], "the cell")
+    lengths, angles = vectors([words[:3], words[3:]], "the cell", arithmetic=True)
     return cell_from_parameters((lengths * scale).tolist(), angles.tolist())
 
 

@@ -6,11 +6,11 @@ from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import HYDROGEN
 from ase_cgcnn.crystal.formula import Amounts, DeclaredFormula, element_list
 from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.formats.choose_setting import Evidence, best_crystal
 from ase_cgcnn.io.formats.cif_sites import read_sites
 from ase_cgcnn.io.formats.cif_symmetry import read_magmoms, read_settings
 from ase_cgcnn.io.formats.cif_syntax import Block, column, item, numbers_in, read_block
 from ase_cgcnn.io.formats.fields import cell_from_parameters
-from ase_cgcnn.io.formats.readings import Evidence, best_crystal
 
 _LENGTHS = ("_cell_length_a", "_cell_length_b", "_cell_length_c")
 _ANGLES = ("_cell_angle_alpha", "_cell_angle_beta", "_cell_angle_gamma")
@@ -23,8 +23,8 @@ def parse(text: str) -> Crystal:
     """The crystal in the first data block of the text."""
     block = read_block(text)
     warnings: list[str] = []
-    cell = read_cell(block, warnings)
-    formula = read_formula(block)
+    cell = _cell(block, warnings)
+    formula = _formula(block)
     sites = read_sites(block, cell, formula)
     if sites.unplaced and not sites.unit.numbers:
         raise _lost(sites.unplaced)
@@ -42,7 +42,7 @@ def parse(text: str) -> Crystal:
     return crystal
 
 
-def read_cell(block: Block, warnings: list[str]) -> np.ndarray:
+def _cell(block: Block, warnings: list[str]) -> np.ndarray:
     lengths = [item(block, tag) for tag in _LENGTHS]
     if not any(lengths):
         raise CGCNNError("has no cell. Check that it is a whole CIF of a crystal.")
@@ -53,7 +53,7 @@ def read_cell(block: Block, warnings: list[str]) -> np.ndarray:
     return cell_from_parameters(numbers_in(lengths), numbers_in(angles))
 
 
-def read_formula(block: Block) -> DeclaredFormula | None:
+def _formula(block: Block) -> DeclaredFormula | None:
     (units,) = numbers_in([item(block, "_cell_formula_units_Z") or "0"])
     return DeclaredFormula.parse(item(block, "_chemical_formula_sum"), units if units > 0 else None)
 

@@ -35,7 +35,6 @@ _MAGNETIC_CENTRING = "_space_group_symop_magn_centering_xyz"
 _MODULATED = re.compile(r"(?i)_space_group_symop_(magn_)?ssg|_space_group_ssg")
 _ABOUT_SYMMETRY = re.compile(r"(?i)_(symmetry|space_?group)")
 _NAMES_A_GROUP = re.compile(r"(?i)name|number|xyz")
-_SPELLINGS_OF_P1 = frozenset((None, "1", "P1", "'P1'", "'P 1'", '"P 1"'))
 _SAME_SITE = 0.02  # Å between a site and the image of a listed moment
 
 
@@ -52,14 +51,6 @@ def read_settings(block: Block, cell: np.ndarray) -> list[Setting]:
     if not triplets and not names.hall and not names.name:
         triplets, names = _under_unusual_tags(block, names.number)
     return possible_settings(operators.from_triplets(triplets) if triplets else None, names, cell)
-
-
-def states_p1(block: Block) -> bool:
-    """Whether it lists only the identity and names no other group. Quicker than its settings."""
-    listed = block.find_values(_OPERATORS[0]) or block.find_values(_OPERATORS[1])
-    if len(listed) != 1 or listed.str(0).replace(" ", "") != "x,y,z":
-        return False
-    return _SPELLINGS_OF_P1.issuperset(map(block.find_value, _HALL + _NAME + _NUMBER))
 
 
 def _triplets(block: Block, *tags: str) -> tuple[str, ...]:

@@ -14,7 +14,6 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats.fields import (
     BOHR,
     cell_from_parameters,
-    expression,
     is_count,
     is_real,
     reals,
@@ -57,7 +56,7 @@ class _Card:
 
 def parse(text: str) -> Crystal:
     is_cp = re.search(r"""(?i)calculation\s*=\s*['"](vc-)?cp""", text) is not None
-    text = _QUOTED_OR_COMMENT.sub(" ", text)
+    text = _QUOTED_OR_COMMENT.sub(_bare_word, text)
     settings = _settings(text)
     if settings.get("space_group"):
         raise CGCNNError(
@@ -77,17 +76,23 @@ def parse(text: str) -> Crystal:
 
     card = _card(text, "ATOMIC_POSITIONS", rows=count, columns=4)
     unit = card.option or ("bohr" if is_cp else "alat")
-    positions = [[expression(word, "the positions") for word in row[1:4]] for row in card.rows]
+    positions = vectors([row[1:] for row in card.rows], "the positions", arithmetic=True)
     warnings: list[str] = []
     potentials = _elements_of_potentials(text)
     labels = [row[0] for row in card.rows]
     elements = {label: _element(label, potentials, warnings) for label in dict.fromkeys(labels)}
-    crystal = positioned(cell, np.array(positions), [elements[name] for name in labels], unit, alat)
+    crystal = positioned(cell, positions, [elements[name] for name in labels], unit, alat)
     crystal.constraints = fixed_coordinates(card.rows)
     if ibrav == -13 and unit == "crystal":
         warnings.append("ibrav = -13 was read as since version 6.5; its axes differed before")
     crystal.warnings += warnings
     return crystal
+
+
+def _bare_word(quoted_or_comment: re.Match[str]) -> str:
+    """A card's unit or a species may be quoted. Other text could be mistaken for settings."""
+    word = re.fullmatch(r"""(['"])\s*([\w.+-]+)\s*\1""", quoted_or_comment[0])
+    return f" {word[2]} " if word else " "
 
 
 def positioned(

@@ -16,6 +16,7 @@ from ase_cgcnn.io.text import cut_short
 
 BOHR = 0.529177210903  # Å (CODATA 2018)
 HARTREE = 27.211386245988  # eV
+_LENGTH_UNITS = {"ang": 1.0, "bohr": BOHR, "a0": BOHR, "nm": 10.0, "pm": 0.01, "cm": 1e8, "m": 1e10}
 
 # Fortran's 1.5D-3, its 1.5-101 for an exponent of three digits, and Mathematica's 1.5*^-3.
 _EXPONENT = re.compile(r"(?<=[\d.])(?:(?:[dD]|\*\^)(?=[-+]?\d)|(?=[-+]\d{3}$))")
@@ -107,11 +108,21 @@ def fixed_width_words(line: str) -> list[str]:
     return _RUN_TOGETHER.sub(" ", line).split()
 
 
-def vectors(rows: Sequence[Sequence[str]], what: str) -> np.ndarray:
-    """(n, 3), from the first three words of each row."""
+def vectors(rows: Sequence[Sequence[str]], what: str, *, arithmetic: bool = False) -> np.ndarray:
+    """(n, 3), from the first three words of each row. `arithmetic` allows words such as `1/3`."""
     if any(len(row) < 3 for row in rows):
         raise cut_short(f"a line of {what} has fewer than three numbers")
-    return np.array(reals([word for row in rows for word in row[:3]], what)).reshape(-1, 3)
+    words = [word for row in rows for word in row[:3]]
+    values = [expression(word, what) for word in words] if arithmetic else reals(words, what)
+    return np.array(values).reshape(-1, 3)
+
+
+def length_unit(name: str) -> float:
+    """In Å."""
+    name = "ang" if re.match(r"(?i)ang|a$", name) else name.lower()
+    if name not in _LENGTH_UNITS:
+        raise CGCNNError(f"{name[:20]!r} is no unit of length. Use angstrom or bohr.")
+    return _LENGTH_UNITS[name]
 
 
 def cell_from_parameters(lengths: Sequence[float], angles: Sequence[float]) -> np.ndarray:

@@ -3,6 +3,7 @@
 All are read as plain data, since pymatgen's own decoder imports whatever a file names.
 """
 
+import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,6 +17,10 @@ from ase_cgcnn.crystal.labels import describe
 from ase_cgcnn.errors import CGCNNError
 
 Document = Mapping[str, Any]
+
+# JSON can hold any type anywhere, and these are how Python meets the wrong one.
+_WRONG_KIND = (TypeError, ValueError, AttributeError, IndexError, OverflowError, RecursionError)
+_OPTIMADE_POSITIONS = ("cartesian_site_positions", "fractional_site_positions")
 
 
 def is_structure(value: Any) -> bool:
@@ -34,8 +39,7 @@ def parse(structure: Document) -> Crystal:
         raise
     except KeyError as error:
         raise CGCNNError(f"its structure lacks {error}. Export it again.") from error
-    except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
-        # JSON can hold any type anywhere, and these are how Python meets the wrong one.
+    except _WRONG_KIND as error:
         raise CGCNNError(
             f"its structure has a value of the wrong kind ({str(error)[:80]}). Export it again."
         ) from error
@@ -47,7 +51,7 @@ def _parser_of(structure: Document) -> Callable[[Document], Crystal] | None:
         return _pymatgen
     if "lattice_mat" in structure and "coords" in structure:
         return _jarvis
-    if "cartesian_site_positions" in structure and "species_at_sites" in structure:
+    if "species_at_sites" in structure and any(name in structure for name in _OPTIMADE_POSITIONS):
         return _optimade
     if "numbers" in structure and "positions" in structure and "cell" in structure:
         return _ase
@@ -104,31 +108,35 @@ def _jarvis(atoms: Document) -> Crystal:
 
 
 def _optimade(attributes: Document) -> Crystal:
-    features = attributes.get("structure_features")
-    features = [] if features is None else list(features)
+    span = attributes.get("site_coordinate_span") or "unit_cell"
+    if span not in ("unit_cell", "molecular_unit_cell"):
+        raise CGCNNError(
+            f"its sites are not those of a unit cell (site_coordinate_span is {str(span)[:40]}). "
+            "Export it as a CIF, or with all the sites of the cell."
+        )
+    features = _listed(attributes, "structure_features")
     if "assemblies" in features:
         raise CGCNNError(
             "has OPTIMADE assemblies, groups of sites that exclude each other, which are not "
             "read. Export it as a CIF with occupancies."
         )
-    listed = attributes.get("species")
-    species = {} if listed is None else {kind["name"]: kind for kind in listed}
-    names = list(attributes["species_at_sites"])
+    species = {kind["name"]: kind for kind in _listed(attributes, "species")}
+    names = _listed(attributes, "species_at_sites")
     sites = {name: _optimade_site(name, species.get(name)) for name in set(names)}
-    vectors = attributes.get("lattice_vectors")
-    if vectors is None:
-        vectors = np.zeros((3, 3))
+    vectors = _listed(attributes, "lattice_vectors") or np.zeros((3, 3))
+    cartesian, fractional = (_listed(attributes, name) for name in _OPTIMADE_POSITIONS)
     crystal = checked(
         # A vector along which nothing repeats may be null.
         [[entry or 0.0 for entry in vector] for vector in vectors],
-        _rows(attributes["cartesian_site_positions"]),
+        cartesian or fractional,
         [sites[name] for name in names],
-        periodic=_periodic(attributes.get("dimension_types")),
+        fractional=not cartesian,
+        periodic=_periodic(_listed(attributes, "dimension_types") or None),
     )
     unplaced = {
         symbol
         for name, kind in species.items()
-        for symbol in _without_position(kind, on_a_site=name in sites)
+        for symbol in _listed(kind, "attached" if name in sites else "chemical_symbols")
     }
     if "implicit_atoms" in features or "site_attachments" in features:
         if unplaced - {"H"}:
@@ -138,9 +146,12 @@ def _optimade(attributes: Document) -> Crystal:
     return crystal
 
 
-def _without_position(species: Document, on_a_site: bool) -> list[str]:
-    symbols = species.get("attached" if on_a_site else "chemical_symbols")
-    return [] if symbols is None else list(symbols)
+def _listed(attributes: Document, name: str) -> list[Any]:
+    """Empty if it is null or absent. A table may hold it as JSON text."""
+    value = attributes.get(name)
+    if isinstance(value, str):
+        value = json.loads(value or "null")
+    return [] if value is None else _rows(value)
 
 
 def _optimade_site(name: str, species: Document | None) -> Occupancy:

@@ -11,8 +11,8 @@ from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.formula import strict_element_of
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats import operators
+from ase_cgcnn.io.formats.choose_setting import Evidence, best_crystal, crystal_in_named_group
 from ase_cgcnn.io.formats.fields import cell_from_parameters, reals, vectors
-from ase_cgcnn.io.formats.readings import Evidence, best_crystal, crystal_in_named_group
 from ase_cgcnn.io.formats.space_groups import GroupNames, possible_settings
 from ase_cgcnn.io.formats.symmetry import AsymmetricUnit
 from ase_cgcnn.io.text import cut_short
@@ -94,7 +94,8 @@ def split_car(text: str) -> list[str]:
 
 def parse_car(frame: str) -> Crystal:
     cell_line, *lines = frame.strip().split("\n")
-    parameters = reals(cell_line.partition("(")[0].split()[1:7], "the cell")
+    cell_words = re.sub(r"(?<=\.)(\d*)\(", r"\1 (", cell_line).split()  # the group may touch gamma
+    parameters = reals(cell_words[1:7], "the cell")
     # Each molecule has an end, and the frame has another.
     rows = [words for line in lines if (words := line.split())]
     ends = [index for index, pair in enumerate(pairwise(rows)) if pair == (["end"], ["end"])]
@@ -110,5 +111,7 @@ def parse_car(frame: str) -> Crystal:
         fractions=vectors([atom[1:] for atom in atoms], "the atoms") @ np.linalg.inv(cell),
         occupancies=[1.0] * len(atoms),
     )
-    group = re.search(r"\((.+)\)", cell_line)
-    return crystal_in_named_group(unit, cell, group[1] if group else "P 1")
+    group = " ".join(cell_words[7:])
+    if group.startswith("("):
+        group = group[1:].rpartition(")")[0] or group
+    return crystal_in_named_group(unit, cell, group or "P 1")

@@ -8,8 +8,8 @@ from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.crystal.formula import element_of, strict_element_of
 from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.formats.choose_setting import crystal_in_named_group
 from ase_cgcnn.io.formats.fields import cell_from_parameters, reals
-from ase_cgcnn.io.formats.readings import crystal_in_named_group
 from ase_cgcnn.io.formats.symmetry import AsymmetricUnit
 from ase_cgcnn.io.text import cut_short
 

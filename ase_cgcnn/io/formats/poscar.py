@@ -172,10 +172,11 @@ def _vasp4_elements(header: _Header, atoms: list[_Line], warnings: list[str]) ->
     counts = header.counts
     if (numbers := _trailing_elements(atoms, counts)) is not None:
         return numbers
-    named = parse_formula(header.title) or {}
+    title = header.title.lstrip("#! \t")
+    named = parse_formula(title) or {}
     if len(named) == len(counts):
         ratios = np.divide(counts, list(named.values()))
-        only_symbols = len(header.title.split()) == len(counts) and set(named.values()) == {1.0}
+        only_symbols = len(title.split()) == len(counts) and set(named.values()) == {1.0}
         if only_symbols or np.allclose(ratios, ratios[0]):
             warnings.append("VASP 4 file: elements taken from its first line")
             return np.repeat(list(named), counts)

@@ -19,8 +19,8 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats import (
     abinit,
     castep,
+    castep_output,
     cif,
-    cif_plain,
     cif_syntax,
     cp2k,
     espresso,
@@ -38,8 +38,6 @@ from ase_cgcnn.io.formats import (
 from ase_cgcnn.io.text import HEAD, InputFile, decode, open_lines, plain, read_bytes
 
 Parser = Callable[[Any], Crystal]
-# Takes many records, and gives the indices of those that it could parse, with their crystals.
-QuickParser = Callable[[Sequence[str]], tuple[np.ndarray, Crystals]]
 
 OUR_FAULT = "could not be read because of a fault in ase-cgcnn"
 
@@ -52,6 +50,10 @@ class Record:
     content: Any
     id: str
     source: str
+
+
+def _already_parsed(crystal: Crystal) -> Crystal:
+    return crystal
 
 
 def _whole(text: str) -> list[str]:
@@ -72,8 +74,9 @@ _TEXT_FORMATS = {
     "shelx": _TextFormat(shelx.parse, shelx.split),
     "espresso": _TextFormat(espresso.parse),
     "castep-cell": _TextFormat(castep.parse),
-    "abinit-in": _TextFormat(abinit.parse, abinit.split_input),
-    "abinit-out": _TextFormat(abinit.parse, abinit.split_output),
+    "castep-castep": _TextFormat(_already_parsed, castep_output.read),
+    "abinit-in": _TextFormat(_already_parsed, abinit.read_input),
+    "abinit-out": _TextFormat(_already_parsed, abinit.read_output),
     "cp2k": _TextFormat(cp2k.parse),
     "pdb": _TextFormat(pdb.parse, pdb.split),
     "xsd": _TextFormat(materials_studio.parse_xsd),
@@ -85,10 +88,6 @@ _RUN_FORMATS: dict[str, Callable[[Iterator[str]], Iterator[Crystal]]] = {
     "vasp-out": vasp_outputs.read_outcar,
     "vasp-xml": vasp_outputs.read_vasprun,
     "espresso-out": espresso_output.read,
-}
-_QUICK_PARSERS: dict[Parser, QuickParser] = {
-    extxyz.parse: extxyz_plain.parse,
-    cif.parse: cif_plain.parse,
 }
 # Formats whose many crystals are separate candidates, never the steps of one run.
 _COLLECTIONS = ("cif", "shelx", "db", "json", "aselmdb")
@@ -119,44 +118,22 @@ def _steps(file: InputFile, kind: str) -> Iterator[tuple[Parser, Crystal]]:
             yield _already_parsed, crystal
 
 
-def _already_parsed(crystal: Crystal) -> Crystal:
-    return crystal
-
-
 def parse_records(items: Sequence[Record | Crystal | Failure]) -> Crystals:
     """A row for each item, in order. A record that cannot be read gives its error in that row."""
-    parts = []
-    rows: list[int] = []  # of the crystals in those parts
-    for parser, parse_many in _QUICK_PARSERS.items():
-        records = {
-            row: item
-            for row, item in enumerate(items)
-            if isinstance(item, Record) and item.parse is parser
-        }
-        if records:
-            parsed_rows, crystals = _parse_quickly(records, parse_many)
-            rows += parsed_rows
-            parts.append(crystals)
+    frames = {
+        row: item
+        for row, item in enumerate(items)
+        if isinstance(item, Record) and item.parse is extxyz.parse
+    }
+    indices, ordinary = extxyz_plain.parse([frame.content for frame in frames.values()])
+    rows = np.fromiter(frames, np.int64)[indices].tolist()
+    ordinary.ids = [id or frames[row].id for id, row in zip(ordinary.ids, rows, strict=True)]
+    ordinary.sources = [frames[row].source for row in rows]
+    if len(rows) == len(items):
+        return ordinary
     other_rows = sorted(set(range(len(items))).difference(rows))
-    if other_rows:
-        rows += other_rows
-        parts.append(Crystals.of([_parsed(items[row]) for row in other_rows]))
-    joined = Crystals.join(parts)
-    return joined if rows == sorted(rows) else joined.take(np.argsort(rows))
-
-
-def _parse_quickly(
-    records: dict[int, Record], parse_many: QuickParser
-) -> tuple[list[int], Crystals]:
-    """The rows of those records that are plain, and their crystals."""
-    try:
-        indices, crystals = parse_many([record.content for record in records.values()])
-    except Exception:  # one by one, the error is given to the record that causes it
-        return [], Crystals.of([])
-    rows = np.fromiter(records, np.int64)[indices].tolist()
-    crystals.ids = [id or records[row].id for id, row in zip(crystals.ids, rows, strict=True)]
-    crystals.sources = [records[row].source for row in rows]
-    return rows, crystals
+    others = Crystals.of([_parsed(items[row]) for row in other_rows])
+    return Crystals.join([ordinary, others]).take(np.argsort(rows + other_rows)) if rows else others
 
 
 def _parsed(record: Record | Crystal | Failure) -> Crystal | Failure:

@@ -83,11 +83,6 @@ def expand(
     return crystal
 
 
-def are_apart(fractions: np.ndarray, cell: np.ndarray) -> bool:
-    """Whether no two of these (n, 3) points are so near that `expand` makes them one site."""
-    return _first_at_same_place(fractions, _tolerance(cell)) is None
-
-
 def site_orders(unit: AsymmetricUnit, operators: np.ndarray, cell: np.ndarray) -> np.ndarray:
     """(n,) for each row, the number of operators that leave it in place."""
     return len(operators) / np.bincount(_images(unit, operators, cell).rows)

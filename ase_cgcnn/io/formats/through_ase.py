@@ -1,11 +1,13 @@
 """Databases, trajectories and every other format that is left to ASE."""
 
 import io
+import re
 import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +27,8 @@ from ase_cgcnn.io.text import (
 )
 
 if TYPE_CHECKING:
+    import sqlite3
+
     from ase import Atoms
 
 _DATABASES = ("db", "aselmdb")
@@ -96,10 +100,27 @@ def _read(source: Any, name: str, options: dict[str, Any]) -> Iterator["Atoms"]:
 def _rows(source: Any, name: str) -> Iterator["Atoms"]:
     from ase.db import connect
 
-    for row in connect(source, type=name, use_lock_file=False).select():
+    options: dict[str, Any] = {"readonly": True} if name == "aselmdb" else {}
+    database = connect(source, type=name, use_lock_file=False, **options)
+    database.serial = True  # or else, under MPI, every rank gets the rows of the first
+    if name == "db":  # ASE would write its tables into a database that lacks them
+        database._connect = partial(_read_only_database, source)
+    for row in database.select():
         atoms = row.toatoms()
         atoms.info = {**row.data, **row.key_value_pairs}
         yield atoms
+
+
+def _read_only_database(path: str) -> "sqlite3.Connection":
+    import sqlite3
+
+    # SQLite takes no host in a URI, so that of a network share goes into the path.
+    uri = re.sub(r"^file://(?!/)", "file:////", Path(path).as_uri())
+    connection = sqlite3.connect(f"{uri}?mode=ro", uri=True)
+    if not connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'systems'").fetchall():
+        connection.close()
+        raise CGCNNError("is an SQLite file, but no ASE database. Export its structures as CSV.")
+    return connection
 
 
 def _next_frame(frames: Iterator["Atoms"], name: str) -> "Atoms | None":

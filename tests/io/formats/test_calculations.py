@@ -5,7 +5,15 @@ import pickle
 
 import numpy as np
 import pytest
-from format_samples import RUTILE, outcar, pw_output, read_text, vasprun
+from format_samples import (
+    ABINIT_OUTPUT,
+    RUTILE,
+    castep_output,
+    outcar,
+    pw_output,
+    read_text,
+    vasprun,
+)
 
 from ase_cgcnn.crystal.calculation import Calculation, Status
 from ase_cgcnn.crystal.crystals import Crystals
@@ -55,6 +63,12 @@ ENDINGS = [
     (vasprun_with(NSW=2, IBRION=2), Status.IONS_UNCONVERGED),
     (vasprun_with(NELM=1), Status.ELECTRONS_UNCONVERGED),
     (vasprun().replace("</modeling>", ""), Status.UNFINISHED),
+    (castep_output(), Status.CONVERGED),
+    (castep_output((-1.0,)) + castep_output(), Status.CONVERGED),
+    (castep_output().partition("Finalisation")[0], Status.UNFINISHED),
+    (castep_output().partition(" ***** Sym")[0][:-40], Status.UNFINISHED),
+    (castep_output() + "system has not reached the groundstate.\n", Status.ELECTRONS_UNCONVERGED),
+    (castep_output(task="geometry optimization"), Status.IONS_UNCONVERGED),
     (pw_output(), Status.CONVERGED),
     (pw_output().replace("JOB DONE.", "iteration #  2"), Status.UNFINISHED),
     (pw_output() + "     Program PWSCF v.7.2 starts\n", Status.UNFINISHED),
@@ -75,6 +89,32 @@ def test_only_the_last_step_of_a_converged_run_is_a_result(text, status):
     assert last.calculation.status is status
     assert last.warnings == ([] if status is Status.CONVERGED else [status.value])
     assert last.calculation.energy == last.labels["energy"]
+
+
+SCF = " iter   Etot(hartree)\n"
+TOO_FEW = " nstep=    2 was not enough SCF cycles to converge;\n"
+
+
+@pytest.mark.parametrize(
+    ("log", "status"),
+    [
+        (SCF + TOO_FEW + SCF, Status.CONVERGED),
+        (SCF + SCF + TOO_FEW, Status.ELECTRONS_UNCONVERGED),
+        (" ntime=    2 was not enough Broyd/MD steps\n", Status.IONS_UNCONVERGED),
+    ],
+)
+def test_how_abinit_ended(log, status):
+    head, mark, rest = ABINIT_OUTPUT.rpartition(" -outvars")
+    assert last_calculation(head + log + mark + rest).status is status
+    assert last_calculation(head + log).status is Status.UNFINISHED
+
+
+def test_each_dataset_of_abinit_has_its_own_ending():
+    log = f"== DATASET  1 ==\n{SCF}{TOO_FEW}== DATASET  2 ==\n{SCF}"
+    head, mark, rest = ABINIT_OUTPUT.rpartition(" -outvars")
+    rest = rest.replace(" natom", " ndtset 2 acell2 3*9 natom")
+    statuses = [crystal.calculation.status for crystal in read_text("a", head + log + mark + rest)]
+    assert statuses == [Status.ELECTRONS_UNCONVERGED, Status.CONVERGED]
 
 
 def test_vasp_states_its_u_and_potentials():

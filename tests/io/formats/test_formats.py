@@ -2,7 +2,10 @@ import bz2
 import csv
 import gzip
 import json
+import sqlite3
 import tracemalloc
+from contextlib import closing
+from types import SimpleNamespace
 
 import ase.io
 import numpy as np
@@ -48,6 +51,22 @@ def test_formats_left_to_ase(name, tmp_path):
     assert_same_crystal(read_one(tmp_path / f"{name}.gz", packed), RUTILE)
 
 
+def test_a_foreign_database_is_refused_and_left_as_it_was(tmp_path):
+    path = tmp_path / "notes #1 100%.db"
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("CREATE TABLE notes (text)")
+    before = path.read_bytes()
+    assert "no ASE database" in refusal(path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+
+
+@pytest.mark.parametrize("name", ["a.db", "a.json"])
+def test_under_mpi_a_rank_reads_its_own_database(name, tmp_path, monkeypatch):
+    ase.io.write(tmp_path / name, RUTILE)
+    monkeypatch.setattr("ase.parallel.world", SimpleNamespace(rank=1, size=2))
+    assert_same_crystal(read_one(tmp_path / name), RUTILE)
+
+
 SAVED_AGAIN = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.encode("utf-16"),
@@ -74,25 +93,43 @@ def test_files_saved_again_read_the_same(name):
             np.testing.assert_array_equal(getattr(again, field), getattr(clean, field), change)
 
 
-def test_reported_cases(shared):
-    folder = shared / "cases" / "structures"
-    with (folder / "expected.tsv").open() as file:
+@pytest.mark.parametrize("release", ["structures", "0.2"])
+def test_reported_cases(shared, release, tmp_path):
+    folder = shared / "cases" / release
+    with (folder / "expected.tsv").open(encoding="utf-8") as file:
         cases = list(csv.DictReader(file, delimiter="\t"))
+    wrong = {}
     for case in cases:
-        results = list(read_all([str(folder / "files" / case["file"])]))
-        first = results[0]
-        if isinstance(first, Failure):
-            assert case["outcome"] != "read", first
-            assert "damaged" not in first.error
-            assert OUR_FAULT not in first.error
-            continue
-        assert case["outcome"] != "refuse", case
-        assert all(isinstance(result, Crystal) for result in results), case
-        assert first.composition() == pytest.approx(parse_formula(case["content"]), rel=0.03), case
-        assert len(results) == int(case["crystals"] or len(results)), case
-        if case["shortest"]:
-            shortest = neighbor_list("d", to_atoms(first), 4.5).min()
-            assert shortest == pytest.approx(float(case["shortest"]), abs=0.02), case
+        given = (folder / "files" / case["file"]).read_bytes()
+        copy = tmp_path / case["file"]
+        copy.write_bytes(given)
+        try:
+            assert_as_expected(case, list(read_all([str(copy)])))
+            assert copy.read_bytes() == given
+        except AssertionError as error:
+            wrong[case["file"]] = str(error)
+    assert cases
+    assert not wrong
+
+
+def assert_as_expected(case, results):
+    first = results[0]
+    if isinstance(first, Failure):
+        assert case["outcome"] != "read", first
+        assert "damaged" not in first.error
+        assert OUR_FAULT not in first.error
+        return
+    assert case["outcome"] != "refuse"
+    assert all(isinstance(result, Crystal) for result in results)
+    assert case["outcome"] != "warned" or results[-1].warnings
+    assert first.composition() == pytest.approx(parse_formula(case["content"]), rel=0.03)
+    assert len(results) == int(case["crystals"] or len(results))
+    atoms = to_atoms(first)
+    if case["shortest"]:
+        shortest = neighbor_list("d", atoms, 4.5).min()
+        assert shortest == pytest.approx(float(case["shortest"]), abs=0.02)
+    if case.get("volume"):
+        assert atoms.get_volume() == pytest.approx(float(case["volume"]), rel=0.01)
 
 
 def test_real_files(shared):

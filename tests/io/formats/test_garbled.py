@@ -16,7 +16,7 @@ from ase_cgcnn.crystal.checks import checked
 from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.chunks import read_all
-from ase_cgcnn.io.formats import cif, cif_plain, extxyz, extxyz_plain, json_structures, poscar
+from ase_cgcnn.io.formats import extxyz, extxyz_plain, json_structures, poscar
 from ase_cgcnn.io.formats.records import OUR_FAULT
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -54,25 +54,15 @@ def test_garbled_text(name):
             assert_sound(result)
 
 
-@pytest.mark.parametrize(
-    ("name", "general", "quick"), [("a.cif", cif, cif_plain), ("a.extxyz", extxyz, extxyz_plain)]
-)
-def test_what_a_quick_parser_takes_the_general_one_reads_the_same(name, general, quick):
-    chance = random.Random(name)
-    clean = samples()[name].removeprefix("6\n")
-    first_oxygen = re.search(r"(?m)^ *O .*\n", clean)[0]
+def test_ordinary_frames_read_together_as_they_do_alone():
+    chance = random.Random("a.extxyz")
+    clean = samples()["a.extxyz"].removeprefix("6\n")
     texts = [clean, *(garbled(clean, chance) for _ in range(1500))]
-    texts += [
-        clean.replace('"P 1"', '"I 1"'),
-        clean.replace("1.0000\n", "0.9000\n"),
-        clean.replace("0.0  0.0  0.0", "-1 -1 -1"),
-        re.sub(r"(?m)^ *O .*\n", first_oxygen, clean),
-    ]
-    indices, crystals = quick.parse(texts)
+    indices, crystals = extxyz_plain.parse(texts)
     assert indices[0] == 0
     assert 30 < len(indices) < len(texts) / 2
     for index, crystal in zip(indices, crystals, strict=True):
-        expected = general.parse(texts[index])
+        expected = extxyz.parse(texts[index])
         np.testing.assert_allclose(crystal.positions, expected.positions, atol=1e-12)
         expected.positions = crystal.positions
         np.testing.assert_equal(astuple(crystal), astuple(expected), texts[index])

@@ -39,3 +39,14 @@ def test_optimade_vacancies_and_atoms_without_sites():
     document["structure_features"] = ["assemblies"]
     with pytest.raises(CGCNNError, match="assemblies"):
         parse(document)
+
+
+def test_optimade_with_fractional_positions_or_json_text():
+    document = {**DOCUMENTS["OPTIMADE"], "site_coordinate_span": "unit_cell"}
+    document["species"] = json.dumps(document["species"])
+    document["fractional_site_positions"] = RUTILE.get_scaled_positions().tolist()
+    assert_same_crystal(parse({**document, "cartesian_site_positions": None}), RUTILE)
+    del document["cartesian_site_positions"]
+    assert_same_crystal(parse(document), RUTILE)
+    with pytest.raises(CGCNNError, match="site_coordinate_span is asymmetric_unit"):
+        parse({**document, "site_coordinate_span": "asymmetric_unit"})

@@ -15,6 +15,7 @@ from format_samples import (
     A,
     X,
     assert_same_crystal,
+    castep_output,
     crystal_in,
     error_in,
     outcar,
@@ -176,6 +177,52 @@ def test_abinit_datasets_angles_and_energy():
     assert energy == pytest.approx(-180 * Hartree)
 
 
+@pytest.mark.parametrize(
+    ("datasets", "sides"),
+    [
+        ("ndtset 2 acell2 3*4 ang", [3, 4]),
+        ("ndtset 4 acell1 3*4 ang ecut2 9", [4, 3]),
+        ("ndtset 1 jdtset 2 acell1 3*5 ang acell2 3*4 ang", [4]),
+        ("ndtset 4 udtset 2 2 acell21 3*4 ang", [3, 4]),
+        ('ndtset 2 pseudos "a.psp, acell2 #1"', [3]),
+    ],
+)
+def test_abinit_gives_each_structure_that_it_would_run(datasets, sides):
+    crystals = read_text("a.abi", f"acell 3*3 angstrom znucl 29 {datasets}")
+    assert [crystal.cell[0, 0] for crystal in crystals] == sides
+
+
+def test_castep_output_gives_energies_moments_and_constraints():
+    first, last = read_text("a.castep", castep_output())
+    assert first.labels == pytest.approx({"energy": -50, "free_energy": -50.1})
+    assert last.magmoms.tolist() == [0.25] * 6
+    assert np.argwhere(last.constraints.fixed).tolist() == [[0, 2]]
+    displaced = castep_output() + "Final energy =  -7.0  eV\n"
+    assert read_text("a.castep", displaced)[-1].labels["energy"] == -51.5
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("a.restart", "KIND Os\n      ELEMENT O", 'KIND "Os"\n      ELEMENT "O"'),
+        ("a.restart", "&CELL\n", "&CELL\nSYMMETRY \\\n TETRAGONAL\n"),
+        ("a.restart", "0.500000", "1/2"),
+        ("a.pwi", "ATOMIC_POSITIONS angstrom", "ATOMIC_POSITIONS 'angstrom'"),
+        ("a.pwi", "CELL_PARAMETERS angstrom", 'CELL_PARAMETERS "angstrom"'),
+        ("a.car", "(P42/MNM)", "P42/MNM"),
+        ("a.car", " (P42/MNM)", "(P 42/m n m)"),
+    ],
+)
+def test_other_spellings_of_the_same_file(name, old, new):
+    assert old in samples()[name]
+    assert_same_crystal(crystal_in(name, samples()[name].replace(old, new)), RUTILE)
+
+
+def test_a_vasp_4_title_may_look_like_a_comment():
+    text = "# Cs1 Cl1\n1\n4 0 0\n0 4 0\n0 0 4\n1 1\nDirect\n0 0 0\n.5 .5 .5\n"
+    assert content(crystal_in("POSCAR", text)) == "CsCl"
+
+
 def test_cp2k_repeats_its_cell():
     repeat = "MULTIPLE_UNIT_CELL 1 2 1\n"
     text = CP2K.replace("&END CELL\n", f"{repeat}&END CELL\n&TOPOLOGY\n{repeat}&END\n")
@@ -270,6 +317,12 @@ REFUSED = [
     ("a.ins", SHELX.replace("SYMM Y, X, -Z\n", ""), "not a group"),
     ("a.ins", SHELX.replace(OXYGEN, "AFIX 176\nO1 2 0 0 0\n"), "O1 has no position"),
     ("a.abi", ABINIT + "natrd 2 spgroup 136", "builds its structure with natrd"),
+    ("a.abi", ABINIT + "spgroup 136 brvltt -1", "builds its structure with brvltt"),
+    ("a.abi", ABINIT + 'include "cell.abi"', "builds its structure with include"),
+    ("a.abi", ABINIT + "acell2 3*9", "no ndtset"),
+    ("a.inp", CP2K.replace("&CELL\n", "&CELL\nSYMMETRY HEXAGONAL\n"), "SYMMETRY HEXAGONAL"),
+    ("a.inp", CP2K.replace("&CELL\n", "&CELL\nCELL_FILE_NAME a.cif\n"), "cell in another file"),
+    ("a.castep", castep_output().replace("x  Number", "x  Mixture"), "mixed sites"),
     ("a.inp", CP2K.replace("&COORD", "@INCLUDE atoms\n&COORD"), "preprocessor"),
     ("a.in", "&system space_group=225, a=4, nat=1 /\n", "by space group"),
     ("a.gro", GRO, "NA, which may be Na"),
