@@ -45,6 +45,8 @@ class Crystal:
         constraints: Its fixed coordinates. Like `magmoms`, they are only handed on to the
             structures that are written, and no prediction depends on them.
         left_out: The names of values that came with it but cannot be labels.
+        written: The text of each cell of its row that `labels` would not give back, such as
+            `1E5`, `NA` or a list, for the CSV that it is written to.
         calculation: The DFT run that gave it, if its file is an output or a pymatgen entry.
     """
 
@@ -60,6 +62,7 @@ class Crystal:
     constraints: Constraints | None = None
     left_out: list[str] = field(default_factory=list)
     calculation: Calculation | None = None
+    written: dict[str, str] = field(default_factory=dict)
 
     def composition(self) -> dict[int, float]:
         """Atoms in the cell, by atomic number."""

@@ -36,6 +36,7 @@ class Crystals:
     constraints: dict[int, Constraints] = field(default_factory=dict)
     left_out: dict[int, list[str]] = field(default_factory=dict)
     calculations: dict[int, Calculation] = field(default_factory=dict)
+    written: dict[int, dict[str, str]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, items: Sequence[Crystal | Failure]) -> "Crystals":
@@ -60,6 +61,7 @@ class Crystals:
             constraints={row: c.constraints for row, c in usable.items() if c.constraints},
             left_out={row: c.left_out for row, c in usable.items() if c.left_out},
             calculations={row: c.calculation for row, c in usable.items() if c.calculation},
+            written={row: c.written for row, c in usable.items() if c.written},
         )
 
     @classmethod
@@ -82,6 +84,7 @@ class Crystals:
             constraints=_joined([part.constraints for part in parts], sizes),
             left_out=_joined([part.left_out for part in parts], sizes),
             calculations=_joined([part.calculations for part in parts], sizes),
+            written=_joined([part.written for part in parts], sizes),
         )
 
     def take(self, rows: np.ndarray) -> "Crystals":
@@ -103,6 +106,7 @@ class Crystals:
             constraints=taken(self.constraints, chosen),
             left_out=taken(self.left_out, chosen),
             calculations=taken(self.calculations, chosen),
+            written=taken(self.written, chosen),
         )
 
     def __len__(self) -> int:
@@ -125,6 +129,7 @@ class Crystals:
             constraints=self.constraints.get(row),
             left_out=self.left_out.get(row, []),
             calculation=self.calculations.get(row),
+            written=self.written.get(row, {}),
         )
 
     def __iter__(self) -> Iterator[Crystal | Failure]:

@@ -1,9 +1,13 @@
-"""From one file to its records, each with its id: through archives, tables and trajectories."""
+"""What one file holds: its records, each with its id.
 
-import os
+A file is unpacked, its kind is told from its head, and it is split: an archive into files, which
+start over; a table into rows; any other file into the records of its format.
+"""
+
 import stat
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -18,16 +22,16 @@ from ase_cgcnn.io.containers.archives import (
     UnpackLimit,
     is_archive,
 )
-from ase_cgcnn.io.containers.csv_tables import csv_rows, find_layout
+from ase_cgcnn.io.containers.csv_tables import csv_rows, find_sheet
 from ase_cgcnn.io.containers.data_frames import PARQUET_START, parquet_rows
 from ase_cgcnn.io.containers.json_tables import is_json, json_rows, promises_structures
-from ase_cgcnn.io.containers.rows import row_records
+from ase_cgcnn.io.containers.rows import TableRow, row_records
 from ase_cgcnn.io.files import OF_RUNS, File, is_hidden
 from ase_cgcnn.io.formats.detect import SUFFIXES, detect
 from ase_cgcnn.io.formats.records import Record, cause, is_trajectory, parse_records, split
 from ase_cgcnn.io.ids import Namer
 from ase_cgcnn.io.items import Note, Skipped
-from ase_cgcnn.io.text import InputFile, code_page_of, read_head, without_packing
+from ase_cgcnn.io.text import InputFile, code_page_of, read_head, suffix_of, without_packing
 
 SMALL_FILE = 2**19  # bytes, unpacked: a worker is sent a file of up to this size whole
 
@@ -37,7 +41,7 @@ _NEVER_TABLES = (".md", ".ipynb", ".html", ".py", ".cjson", ".nomad-json")
 Piece = File | Record | Crystal | Failure | Skipped | Note
 
 
-def split_file(file: File, allowance: UnpackLimit | None = None) -> Iterator[Piece]:
+def split_file(file: File, limit: UnpackLimit | None = None) -> Iterator[Piece]:
     """Its records, in order. Any `File` among them is a small one out of an archive.
 
     No fault of the file is raised: it becomes a `Failure`, after whatever could be read.
@@ -49,7 +53,7 @@ def split_file(file: File, allowance: UnpackLimit | None = None) -> Iterator[Pie
     records = 0
     is_empty = True
     try:
-        for piece in _pieces(file, allowance):
+        for piece in _pieces(file, limit):
             is_empty = False
             if isinstance(piece, Note):
                 yield piece
@@ -90,7 +94,7 @@ def holds_structures(file: File) -> bool:
     return any(isinstance(piece, Record | Crystal | Failure) for piece in pieces)
 
 
-def _pieces(file: File, allowance: UnpackLimit | None) -> Iterator[Piece]:
+def _pieces(file: File, limit: UnpackLimit | None) -> Iterator[Piece]:
     opened: InputFile = file.member or Path(file.path)
     size = 0
     if isinstance(opened, Path):
@@ -103,10 +107,10 @@ def _pieces(file: File, allowance: UnpackLimit | None) -> Iterator[Piece]:
                 raise CGCNNError("is a pipe or a device, not a structure file. Save it to a file.")
             return iter(())
     head = read_head(opened)
+    limit = limit or UnpackLimit(size)
     if is_archive(without_packing(opened.name), head):
-        return _archive_pieces(file, opened, head, allowance or UnpackLimit(size))
-    records = _table_records(file, opened, head)
-    if records is not None:
+        return _archive_pieces(file, opened, head, limit)
+    if (records := _table_records(file, opened, head, limit)) is not None:
         return _numbered(records, file)
 
     kind = detect(opened, head, file.named)
@@ -151,7 +155,7 @@ def _not_a_structure(opened: InputFile, head: bytes) -> CGCNNError:
     for start, packing in UNREAD_PACKINGS.items():
         if head.startswith(start):
             return CGCNNError(f"is packed with {packing}, which is not read. Unpack it first.")
-    suffix = _suffix(opened)
+    suffix = suffix_of(opened)
     if suffix in (".csv", ".tsv"):
         return CGCNNError(
             "is a table with no column of structures, such as CIF text. If it has labels, give it "
@@ -167,65 +171,47 @@ def _not_a_structure(opened: InputFile, head: bytes) -> CGCNNError:
     )
 
 
-def _suffix(opened: InputFile) -> str:
-    return os.path.splitext(without_packing(opened.name))[1].lower()
-
-
 def _table_records(
-    file: File, opened: InputFile, head: bytes
+    file: File, opened: InputFile, head: bytes, limit: UnpackLimit
 ) -> Iterator[Record | Crystal | Note] | None:
-    """None if the file is not a table."""
-    suffix = _suffix(opened)
+    """None if the file is no table. One with no structures is skipped, unless it was named."""
+    suffix = suffix_of(opened)
+    rows: Iterator[TableRow | str]
     if head.startswith(PARQUET_START):
-        return _required(row_records(parquet_rows(opened, file.name.file), file.source), file)
-    if suffix in _NEVER_TABLES or (suffix in SUFFIXES and head[:1] not in b"[{"):
+        rows, page = parquet_rows(opened, file.name.file, limit), None
+    elif suffix in _NEVER_TABLES or (suffix in SUFFIXES and head[:1] not in b"[{"):
         return None
-    if is_json(head):
-        return _required(_json_records(file, opened, head), file)
-    if layout := find_layout(opened, head):
-        return _required(
-            row_records(csv_rows(opened, head, layout, file.source), file.source), file
-        )
-    return None
+    elif is_json(head):
+        rows, page = json_rows(opened, head, file.name.file), code_page_of(head)
+    elif sheet := find_sheet(opened, head):
+        rows, page = csv_rows(sheet), sheet.page
+    else:
+        return None
 
-
-def _json_records(file: File, opened: InputFile, head: bytes) -> Iterator[Record | Crystal | Note]:
-    records = row_records(json_rows(opened, head, file.name.file), file.source)
+    records = row_records(rows, file.source)
     try:
         first = next(records, None)
     except CGCNNError:
-        if file.named or promises_structures(head):
+        if file.named or not is_json(head) or promises_structures(head):
             raise
-        return
-    if first is None:
-        return
-    if page := code_page_of(head):
-        yield Note(guess_note(file.source, page))
-    yield first
-    yield from records
-
-
-def _required(
-    records: Iterator[Record | Crystal | Note], file: File
-) -> Iterator[Record | Crystal | Note]:
-    """A table with no structures is skipped, unless it was given by name."""
-    first = next(records, None)
+        first = None
     if first is not None:
-        yield first
-        yield from records
-    elif file.named:
+        notes = [Note(guess_note(file.source, page))] if page else []
+        return chain(notes, [first], records)
+    if file.named:
         raise CGCNNError(
             "holds no structure that is known. Give CIF text, or structures as pymatgen, JARVIS, "
             "OPTIMADE or ASE write them."
         )
+    return iter(())
 
 
 def _archive_pieces(
-    file: File, opened: InputFile, head: bytes, allowance: UnpackLimit
+    file: File, opened: InputFile, head: bytes, limit: UnpackLimit
 ) -> Iterator[Piece]:
     # Where archives of one name come from several folders, their files share names too.
     folders, slash, _ = file.name.file.rpartition("/")
-    with Archive(opened, head, allowance) as archive:
+    with Archive(opened, head, limit) as archive:
         namer = Namer(f"{file.source}/{name}" for name in archive.names() if _is_shown(name))
         if archive.code_page:
             yield Note(
@@ -238,7 +224,7 @@ def _archive_pieces(
                 source = f"{file.source}/{entry.name}"
                 name = namer.name(source).within(folders + slash)
                 inner = File(source, file.path, named=False, name=name, final=file.final)
-                yield from _member_pieces(archive, entry, inner, allowance)
+                yield from _member_pieces(archive, entry, inner, limit)
     if is_empty and file.named:
         raise CGCNNError("is an archive with no files in it. Pack it again.")
 
@@ -248,7 +234,7 @@ def _is_shown(name: str) -> bool:
 
 
 def _member_pieces(
-    archive: Archive, entry: ArchivedFile, file: File, allowance: UnpackLimit
+    archive: Archive, entry: ArchivedFile, file: File, limit: UnpackLimit
 ) -> Iterator[Piece]:
     if entry.reader is None:
         yield Skipped(file.source)
@@ -259,7 +245,7 @@ def _member_pieces(
         member, size = archive.member(entry)
         head = read_head(member)
     except Exception as error:  # the other files may be sound
-        allowance.spend(0)  # unless it is the whole archive that is too large
+        limit.spend(0)  # unless it is the whole archive that is too large
         yield Failure.of(file.name.run or file.name.file, file.source, cause(error))
         return
     file = replace(file, member=member, member_size=size)
@@ -267,8 +253,8 @@ def _member_pieces(
     if max(size, entry.size) <= SMALL_FILE and not is_container:
         yield file
     else:
-        yield from split_file(file, allowance)
-        allowance.spend(0)
+        yield from split_file(file, limit)
+        limit.spend(0)
 
 
 def _final_frames(pieces: Iterator[Record | Crystal | Note], file: File) -> Iterator[Piece]:
@@ -276,10 +262,11 @@ def _final_frames(pieces: Iterator[Record | Crystal | Note], file: File) -> Iter
     held = None
     frames = 0
     kept = 0
-    for frame in _parsed(pieces):
-        if isinstance(frame, Note):
-            yield frame
+    for piece in pieces:
+        if isinstance(piece, Note):
+            yield piece
             continue
+        frame = parse_records([piece])[0]
         frames += 1
         if held is not None and not _is_next_step(held, frame, file):
             kept += 1
@@ -292,14 +279,6 @@ def _final_frames(pieces: Iterator[Record | Crystal | Note], file: File) -> Iter
             f"{file.source}: its {frames:,} frames were taken as {kept + 1:,} trajectories, each "
             "of frames on end with the same atoms"
         )
-
-
-def _parsed(pieces: Iterator[Record | Crystal | Note]) -> Iterator[Crystal | Failure | Note]:
-    for piece in pieces:
-        if isinstance(piece, Note):
-            yield piece
-        else:
-            yield parse_records([piece])[0]
 
 
 def _is_next_step(earlier: Crystal | Failure, later: Crystal | Failure, file: File) -> bool:

@@ -13,14 +13,15 @@ from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.labels import LabelKind, kind_of, widest
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.chunks import Chunk, Item, in_chunks, read_chunk
-from ase_cgcnn.io.containers import cells
+from ase_cgcnn.io.containers.cells import holds_structure, is_object, parse_object
 from ase_cgcnn.io.containers.data_frames import frame_rows, is_data_frame, is_series
 from ase_cgcnn.io.containers.json_tables import document_rows
-from ase_cgcnn.io.containers.rows import SEARCHED_ROWS, holds_structure, parse_document, row_records
+from ase_cgcnn.io.containers.rows import parse_document, row_records
 from ase_cgcnn.io.contents import holds_structures
 from ase_cgcnn.io.files import Final, find_among, find_files
 from ase_cgcnn.io.formats.records import Record
 from ase_cgcnn.io.items import Note
+from ase_cgcnn.io.sheets import SEARCHED_ROWS
 
 # A path or pattern, an ASE `Atoms`, a pymatgen `Structure`, a pandas `DataFrame`, or any iterable
 # of them. Naming those classes here would import them.
@@ -173,8 +174,8 @@ def _table_items(table: Any, default_id: str) -> Iterator[Record | Crystal | Fai
 def _converted(given: Any, default_id: str) -> Crystal | Failure:
     """Converted at once: a generator may go on to change its `Atoms`, and some do not pickle."""
     try:
-        is_entry = not cells.is_object(given) and holds_structure(given)
-        crystal = parse_document(given) if is_entry else cells.parse_object(given)
+        is_entry = not is_object(given) and holds_structure(given)
+        crystal = parse_document(given) if is_entry else parse_object(given)
     except CGCNNError as error:
         return Failure.of(default_id, "", error)
     crystal.id = crystal.id or default_id

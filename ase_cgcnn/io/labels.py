@@ -20,7 +20,7 @@ from ase_cgcnn.io.ids import REPEAT_MARK
 from ase_cgcnn.io.materials_project import canonical_id
 from ase_cgcnn.io.run_folders import STEM_SUFFIXES, run_file
 from ase_cgcnn.io.tables import TextTable, read_table
-from ase_cgcnn.io.text import InputFile, without_packing
+from ase_cgcnn.io.text import InputFile, plain, without_packing
 from ase_cgcnn.io.values import column_values, label_name
 
 AUTHORS_TABLE = "id_prop.csv"
@@ -191,7 +191,7 @@ def _some(ids: list[str]) -> str:
 
 def _key(name: str) -> str:
     """One spelling for an id, a file's name with or without its suffix, or a folder's."""
-    key = unicodedata.normalize("NFC", name)  # macOS keeps the accents in a name apart
+    key = unicodedata.normalize("NFC", plain(name))  # macOS keeps the accents in a name apart
     key = key.replace("\\", "/").removeprefix("./").removesuffix("/")
     if "." in key:
         key = _SUFFIX.sub("", key, count=1)

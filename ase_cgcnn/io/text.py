@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import math
+import os
 import re
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -39,6 +40,7 @@ _BYTE_ORDER_MARKS = (
 # UTF-16 with no mark shows in its first bytes: every other one is zero in Latin text.
 _UTF16_SAMPLE = 64
 _UTF16_ZEROS = 0.7
+_SCANNED_BLOCKS = 64  # for text that is not UTF-8: the first 256 MB
 _STREAM_BUFFER = 2**16
 # What word processors and web pages put in place of plain characters.
 _PLAIN = str.maketrans(
@@ -46,6 +48,7 @@ _PLAIN = str.maketrans(
     | {"\u2018": "'", "\u2019": "'", "\u201c": '"', "\u201d": '"', "\ufeff": "", "\u200b": ""}
 )
 _DECIMAL = re.compile(r"[-+]?(\d++\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_SERIAL_NUMBER = re.compile(r"0\d+|\d{19,}", re.ASCII)
 # With a point, as Fortran always writes one: `3d5` is an electron configuration.
 _FORTRAN_DECIMAL = re.compile(r"([-+]?(?:\d+\.\d*|\.\d+))[dD]([-+]?\d+)", re.ASCII)
 
@@ -76,6 +79,11 @@ InputFile = Path | VirtualFile
 def without_packing(name: str) -> str:
     """A file's name without `.gz` or the like."""
     return name.rpartition(".")[0] if name.lower().endswith(PACKED_SUFFIXES) else name
+
+
+def suffix_of(file: InputFile) -> str:
+    """In lower case and under any `.gz`, such as `.cif`."""
+    return os.path.splitext(without_packing(file.name))[1].lower()  # noqa: PTH122 (pathlib is slow)
 
 
 def is_packed(start: bytes) -> bool:
@@ -125,6 +133,18 @@ def read_bytes(file: InputFile) -> bytes:
 def code_page_of(data: bytes) -> CodePage | None:
     """The guess behind `decode`, for text that is not Unicode."""
     return None if declared_encoding(data) else guess_code_page(data)
+
+
+def find_code_page(file: InputFile) -> CodePage | None:
+    """As `code_page_of`, for a table, which can be ASCII for thousands of rows."""
+    if declared_encoding(read_head(file)):
+        return None
+    with open_unpacked(file) as stream:
+        for _ in range(_SCANNED_BLOCKS):
+            block = stream.read(BLOCK) + stream.readline(BLOCK)
+            if not block.isascii():
+                return guess_code_page(block)
+    return None
 
 
 def encoding_of(data: bytes) -> str:
@@ -223,6 +243,11 @@ def as_number(text: str) -> float | None:
     else:
         return None
     return value if math.isfinite(value) else None
+
+
+def is_serial_number(text: str) -> bool:
+    """Whether these digits name something, as `007` does, and would be spoilt as a number."""
+    return bool(_SERIAL_NUMBER.fullmatch(text))
 
 
 def too_large() -> CGCNNError:

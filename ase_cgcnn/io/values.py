@@ -11,8 +11,9 @@ import numpy as np
 from ase_cgcnn.crystal.crystal import Label
 from ase_cgcnn.crystal.labels import as_tensor, is_missing
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.tables import TextTable, column_key
-from ase_cgcnn.io.text import as_number
+from ase_cgcnn.io.sheets import column_key
+from ase_cgcnn.io.tables import TextTable
+from ase_cgcnn.io.text import as_number, is_serial_number, plain
 from ase_cgcnn.properties import PROPERTIES
 
 _TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "vrai": True, "faux": False}
@@ -21,6 +22,8 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([,.' ])\d{3})(?:\1\d{3})*(?:(?!\1)[
 _WHOLE = re.compile(r"[-+]?\d{1,18}", re.ASCII)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?")
 _FULL_WIDTH = re.compile("[０-９]")
+_CODE = re.compile(r"(?=\D*+\d)(?=[^A-Za-z]*+[A-Za-z])[\w-]++", re.ASCII)
+_LIST_OF_NUMBERS = re.compile(r"\[(?:[-+.,\d\s()\[\]eE]|nan)++(?<=\])")
 _LONGEST_VECTOR = 20_000  # characters
 _LONGEST_SYMBOL = 2  # `Co` and `CO` are two classes, though `Metal` and `METAL` are one
 
@@ -33,22 +36,27 @@ def label_name(header: str) -> str:
     return key if key in PROPERTIES or key == "split" else header
 
 
+def is_code(cell: str) -> bool:
+    """Whether this has digits and yet is plainly a name, as `007` and `A7` are."""
+    return is_serial_number(cell) or (bool(_CODE.fullmatch(cell)) and as_number(cell) is None)
+
+
 def cell_value(cell: str, delimiter: str) -> Label | np.ndarray | list[str] | None:
     """One cell, where the rest of its column is not known. A list is for what can be no label."""
-    if is_missing(cell) or cell in ("inf", "-inf"):
+    text = plain(unicodedata.normalize("NFKC", cell) if _FULL_WIDTH.search(cell) else cell).strip()
+    if is_missing(text) or text in ("inf", "-inf"):
         return None
-    digits = unicodedata.normalize("NFKC", cell) if _FULL_WIDTH.search(cell) else cell
-    if _WHOLE.fullmatch(digits):
-        return int(digits)
-    may_be_thousands = delimiter != ";" and _GROUPED.fullmatch(digits)
-    if _DECIMAL_COMMA.fullmatch(digits) and not may_be_thousands:
-        digits = digits.replace(",", ".")
-    if (number := as_number(digits)) is not None:
+    if is_serial_number(text):
+        return cell
+    if _WHOLE.fullmatch(text):
+        return int(text)
+    if _DECIMAL_COMMA.fullmatch(text) and (delimiter == ";" or not _GROUPED.fullmatch(text)):
+        text = text.replace(",", ".")
+    if (number := as_number(text)) is not None:
         return number
-    if cell.startswith(("[", "{")) and cell.endswith(("]", "}")):
-        vector = _as_vector(cell)
-        return [cell] if vector is None else vector
-    return _TRUTH.get(cell.lower(), cell)
+    if text.startswith("[") and (vector := _as_vector(text)) is not None:
+        return vector
+    return [cell] if _LIST_OF_NUMBERS.fullmatch(text) else _TRUTH.get(text.lower(), cell)
 
 
 def column_values(table: TextTable, header: str) -> list[Label | np.ndarray | None]:
@@ -60,6 +68,8 @@ def column_values(table: TextTable, header: str) -> list[Label | np.ndarray | No
     values: Mapping[str, Label | np.ndarray | None]
     if all(cell.lower() in _TRUTH for cell in present):
         values = {cell: _TRUTH[cell.lower()] for cell in present}
+    elif label_name(header) not in PROPERTIES and any(map(is_serial_number, present)):
+        values = {cell: cell for cell in present}
     else:
         values = (
             _as_numbers(table, header, present)

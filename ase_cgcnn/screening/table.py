@@ -73,6 +73,14 @@ class ResultTable:
             for labels in self.predictions.crystals.labels
         ]
 
+    def written_labels(self) -> list[dict[str, Label]]:
+        """As `labels`, but with the very text of each cell that came from a table."""
+        crystals = self.predictions.crystals
+        rows = list(self.labels)
+        for row, written in crystals.written.items():
+            rows[row] = renamed(crystals.labels[row] | written, self.kinds)
+        return rows
+
     def label_kinds(self) -> dict[str, Kind]:
         """The user's own columns, in the order in which they first occur."""
         samples = {

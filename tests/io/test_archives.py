@@ -5,10 +5,12 @@ import gzip
 import io
 import json
 import pickle
+import struct
 import subprocess
 import sys
 import tarfile
 import zipfile
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -112,6 +114,19 @@ def test_names_in_a_zip_from_windows(tmp_path):
     (crystal,), (note,) = read(tmp_path)
     assert crystal.id == "氧化物样"
     assert "Chinese" in note
+
+
+def test_a_name_in_the_unicode_field_of_a_zip(tmp_path):
+    """As 7-Zip and WinRAR write it. Python reads that field since 3.12."""
+    name = "氧化物样.cif"
+    info = zipfile.ZipInfo("ABCDEFGH.cif")
+    field = struct.pack("<BI", 1, zlib.crc32(name.encode("gbk"))) + name.encode()
+    info.extra = struct.pack("<HH", 0x7075, len(field)) + field
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr(info, CIF)
+    (tmp_path / "a.zip").write_bytes(buffer.getvalue().replace(b"ABCDEFGH.cif", name.encode("gbk")))
+    assert [crystal.id for crystal in read(tmp_path)[0]] == ["氧化物样"]
 
 
 def test_names_that_lead_outside_and_links_are_harmless(tmp_path):

@@ -67,6 +67,14 @@ def test_values_keep_their_kind(tmp_path):
     assert labels.match("7")[1] == {"stable": False, "size": 2}
 
 
+def test_serial_numbers_stay_text(tmp_path):
+    labels = table(tmp_path, "id,batch,band_gap\na,007,01\nb,1E5,2\n")
+    assert [labels.match(id).labels for id in "ab"] == [
+        {"batch": "007", "band_gap": 1},
+        {"batch": "1E5", "band_gap": 2},
+    ]
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

@@ -18,7 +18,7 @@ from reading import read
 from ase_cgcnn import CGCNNError
 from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.io.chunks import read_chunk
-from ase_cgcnn.io.containers import data_frames, json_stream
+from ase_cgcnn.io.containers import archives, json_stream
 from ase_cgcnn.io.inputs import InputStream
 
 ATOMS = [bulk("MgO", "rocksalt", a=4.2), bulk("Si", a=5.4), bulk("ZnO", "wurtzite", a=3.2, c=5.2)]
@@ -148,6 +148,7 @@ CELLS = {
     "dict": DICTS,
     "object": STRUCTURES,
     "escaped": [text.replace("\n", "\\n") for text in CIFS],
+    "escaped poscar": [structure.to(fmt="poscar").replace("\n", "\\n") for structure in STRUCTURES],
 }
 
 
@@ -180,11 +181,12 @@ def test_csv_with_a_title_units_and_a_late_code_page(tmp_path):
 
 def test_a_second_column_of_structures_and_lists_are_named(tmp_path):
     table = frame(CIFS, "cif").assign(elements=[["Mg", "O"]] * 3, k=[[1, 2.5]] * 3)
+    table["ragged"] = [[[1], [2, 3]]] * 3
     table.insert(0, "cif.conv", CIFS[::-1])
     table.to_csv(tmp_path / "a.csv")
     first, *_ = check(tmp_path / "a.csv")
-    assert first.labels == {"gap": 4.5, "k_0": 1, "k_1": 2.5}
-    assert first.left_out == ["elements"]
+    assert first.labels == {"gap": 4.5, "elements": "['Mg', 'O']", "k_0": 1, "k_1": 2.5}
+    assert first.left_out == ["ragged"]
     assert "not those under cif.conv" in read(tmp_path / "a.csv")[1][0]
 
 
@@ -213,6 +215,8 @@ def test_parquet(cells, tmp_path):
     else:
         structures = list(map(jarvis, ATOMS)) if cells == "struct" else CELLS[cells]
         table = frame(structures).set_index("material_id")
+    table["classes"] = pd.Categorical([1, 2, 1])
+    table["lists"] = [["a"], None, ["b", "c"]]
     table.to_parquet(tmp_path / "a.parquet", row_group_size=2)
     check(tmp_path)
 
@@ -256,11 +260,44 @@ def test_a_row_with_a_cell_too_many_is_refused(tmp_path):
     assert sound.labels == {"gap": 1}
 
 
-def test_parquet_that_unpacks_beyond_the_limit(tmp_path, monkeypatch):
+@pytest.mark.parametrize("repeated", ["rows", "text", "text in a list", "values"])
+def test_parquet_that_unpacks_beyond_the_limit(repeated, tmp_path, monkeypatch):
     pytest.importorskip("pyarrow")
-    monkeypatch.setattr(data_frames, "_MOST_VALUES", 1000)
-    pd.DataFrame({"zeros": [np.zeros(10**6, np.int8)]}).to_parquet(tmp_path / "a.parquet")
-    assert "beyond the limit" in refusal(tmp_path / "a.parquet")
+    monkeypatch.setattr(archives, "_ALWAYS_ALLOWED", 10**6)
+    long_cif = CIFS[0] + "#" * 10**5
+    columns = {
+        "rows": {"cif": CIFS[:1] * 2000},
+        "text": {"cif": [long_cif] * 100},
+        "text in a list": {"cif": CIFS[:1], "others": [[{"cif": long_cif}] * 100]},
+        "values": {"cif": CIFS[:1], "zeros": [np.zeros(10**6, np.int8)]},
+    }
+    pd.DataFrame(columns[repeated]).to_parquet(tmp_path / "a.parquet", compression="gzip")
+    (failure,) = read(tmp_path)[0]
+    assert "unpacks to more than its limit" in failure.error
+
+
+def test_optimades_lines_that_are_no_structures_are_passed_over(tmp_path):
+    lines = [
+        {"x-optimade": {"api_version": "1.2.0"}},
+        {"meta": {"data_returned": 3}},
+        {"type": "info", "id": "structures", "properties": dict.fromkeys(optimade(ATOMS[0]), "")},
+        *[{"type": "references", "id": "r", "attributes": {"title": "On salts"}}] * 1001,
+        *({"type": "structures"} | entry for entry in JSON_LAYOUTS["optimade"]["data"]),
+    ]
+    text = "\n".join(map(json.dumps, lines))
+    (tmp_path / "a.jsonl").write_text(text)
+    check(tmp_path)
+    (tmp_path / "a.jsonl").write_text(text[:-9])
+    assert "cut short" in read(tmp_path)[0][-1].error
+
+
+def test_any_number_of_empty_rows_and_a_long_header(tmp_path):
+    features = pd.DataFrame(0, range(3), [f"feature {i} {'x' * 100}" for i in range(400)])
+    text = features.join(frame(CIFS, "cif")).to_csv(index=False)
+    (tmp_path / "a.csv").write_text(text + ",,\n" * 1200)
+    check(tmp_path)
+    (tmp_path / "a.jsonl").write_text(JSON_LAYOUTS["lines"] + "\n" * 1200)
+    check(tmp_path / "a.jsonl")
 
 
 @pytest.mark.parametrize("orient", ["csv", "columns", "index"])

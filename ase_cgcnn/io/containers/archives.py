@@ -64,19 +64,19 @@ _DAMAGE = (
 
 
 class UnpackLimit:
-    """How much may still be unpacked from one archive and from all that is inside it."""
+    """How much may still be unpacked from one archive or Parquet file, and all inside it."""
 
     def __init__(self, archive_size: int) -> None:
-        self._limit = max(_ALWAYS_ALLOWED, _MOST_PACKING * archive_size)
+        self._allowed = max(_ALWAYS_ALLOWED, _MOST_PACKING * archive_size)
         self._spent = 0
         self.depth = 0
 
     def spend(self, size: int) -> None:
         self._spent += size
-        if self._spent > self._limit:
+        if self._spent > self._allowed:
             raise CGCNNError(
-                f"unpacks to more than its limit of {self._limit >> 20:,} MB, over "
-                f"{_MOST_PACKING} times its size. If you trust it, unpack it and give the folder."
+                f"unpacks to more than its limit of {self._allowed >> 20:,} MB, over "
+                f"{_MOST_PACKING} times its size. If you trust it, unpack it to a folder or a CSV."
             )
 
 
@@ -99,24 +99,24 @@ def is_archive(name: str, head: bytes) -> bool:
 class Archive:
     """An open zip or tar. Go through `names` once, and then through `entries`."""
 
-    def __init__(self, file: InputFile, head: bytes, allowance: UnpackLimit) -> None:
-        if allowance.depth >= _DEEPEST:
+    def __init__(self, file: InputFile, head: bytes, limit: UnpackLimit) -> None:
+        if limit.depth >= _DEEPEST:
             raise CGCNNError(
                 f"is an archive within {_DEEPEST} others, which is the limit. Unpack those first."
             )
         self._file = file
-        self._allowance = allowance
+        self._limit = limit
         self._bytes = _Cursors(partial(open_unpacked, file))
         self._is_zip = head.startswith(_ZIP_STARTS)
         self._zip: zipfile.ZipFile | None = None
         self.code_page: CodePage | None = None  # of a zip's names, if it had to be guessed
 
     def __enter__(self) -> Self:
-        self._allowance.depth += 1
+        self._limit.depth += 1
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._allowance.depth -= 1
+        self._limit.depth -= 1
         self._bytes.close()
 
     def names(self) -> Iterator[str]:
@@ -124,7 +124,7 @@ class Archive:
         # What a cut tar still holds is sound; `entries` gives it, and then the error.
         with suppress(_CutTar):
             for entry in self._listed(check_end=True):
-                self._allowance.spend(entry.size + _MEMBER_COST)
+                self._limit.spend(entry.size + _MEMBER_COST)
                 yield entry.name
 
     def entries(self) -> Iterator[ArchivedFile]:
@@ -148,7 +148,7 @@ class Archive:
         with open_unpacked(file) as stream:
             while block := stream.read(BLOCK):
                 size += len(block)
-                self._allowance.spend(len(block))
+                self._limit.spend(len(block))
         return size
 
     def _listed(self, check_end: bool) -> Iterator[ArchivedFile]:
@@ -159,7 +159,7 @@ class Archive:
         if self._zip is None:
             self._zip = zipfile.ZipFile(self._zip_stream())
         infos = self._zip.infolist()
-        unmarked = [info for info in infos if not info.flag_bits & _UTF8_NAME]
+        unmarked = [info for info in infos if not _has_unicode_name(info)]
         self.code_page = guess_code_page(b"\n".join(map(_name_bytes, unmarked)))
         for info in infos:
             if info.flag_bits & _ENCRYPTED:
@@ -170,7 +170,7 @@ class Archive:
                     "Unpack it, and give the folder."
                 )
             name = info.filename
-            if not info.flag_bits & _UTF8_NAME:
+            if not _has_unicode_name(info):
                 codec = self.code_page.codec if self.code_page else "utf-8"
                 name = _name_bytes(info).decode(codec, "replace")
             if not name.endswith(("/", "\\")):
@@ -199,7 +199,7 @@ class Archive:
                     reader = self._bytes if info.isreg() and not info.issparse() else None
                     yield ArchivedFile(_harmless(info.name), info.size, reader, info.offset_data)
                 elif check_end:
-                    self._allowance.spend(_MEMBER_COST)
+                    self._limit.spend(_MEMBER_COST)
         except (EOFError, tarfile.ReadError) as error:
             if isinstance(error, EOFError) or "end of data" in str(error):
                 raise _CutTar from error
@@ -208,7 +208,7 @@ class Archive:
         if window.last_read != bytes(tarfile.BLOCKSIZE):
             raise _CutTar
         while check_end and (rest := window.read(BLOCK)):  # the packing's checksum comes last
-            self._allowance.spend(len(rest))
+            self._limit.spend(len(rest))
 
 
 class _CutTar(CGCNNError):
@@ -231,8 +231,14 @@ def _harmless(name: str) -> str:
     return "/".join(part for part in parts if part not in ("", ".", "..")) or "unnamed"
 
 
+def _has_unicode_name(info: zipfile.ZipInfo) -> bool:
+    """Since Python 3.12, zipfile takes the name from Info-ZIP's Unicode field if there is one."""
+    is_replaced = info.filename != zipfile.ZipInfo(info.orig_filename).filename
+    return is_replaced or bool(info.flag_bits & _UTF8_NAME)
+
+
 def _name_bytes(info: zipfile.ZipInfo) -> bytes:
-    return info.filename.encode("cp437", "replace")  # as zipfile decoded it
+    return info.orig_filename.encode("cp437")  # as zipfile decoded it
 
 
 def _open_zipped(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> BinaryIO:

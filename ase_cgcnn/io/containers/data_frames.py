@@ -2,23 +2,22 @@
 
 import json
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, BinaryIO
 
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.containers.rows import Row, indexed
-from ase_cgcnn.io.tables import is_row_number
+from ase_cgcnn.io.containers.archives import UnpackLimit
+from ase_cgcnn.io.containers.rows import TableRow, indexed
+from ase_cgcnn.io.sheets import is_row_number
 from ase_cgcnn.io.text import InputFile, cut_short, open_unpacked
-from ase_cgcnn.runtime.limits import MAX_FILE_BYTES
 
 PARQUET_START = b"PAR1"
 
 _UNNAMED_INDEX = "__index_level_0__"  # what pandas calls it in a Parquet file
 _BATCH_ROWS = 256
 _READ_BYTES = 2**20  # of a column at a time; without this, Arrow reads a whole group of rows
-_LARGEST_COLUMN = 32 * MAX_FILE_BYTES  # in one group of rows, unpacked
-# Parquet can write a list of a billion zeros in a few bytes.
-_MOST_VALUES = 20_000_000
-_MOST_PACKING = 500  # values, or bytes, for each byte of the file
+# Bytes counted for what Parquet can write a billion times in a few bytes.
+_ROW_COST = 1024
+_VALUE_COST = 8
 
 
 def is_data_frame(given: object) -> bool:
@@ -29,7 +28,7 @@ def is_series(given: object) -> bool:
     return hasattr(type(given), "to_frame") and hasattr(type(given), "iloc")
 
 
-def frame_rows(frame: Any) -> Iterator[Row]:
+def frame_rows(frame: Any) -> Iterator[TableRow]:
     """The index gives the ids, unless a column does."""
     names = list(map(str, frame.columns))
     for start in range(0, len(frame), _BATCH_ROWS):
@@ -44,14 +43,14 @@ def frame_rows(frame: Any) -> Iterator[Row]:
         yield from indexed(pairs, "")
 
 
-def parquet_rows(file: InputFile, name: str) -> Iterator[Row]:
+def parquet_rows(file: InputFile, name: str, limit: UnpackLimit) -> Iterator[TableRow]:
     """`name` is what the file's crystals are called after."""
     try:
         import pyarrow
     except ImportError as error:
         raise CGCNNError("is Parquet, which needs pyarrow. Run: pip install pyarrow") from error
     try:
-        yield from indexed(_parquet_pairs(file), name)
+        yield from indexed(_parquet_pairs(file, limit), name)
     except (CGCNNError, MemoryError):
         raise
     except pyarrow.ArrowNotImplementedError as error:
@@ -62,24 +61,16 @@ def parquet_rows(file: InputFile, name: str) -> Iterator[Row]:
         raise cut_short(f"it is not valid Parquet ({' '.join(str(error).split())[:80]})") from error
 
 
-def _parquet_pairs(file: InputFile) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _parquet_pairs(file: InputFile, limit: UnpackLimit) -> Iterator[tuple[Any, dict[str, Any]]]:
     from pyarrow import parquet
 
     with open_unpacked(file) as stream:
         metadata = parquet.read_metadata(stream)
-        _check_packing(metadata)
-        table = parquet.ParquetFile(
-            stream,
-            metadata=metadata,
-            # A text that many rows share then stays one text.
-            read_dictionary=[c.path for c in metadata.schema if c.path == c.name],
-            buffer_size=_READ_BYTES,
-            pre_buffer=False,
-        )
+        _check_size(stream, metadata, limit)
         index_column = _index_column(metadata.metadata or {})
         position = 0
-        for batch in table.iter_batches(_BATCH_ROWS, use_threads=False):
-            batch.validate(full=True)
+        flat_columns = [column.path for column in metadata.schema if column.path == column.name]
+        for batch in _batches(stream, metadata, flat_columns):
             columns = dict(zip(batch.schema.names, batch.columns, strict=True))
             for i in range(batch.num_rows):
                 cells = {name: column[i].as_py() for name, column in columns.items()}
@@ -100,17 +91,41 @@ def _without_row_numbers(cells: dict[str, Any]) -> dict[str, Any]:
     return {name: cell for name, cell in cells.items() if not is_row_number(name)}
 
 
-def _check_packing(metadata: Any) -> None:
-    for group in map(metadata.row_group, range(metadata.num_row_groups)):
-        for column in map(group.column, range(group.num_columns)):
-            usual = _MOST_PACKING * column.total_compressed_size
-            size = column.total_uncompressed_size
-            if (
-                size > _LARGEST_COLUMN
-                or size > max(MAX_FILE_BYTES, usual)
-                or column.num_values > max(_MOST_VALUES, usual, _MOST_PACKING * group.num_rows)
-            ):
-                raise CGCNNError(
-                    f"its column {column.path_in_schema[:40]} unpacks beyond the limit. "
-                    "Write it with a smaller `row_group_size`."
-                )
+def _check_size(stream: BinaryIO, metadata: Any, limit: UnpackLimit) -> None:
+    """Refuse a file that unpacks beyond the limit, before any of its rows is used."""
+    for number in range(metadata.num_row_groups):
+        group = metadata.row_group(number)
+        limit.spend(_ROW_COST * group.num_rows)
+        shared = []
+        for schema, column in zip(
+            metadata.schema, map(group.column, range(group.num_columns)), strict=True
+        ):
+            values = column.num_values * max(_VALUE_COST, schema.length)
+            limit.spend(max(values, column.total_uncompressed_size))
+            if any("DICTIONARY" in encoding for encoding in column.encodings):
+                shared.append(schema.path)
+        # A text that many rows share is stored once, so only the rows tell its true size.
+        for batch in _batches(stream, metadata, shared, row_groups=[number]):
+            limit.spend(sum(map(_shared_text_size, batch.columns)))
+
+
+def _shared_text_size(array: Any) -> int:
+    from pyarrow import compute, types
+
+    if types.is_dictionary(array.type):
+        return compute.sum(compute.binary_length(array.dictionary).take(array.indices)).as_py() or 0
+    if types.is_struct(array.type):
+        return sum(map(_shared_text_size, array.flatten()))
+    return _shared_text_size(array.values) if types.is_nested(array.type) else 0
+
+
+def _batches(stream: BinaryIO, metadata: Any, shared: list[str], **which: Any) -> Iterator[Any]:
+    """In the columns that are `shared`, a text that many rows have stays one text."""
+    from pyarrow import parquet
+
+    table = parquet.ParquetFile(
+        stream, metadata=metadata, read_dictionary=shared, buffer_size=_READ_BYTES, pre_buffer=False
+    )
+    for batch in table.iter_batches(_BATCH_ROWS, use_threads=False, **which):
+        batch.validate(full=True)
+        yield batch

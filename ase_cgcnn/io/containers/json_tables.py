@@ -7,7 +7,7 @@ from itertools import chain, count, islice
 from typing import Any
 
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.containers import cells
+from ase_cgcnn.io.containers.cells import SHORTEST_STRUCTURE, holds_structure, is_structure
 from ase_cgcnn.io.containers.json_stream import (
     MOST_LONG_COLUMNS,
     SHORT,
@@ -18,20 +18,19 @@ from ase_cgcnn.io.containers.json_stream import (
     loads,
 )
 from ase_cgcnn.io.containers.rows import (
-    SEARCHED_ROWS,
-    JsonLine,
-    Row,
-    holds_structure,
+    TableRow,
     indexed,
     is_id_name,
     is_structure_name,
     preference,
 )
-from ase_cgcnn.io.text import InputFile, decode, open_lines, open_text, without_packing
+from ase_cgcnn.io.sheets import SEARCHED_ROWS
+from ase_cgcnn.io.text import InputFile, decode, open_lines, open_text, suffix_of
 
 _START = re.compile(r'\s*+(\{\s*+"|\[\s*+(?:null\s*+,\s*+)*+[{\["])')
 _ASE_DATABASE = re.compile(r'\s*\{\s*"\d+":\s*\{')
 _STRUCTURE_MARK = re.compile(r'"(sites|lattice|lattice_mat|lattice_vectors)\\?"|_cell_length_a')
+_OPTIMADE_HEADER = re.compile(r'\{\s*"x-optimade"')
 _LISTS_OF_SITES = ("sites", "coords", "positions", "cartesian_site_positions")
 _SNIFFED_BYTES = 256
 _SAMPLED_ENTRIES = 100  # from which a column is told from a document
@@ -49,7 +48,7 @@ def promises_structures(head: bytes) -> bool:
     return bool(_STRUCTURE_MARK.search(decode(head)))
 
 
-def json_rows(file: InputFile, head: bytes, name: str) -> Iterator[Row | JsonLine]:
+def json_rows(file: InputFile, head: bytes, name: str) -> Iterator[TableRow | str]:
     """The rows, if it is a table at all. `name` is what the file's crystals are called after."""
     if _is_json_lines(file, head):
         yield from _lines(file)
@@ -63,14 +62,14 @@ def json_rows(file: InputFile, head: bytes, name: str) -> Iterator[Row | JsonLin
     yield from document_rows(document, name)
 
 
-def document_rows(document: Any, name: str) -> Iterator[Row]:
+def document_rows(document: Any, name: str) -> Iterator[TableRow]:
     """The rows of a list, of a mapping by id, of a table by columns, or of a single document."""
     if _is_array(document):
         return map(_listed_row, document)
     if isinstance(document, LongObject):
         return _rows_by_id(document.items())
     if _is_one_document(document):
-        return iter([Row(document)])
+        return iter([TableRow(document)])
     if _is_array(document.get("data")) and ("columns" in document or "index" in document):
         return _split_rows(document, name)
     if columns := [key for key, value in document.items() if _is_column(value)]:
@@ -88,28 +87,29 @@ def _is_json_lines(file: InputFile, head: bytes) -> bool:
         following = stream.read(_SNIFFED_BYTES).lstrip()
     if not first.startswith("{"):
         return False
-    if without_packing(file.name).lower().endswith((".jsonl", ".ndjson")):
+    if suffix_of(file) in (".jsonl", ".ndjson"):
         return len(first) > 1
     return first.endswith("}") and following.startswith("{")
 
 
-def _lines(file: InputFile) -> Iterator[Row | JsonLine]:
+def _lines(file: InputFile) -> Iterator[TableRow | str]:
     with open_lines(file) as lines:
-        blank = 0
-        for line in lines:
-            text = line.strip(" \t\n\x1a\x00")
-            blank = 0 if text else blank + 1
-            if len(text) >= cells.SHORTEST_STRUCTURE:
-                yield JsonLine(text)
-            elif text or blank > SEARCHED_ROWS:
-                yield Row(_decoded_or_none(text))
+        texts = filter(None, (line.strip(" \t\n\x1a\x00") for line in lines))
+        first = next(texts, "")
+        if _OPTIMADE_HEADER.match(first):
+            yield from filter(_may_be_optimade_structure, texts)
+            return
+        for text in chain([first], texts):
+            yield text if len(text) >= SHORTEST_STRUCTURE else TableRow(None)
 
 
-def _decoded_or_none(text: str) -> Any:
+def _may_be_optimade_structure(line: str) -> bool:
+    """OPTIMADE's other lines describe the database, or are references and the like."""
     try:
-        return loads(text)
+        entry = loads(line)
     except CGCNNError:
-        return None
+        return True  # to be reported
+    return isinstance(entry, Mapping) and entry.get("type") == "structures"
 
 
 def _is_array(value: Any) -> bool:
@@ -128,14 +128,14 @@ def _is_long(value: Any) -> bool:
     return isinstance(value, LongArray | LongObject)
 
 
-def _listed_row(entry: Any) -> Row:
+def _listed_row(entry: Any) -> TableRow:
     if isinstance(entry, list):
-        return Row({f"column_{i}": cell for i, cell in enumerate(entry)})
-    return Row(entry)
+        return TableRow({f"column_{i}": cell for i, cell in enumerate(entry)})
+    return TableRow(entry)
 
 
 def _is_one_document(document: Mapping[Any, Any]) -> bool:
-    if cells.is_structure(document):
+    if is_structure(document):
         return True
     holders = [key for key, value in document.items() if _is_row(value)]
     has_id = any(is_id_name(key) and not _is_object(document[key]) for key in document)
@@ -159,7 +159,7 @@ def _is_column(value: Any) -> bool:
         return False
     entries = _sample(value)
     holders = [key for key, cell in entries.items() if holds_structure(cell)]
-    if not holders or cells.is_structure(entries) or any(map(is_structure_name, holders)):
+    if not holders or is_structure(entries) or any(map(is_structure_name, holders)):
         return False
     # A row that failed is null, or now and then a word.
     others = [key for key in entries if key not in holders and not _is_blank(entries[key])]
@@ -180,20 +180,20 @@ def _are_columns(document: Mapping[Any, Any], columns: list[Any], chosen: Any) -
     return len(first_keys) == 1 and (is_structure_name(chosen) or len(columns) < len(document))
 
 
-def _rows_by_id(entries: Iterable[tuple[Any, Any]]) -> Iterator[Row]:
+def _rows_by_id(entries: Iterable[tuple[Any, Any]]) -> Iterator[TableRow]:
     """Entries with no structure are passed over, as they may say anything about the file."""
     passed = 0
     for key, value in entries:
         if _is_column(value):
             passed = 0
-            yield from (Row(row_cells, str(id)) for id, row_cells in value.items())
+            yield from (TableRow(row_cells, str(id)) for id, row_cells in value.items())
         elif _is_row(value):
             passed = 0
-            yield Row(value.whole() if isinstance(value, LongObject) else value, str(key))
+            yield TableRow(value.whole() if isinstance(value, LongObject) else value, str(key))
         else:
             passed += 1
             if _lacks_its_structure(value) or passed > SEARCHED_ROWS:
-                yield Row(value, str(key))  # to be reported, or to end the search
+                yield TableRow(value, str(key))  # to be reported, or to end the search
 
 
 def _lacks_its_structure(value: Any) -> bool:
@@ -202,7 +202,7 @@ def _lacks_its_structure(value: Any) -> bool:
     return any(is_structure_name(key) and _is_blank(cell) for key, cell in value.items())
 
 
-def _split_rows(document: Mapping[Any, Any], name: str) -> Iterator[Row]:
+def _split_rows(document: Mapping[Any, Any], name: str) -> Iterator[TableRow]:
     """pandas' `split`, which matminer and Matbench use. A `Series` has no `columns`."""
     columns = document.get("columns")
     index: Any = document.get("index")
@@ -220,7 +220,7 @@ def _split_rows(document: Mapping[Any, Any], name: str) -> Iterator[Row]:
     return indexed(zip(index, map(named, rows), strict=False), name)
 
 
-def _column_rows(document: Mapping[Any, Any], chosen: Any, name: str) -> Iterator[Row]:
+def _column_rows(document: Mapping[Any, Any], chosen: Any, name: str) -> Iterator[TableRow]:
     """pandas' default: each column maps the index to its cells."""
     short = {key: value for key, value in document.items() if isinstance(value, Mapping)}
     long = {
@@ -244,14 +244,14 @@ def _column_rows(document: Mapping[Any, Any], chosen: Any, name: str) -> Iterato
     return indexed(((i, cells_at(i, cell)) for i, cell in document[chosen].items()), name)
 
 
-def _list_rows(document: Mapping[Any, Any], lists: list[Any], name: str) -> Iterator[Row]:
+def _list_rows(document: Mapping[Any, Any], lists: list[Any], name: str) -> Iterator[TableRow]:
     """Lists of structures under keys: one after another, or else side by side as columns."""
     lengths = {len(value) if _is_array(value) else None for value in document.values()}
     is_one_table = len(lists) == 1 or any(map(is_structure_name, lists))
     if len(document) > 1 and len(lengths) == 1 and is_one_table:
         _check_long_columns(sum(map(_is_long, document.values())))
         rows = zip(*document.values(), strict=True)
-        return (Row(dict(zip(document, row, strict=True))) for row in rows)
+        return (TableRow(dict(zip(document, row, strict=True))) for row in rows)
     entries = chain.from_iterable(document[key] for key in lists)
     if isinstance(document.get("schema"), Mapping):  # pandas' `table`
         return indexed((_without_index(entry) for entry in entries), name)

@@ -1,4 +1,8 @@
-"""From a table's row, or a JSON document, to a crystal with the row's id and labels."""
+"""From a table's row, or a JSON document, to a crystal with the row's id and labels.
+
+The reader of each kind of table gives `TableRow`s. `row_records` sorts their cells into a
+structure, an id and labels, and `_parse` makes the crystal, in a worker if it is from text.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -20,7 +24,7 @@ from ase_cgcnn.io.containers.json_stream import loads
 from ase_cgcnn.io.formats.records import Record, cause
 from ase_cgcnn.io.formats.vasp_settings import from_entry
 from ase_cgcnn.io.items import Note
-from ase_cgcnn.io.tables import column_key
+from ase_cgcnn.io.sheets import SEARCHED_ROWS, column_key
 
 # What data sets call the structure, or the part of a record that has it. The first is preferred.
 STRUCTURE_NAMES = (
@@ -28,9 +32,7 @@ STRUCTURE_NAMES = (
     *("computed_structure_entry", "cse", "entry", "attributes", "output", "data"),
     *("initial_structure", "init_structure", "unrelaxed_structure"),
 )
-SEARCHED_ROWS = 1000  # a table with no structure in so many rows has none
 _LONGEST_GAP = 100_000  # rows with no structure, after which the rest is not a table either
-_DEEPEST = 3  # as in a row's entry's output's structure
 
 _UNRELAXED = re.compile(r"init|unrelaxed|input|^orig|^org$")
 # In order of preference. Those that do not end in `id` stay labels too.
@@ -53,33 +55,28 @@ _STRUCTURE_PARTS = frozenset(
 
 
 @dataclass(slots=True)
-class Row:
+class TableRow:
     """One row of a table, or one document of a list."""
 
     cells: Any  # a mapping by column; or a bare structure; or, in a faulty table, anything
     index: str = ""  # the table's name for the row, which is the id if no cell gives one
     is_counted: bool = False  # the index only counts rows, so a structure's own id wins over it
     fault: str = ""  # why its cells cannot be trusted
-
-
-@dataclass(slots=True)
-class JsonLine:
-    """A row that is left for a worker to decode."""
-
-    text: str
+    written: dict[str, str] = field(default_factory=dict)  # the text of the cells it converted
 
 
 @dataclass(slots=True)
 class SortedRow:
     """A row's cells, sorted by what they are for."""
 
+    id: str
+    is_counted: bool = False  # these three as in `TableRow`
+    fault: str = ""
+    written: dict[str, str] = field(default_factory=dict)
     structure: Any = None
-    column: str = ""  # that the structure is from
-    id: str = ""
-    is_counted: bool = False  # as in `Row`
+    columns: list[str] = field(default_factory=list)  # with structures; the first is read
     info: dict[str, Any] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
-    other_structures: list[str] = field(default_factory=list)  # their columns
     warnings: list[str] = field(default_factory=list)
     calculation: Calculation | None = None
 
@@ -87,26 +84,6 @@ class SortedRow:
         """Its size in characters, roughly."""
         values = (self.structure, *self.info.values())
         return sum(len(value) for value in values if isinstance(value, str))
-
-
-@dataclass(slots=True)
-class _Unusable:
-    """A row that gives no structure."""
-
-    id: str
-    cause: str
-    is_faulty: bool  # it could not be decoded, as opposed to having none
-
-
-def holds_structure(value: Any, depth: int = 0) -> bool:
-    """Whether this is a structure, or a document with one in it."""
-    if value is None or isinstance(value, int | float | list):
-        return False
-    if cells.is_structure(value) or cells.is_document_text(value) or _is_entry(value):
-        return True
-    if not isinstance(value, Mapping) or depth >= _DEEPEST:
-        return False
-    return any(holds_structure(inner, depth + 1) for inner in value.values())
 
 
 def preference(column: object) -> tuple[bool, int]:
@@ -124,158 +101,138 @@ def is_id_name(column: object) -> bool:
     return _key(column) in _ID_NAMES
 
 
-def indexed(pairs: Iterable[tuple[Any, Any]], name: str) -> Iterator[Row]:
+def indexed(pairs: Iterable[tuple[Any, Any]], name: str) -> Iterator[TableRow]:
     """Rows from pairs of a pandas index and cells. A count from 0 is no id outside its table."""
     is_count = None
     for index, row_cells in pairs:
         text = _id_text(index) or str(index)
         if is_count is None:
             is_count = text == "0"
-        yield Row(row_cells, f"{name}@{text}" if is_count and name else text, is_count)
+        yield TableRow(row_cells, f"{name}@{text}" if is_count and name else text, is_count)
 
 
-def row_records(
-    rows: Iterable[Row | JsonLine | Note], source: str
-) -> Iterator[Record | Crystal | Note]:
-    """An item for each row, with an empty id if it has none. Nothing if no row has a structure."""
+def row_records(rows: Iterable[TableRow | str], source: str) -> Iterator[Record | Crystal | Note]:
+    """An item for each row, with an empty id if it has none. Nothing if no row has a structure.
+
+    A row that is a `str` is a line of JSON, which is left for a worker to decode.
+    """
     rest = iter(rows)
     leading = _up_to_a_structure(rest)
     if not leading:
         return
-    first = leading[-1]
-    if isinstance(first, SortedRow) and first.other_structures:
-        yield _choice_note(first, source)
+    chosen, *others = leading[-1].columns or [""]
+    if others:
+        yield Note(
+            f"{source or 'the table'}: the structures under {chosen} were read, and not those "
+            f"under {', '.join(others[:5])}. To read others, keep only their column."
+        )
     gap = 0
     for row in chain(leading, rest):
-        if isinstance(row, Row):
-            row = _sorted_or_unusable(row)
-        gap = gap + 1 if isinstance(row, _Unusable) else 0
+        if isinstance(row, str):
+            yield Record(_parse_line, row, "", source)
+            continue
+        sorted_row = _sorted(row) if isinstance(row, TableRow) else row
+        gap = gap + 1 if sorted_row.structure is None else 0
         if gap >= _LONGEST_GAP:
             raise CGCNNError(f"has {gap:,} rows on end with no structure. Remove them.")
-        if isinstance(row, Note):
-            yield row
-        elif isinstance(row, JsonLine):
-            yield Record(_parse_line, row.text, "", source)
-        elif isinstance(row, _Unusable):
-            yield Record(_refuse, row.cause, row.id, source)
-        else:
-            yield _record(row, source)
+        yield _record(sorted_row, source)
 
 
 def parse_document(document: Any) -> Crystal:
     """The crystal of a single row. Raises `CGCNNError` if it has none."""
-    sorted_row = _sorted(Row(document))
-    if sorted_row.structure is None:
-        raise CGCNNError(_no_structure(document))
-    return _parse_sorted(sorted_row)
+    return _parse(_sorted(TableRow(document)))
 
 
-def _up_to_a_structure(rows: Iterator[Row | JsonLine | Note]) -> list[SortedRow | _Unusable | Note]:
+def _up_to_a_structure(rows: Iterator[TableRow | str]) -> list[SortedRow]:
     """The rows up to the first that has a structure. Empty if there is none, and no fault."""
-    leading: list[SortedRow | _Unusable | Note] = []
+    leading = []
     for row in islice(rows, SEARCHED_ROWS):
-        leading.append(row if isinstance(row, Note) else _sorted_or_unusable(row))
-        if isinstance(leading[-1], SortedRow):
+        leading.append(_sorted(row))
+        if leading[-1].structure is not None:
             return leading
-    for unusable in leading:
-        if isinstance(unusable, _Unusable) and unusable.is_faulty:
-            raise CGCNNError(unusable.cause)
+    for sorted_row in leading:
+        if sorted_row.fault:
+            raise CGCNNError(sorted_row.fault)
     return []
 
 
-def _sorted_or_unusable(row: Row | JsonLine) -> SortedRow | _Unusable:
-    try:
-        row = Row(loads(row.text)) if isinstance(row, JsonLine) else row
-        sorted_row = _sorted(row)
-    except CGCNNError as error:
-        own_id = "" if isinstance(row, JsonLine) else _own_id(row.cells) or row.index
-        return _Unusable(own_id, str(error), is_faulty=True)
-    if sorted_row.structure is None:
-        return _Unusable(sorted_row.id, _no_structure(row.cells), is_faulty=False)
-    return sorted_row
-
-
 def _record(row: SortedRow, source: str) -> Record | Crystal:
-    if isinstance(row.structure, str):
-        return Record(_parse_sorted, row, row.id, source)
+    if row.structure is None or isinstance(row.structure, str):
+        return Record(_parse, row, row.id, source)
     # Sending decoded JSON to a worker would cost as much as parsing it here.
     try:
-        crystal = _parse_sorted(row)
+        crystal = _parse(row)
     except Exception as error:  # one row must never end a job
-        return Record(_refuse, cause(error), row.id, source)
+        return Record(_parse, SortedRow(row.id, fault=cause(error)), row.id, source)
     crystal.source = source
     return crystal
 
 
-def _choice_note(row: SortedRow, source: str) -> Note:
-    others = ", ".join(row.other_structures[:5])
-    return Note(
-        f"{source or 'the table'}: the structures under {row.column} were read, and not those "
-        f"under {others}. To read others, keep only their column."
-    )
-
-
-def _no_structure(row_cells: Any) -> str:
-    columns = list(map(str, row_cells))[:8] if isinstance(row_cells, Mapping) else []
-    among = f" among {', '.join(columns)[:200]}" if columns else ""
-    return f"holds no structure{among}. Give CIF text, or pymatgen's `Structure.as_dict()`."
-
-
-def _refuse(message: str) -> Crystal:
-    raise CGCNNError(message)
-
-
 def _parse_line(line: str) -> Crystal:
-    return parse_document(loads(line))
+    return _parse(_sorted(line))
 
 
-def _parse_sorted(row: SortedRow) -> Crystal:
+def _parse(row: SortedRow) -> Crystal:
+    if row.fault:
+        raise CGCNNError(row.fault)
+    if row.structure is None:
+        among = ", ".join(islice(row.info, 8))[:200] or "its cells"
+        raise CGCNNError(
+            f"holds no structure among {among}. Give CIF text, or pymatgen's `Structure.as_dict()`."
+        )
     crystal = describe(cells.parse(row.structure), row.info, row.left_out)
     if row.id and not (row.is_counted and crystal.id):
         crystal.id = row.id
     crystal.warnings += row.warnings
     crystal.calculation = row.calculation
+    texts = {name: str(cell) for name, cell in row.info.items() if isinstance(cell, str | int)}
+    for name, text in (texts | row.written).items():
+        if (
+            text != str(crystal.labels.get(name, ""))
+            and name != "id"
+            and not is_structure_name(name)
+        ):
+            crystal.written[name] = text
     return crystal
 
 
-def _sorted(row: Row) -> SortedRow:
-    if row.fault:
-        raise CGCNNError(row.fault)
-    sorted_row = SortedRow()
-    _sort_cells(row.cells, sorted_row, depth=0)
-    id_column = _id_column(sorted_row.info)
-    if id_column is None:
-        sorted_row.id = row.index
-        sorted_row.is_counted = row.is_counted
-        return sorted_row
-    sorted_row.id = _id_text(sorted_row.info[id_column])
-    if _key(id_column).endswith("id"):
-        del sorted_row.info[id_column]
-    sorted_row.info["id"] = sorted_row.id  # so that any other id stays a label
+def _sorted(row: TableRow | str) -> SortedRow:
+    """What is wrong with a row becomes its `fault`, so that it keeps its id."""
+    sorted_row = SortedRow("")
+    try:
+        row = TableRow(loads(row)) if isinstance(row, str) else row
+        sorted_row = SortedRow(row.index, row.is_counted, row.fault, row.written)
+        _sort_cells(row.cells, sorted_row, depth=0)
+    except CGCNNError as error:
+        sorted_row.fault = sorted_row.fault or str(error)
+    info = sorted_row.info
+    if id_columns := [name for name in info if is_id_name(name) and _id_text(info[name])]:
+        id_column = min(id_columns, key=lambda name: _ID_NAMES.index(_key(name)))
+        sorted_row.id = _id_text(info[id_column])
+        sorted_row.is_counted = False
+        if _key(id_column).endswith("id"):
+            del info[id_column]
+        info["id"] = sorted_row.id  # so that any other id stays a label
     return sorted_row
 
 
 def _sort_cells(value: Any, row: SortedRow, depth: int) -> None:
     """Find the structure, and collect the labels on the way to it. Outer ones win."""
-    if cells.is_document_text(value):
-        value = cells.decode_document(value)
-    elif _is_entry(value):
-        value = value.as_dict()
+    value = cells.as_document(value)
     if cells.is_structure(value):
         row.structure = value
         if isinstance(value, Mapping):
             _collect({name: value[name] for name in value if name not in _STRUCTURE_PARTS}, row)
         return
-    if not isinstance(value, Mapping) or depth >= _DEEPEST:
+    if not isinstance(value, Mapping) or depth >= cells.DEEPEST:
         return
-    holders = [name for name, cell in value.items() if holds_structure(cell, depth + 1)]
+    holders = [name for name, cell in value.items() if cells.holds_structure(cell, depth + 1)]
     _collect({name: cell for name, cell in value.items() if name not in holders}, row)
     if not holders:
         return
     row.calculation = from_entry(value) or row.calculation
     chosen, *others = sorted(holders, key=preference)
-    row.column = row.column or str(chosen)
-    row.other_structures += map(str, others)
+    row.columns += map(str, others if row.columns else [chosen, *others])
     for name in value:
         is_structure_column = is_structure_name(name) and "structure" in _key(name)
         if is_structure_column and preference(name) < preference(chosen):
@@ -302,21 +259,6 @@ def _collect(values: Mapping[Any, Any], row: SortedRow, nested: bool = False) ->
         for name in _HOLDS_LABELS:
             if isinstance(values.get(name), Mapping):
                 _collect(values[name], row, nested=True)
-
-
-def _is_entry(value: Any) -> bool:
-    """Whether this is a pymatgen `ComputedStructureEntry`, or the like."""
-    return hasattr(value, "structure") and hasattr(value, "as_dict")
-
-
-def _own_id(row_cells: Any) -> str:
-    column = _id_column(row_cells) if isinstance(row_cells, Mapping) else None
-    return "" if column is None else _id_text(row_cells[column])
-
-
-def _id_column(info: Mapping[str, Any]) -> str | None:
-    columns = [name for name in info if is_id_name(name) and _id_text(info[name])]
-    return min(columns, key=lambda name: _ID_NAMES.index(_key(name)), default=None)
 
 
 def _id_text(value: Any) -> str:

@@ -23,6 +23,7 @@ from ase_cgcnn.screening.table import ResultTable
 WriteRow = Callable[[str, Any], object]  # takes an id, and what `format` made of its row
 
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
+_SIGNED_NUMBER = re.compile(r"[-+](?:[\d.,]+(?:[eEdD][-+]?\d+)?|inf|-)?")  # or a dash for none
 _LINE_END = "\r\n"
 
 
@@ -57,7 +58,8 @@ def format_csv(table: ResultTable, _model: Model) -> list[tuple[str, dict[str, s
         else:
             parts += [_cells(table.values(name)) for name in group]
     usual = [",".join(cells) for cells in zip(*parts, strict=True)]
-    own = [{name: _own_cell(value) for name, value in row.items()} for row in table.labels]
+    labels = table.written_labels()
+    own = [{name: _own_cell(value) for name, value in row.items()} for row in labels]
     return list(zip(usual, own, strict=True))
 
 
@@ -65,28 +67,29 @@ def format_csv(table: ResultTable, _model: Model) -> list[tuple[str, dict[str, s
 def write_csv(path: Path, context: Context) -> Iterator[WriteRow]:
     """One of the user's columns may first occur in a late row. The file is then widened."""
     usual = len(context.kinds)
-    own: list[str] = []
+    columns: dict[str, object] = {}  # only its keys, which keep their order
     rows_by_width: Counter[int] = Counter()
 
     def write(id: str, formatted: tuple[str, dict[str, str]]) -> None:
-        if len(context.kinds) > usual + len(own):
-            own[:] = list(context.kinds)[usual:]
-        if not rows_by_width:
-            file.write(_header(context))
         text, labels = formatted
-        cells = [_cell(id), text, *[labels.get(name, "") for name in own]]
+        columns.update(context.kinds)
+        columns.update(labels)
+        if not rows_by_width:
+            file.write(_header(columns))
+        cells = [_cell(id), text, *[labels.get(name, "") for name in list(columns)[usual:]]]
         file.write(",".join(cells) + _LINE_END)
-        rows_by_width[usual + len(own)] += 1
+        rows_by_width[len(columns)] += 1
 
     with open_text(path) as file:
         yield write
+        columns.update(context.kinds)
         if not rows_by_width:
-            file.write(_header(context))
-    if rows_by_width and min(rows_by_width) < len(context.kinds):
-        _widen(path, context, rows_by_width)
+            file.write(_header(columns))
+    if rows_by_width and min(rows_by_width) < len(columns):
+        _widen(path, list(columns), rows_by_width)
 
 
-def _widen(path: Path, context: Context, rows_by_width: Counter[int]) -> None:
+def _widen(path: Path, columns: list[str], rows_by_width: Counter[int]) -> None:
     """Write the file again under the final header, with empty cells after the early rows."""
     end = _LINE_END.encode()
     with tempfile.TemporaryFile(dir=path.parent) as narrow, path.open("r+b") as file:
@@ -95,9 +98,9 @@ def _widen(path: Path, context: Context, rows_by_width: Counter[int]) -> None:
         records = _records(narrow)
         next(records)
         file.seek(0)
-        file.write(_header(context).encode(errors="backslashreplace"))
+        file.write(_header(columns).encode(errors="backslashreplace"))
         for width, rows in rows_by_width.items():
-            padding = b"," * (len(context.kinds) - width)
+            padding = b"," * (len(columns) - width)
             for _ in range(rows):
                 file.write(next(records).removesuffix(end) + padding + end)
 
@@ -112,12 +115,15 @@ def _records(file: BinaryIO) -> Iterator[bytes]:
             record = b""
 
 
-def _header(context: Context) -> str:
-    return ",".join(map(_cell, context.kinds)) + _LINE_END
+def _header(columns: Iterable[str]) -> str:
+    return ",".join(map(_cell, columns)) + _LINE_END
 
 
 def _cell(value: Any) -> str:
-    text = csv_cell(value)
+    return _quoted(csv_cell(value))
+
+
+def _quoted(text: str) -> str:
     if _NEEDS_QUOTES.search(text):
         return '"' + text.replace('"', '""') + '"'
     return text
@@ -143,5 +149,7 @@ def _cells(values: Iterable[Any]) -> list[str]:
 
 
 def _own_cell(value: Label) -> str:
-    """The user's numbers keep all their digits."""
-    return _cell(value) if isinstance(value, str) else str(value)
+    """The user's numbers keep all their digits, and their sign starts no formula."""
+    if not isinstance(value, str):
+        return str(value)
+    return _quoted(value) if _SIGNED_NUMBER.fullmatch(value) else _cell(value)
