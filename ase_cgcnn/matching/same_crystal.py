@@ -21,7 +21,7 @@ __all__ = ["CrystalIndex", "primitive_cell"]
 Value = TypeVar("Value")
 
 _SAME = Tolerance(length=0.2, cosine=math.sin(math.radians(5)), shift=0.3)
-_MOST_COMPARED = 8
+_MOST_COMPARED = 4
 _MOST_OUTSIDE_TREE = 512  # fingerprints that are searched one by one
 
 
