@@ -9,7 +9,8 @@ from ase_cgcnn.errors import CGCNNError
 _MESSAGES_KEPT = 1000  # of each kind, so that memory does not grow with the job
 _ERRORS_QUOTED = 20
 _INPUTS_QUOTED = 5
-_MEASURED_VALUE = re.compile(r"\d+\.\d+")
+# What differs between warnings of one kind: a measured value, or a system such as Fe-Ru.
+_PARTICULARS = re.compile(r"\d+\.\d+|(of [A-Z][\w, ]*? )?in [A-Z][a-z]?(-[A-Z][a-z]?)+")
 
 
 def some_of(names: Sequence[str], count: int) -> str:
@@ -21,7 +22,7 @@ def some_of(names: Sequence[str], count: int) -> str:
 
 @dataclass
 class WarningGroup:
-    """The crystals whose warnings are equal, but for the values in them."""
+    """The crystals whose warnings are equal, but for the values and systems in them."""
 
     text: str  # as the first has it
     ids: list[str] = field(default_factory=list)  # of the first few
@@ -72,7 +73,7 @@ class Tally:
             self._join_group(WarningGroup(text, [id], 1))
 
     def _join_group(self, new: WarningGroup) -> None:
-        kind = _MEASURED_VALUE.sub("N", new.text)
+        kind = _PARTICULARS.sub("N", new.text)
         if kind in self.warning_groups or len(self.warning_groups) < _MESSAGES_KEPT:
             group = self.warning_groups.setdefault(kind, WarningGroup(new.text))
             group.ids += new.ids[: _INPUTS_QUOTED - len(group.ids)]

@@ -1,6 +1,5 @@
 """One row with its structure, and what a writer is told about the job."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,7 @@ from ase_cgcnn.stability.stability import Stability
 
 
 @dataclass(slots=True)
-class Entry:
+class RowWithStructure:
     """What the writers that work row by row are given. A failed input has only a row."""
 
     row: Row
@@ -23,12 +22,9 @@ class Entry:
     sites: np.ndarray | None = None  # (sites,) the parts of the model's first site target
 
 
-Write = Callable[[Entry], object]
-
-
 @dataclass
 class Context:
-    """`kinds` and `tally` are complete only by the time that a writer closes."""
+    """What a writer knows of the job. `kinds` and `tally` are complete only when it closes."""
 
     model: Model
     kinds: dict[str, Kind]  # every column, in order; the user's own join the end as they are met

@@ -20,7 +20,7 @@ from ase_cgcnn.screening.selection import Selection
 from ase_cgcnn.screening.space_groups import SPACE_GROUP, SPACE_GROUP_COLUMNS
 from ase_cgcnn.screening.table import KIND_OF_LABEL, Kind, renamed
 from ase_cgcnn.screening.where import columns_in
-from ase_cgcnn.screening.writers.formats import Output, outputs_of
+from ase_cgcnn.screening.writers.formats import Destination, outputs_of
 from ase_cgcnn.screening.writers.jobs import WriteAs
 from ase_cgcnn.screening.writers.tables import format_rows
 from ase_cgcnn.stability.references import BUILTIN, HullChoice
@@ -84,7 +84,7 @@ class Screening:
 
     job: Job
     predictor: Predictor
-    outputs: list[Output]
+    outputs: list[Destination]
     choices: dict[str, Any]  # for the report
     identity: str  # differs between runs whose rows would
 

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from datetime import date
@@ -20,7 +20,7 @@ from ase_cgcnn.models.spec import Target
 from ase_cgcnn.models.usual_sites import EQUAL_WITHIN, UsualSiteFit, colour_limit
 from ase_cgcnn.runtime.outputs import open_text
 from ase_cgcnn.screening.columns import DECIDING, column_unit
-from ase_cgcnn.screening.entries import Context, Entry, Write
+from ase_cgcnn.screening.entries import Context, RowWithStructure
 from ase_cgcnn.screening.where import columns_in
 from ase_cgcnn.stability.hull import Hull
 from ase_cgcnn.version import __version__
@@ -43,7 +43,7 @@ _SCRIPTS = (
 
 
 @contextmanager
-def write_report(path: Path, context: Context) -> Iterator[Write]:
+def write_report(path: Path, context: Context) -> Iterator[Callable[[RowWithStructure], None]]:
     """Rows are streamed into the page. What is known only at the end follows them, as `about`."""
     page = _asset("report.html").replace("/*STYLE*/", _asset("report.css"))
     head, tail = page.split("/*DATA*/")
@@ -51,7 +51,7 @@ def write_report(path: Path, context: Context) -> Iterator[Write]:
     colours = _SiteColours(context.model.targets[site_targets[0]]) if site_targets else None
     systems: set[frozenset[int]] = set()
 
-    def write(entry: Entry) -> None:
+    def write(entry: RowWithStructure) -> None:
         crystal = entry.crystal
         if crystal is None or entry.row["error"] is not None:
             return
@@ -86,7 +86,7 @@ class _SiteColours:
         # Enough to tell sites apart that are not equal, whatever the target's unit.
         self._decimals = 1 - math.floor(math.log10(EQUAL_WITHIN * target.scale))
 
-    def site_values(self, crystal: Crystal, entry: Entry) -> list[float] | None:
+    def site_values(self, crystal: Crystal, entry: RowWithStructure) -> list[float] | None:
         """As if each site were full."""
         value = entry.row[self._target.name]
         if entry.sites is None or value is None:

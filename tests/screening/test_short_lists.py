@@ -128,10 +128,11 @@ def test_a_warning_that_differs_only_in_its_values_is_one():
     total = Tally()
     for i in range(9):
         part = Tally()
-        part.succeed(f"c{i}", [f"0.{i}5 eV/atom too low", f"no compound in Ar-{'OF'[i // 8]}"])
+        part.succeed(f"c{i}", [f"0.{i}5 eV/atom too low", f"no compound of F in F-{'OS'[i % 2]}"])
         total.add(part)
+    total.succeed("last", ["a slab"])
     assert list(map(str, total.warning_groups.values())) == [
         "c0: 0.05 eV/atom too low (likewise c1, c2, c3, c4 and 4 more)",
-        "c0: no compound in Ar-O (likewise c1, c2, c3, c4 and 3 more)",
-        "c8: no compound in Ar-F",
+        "c0: no compound of F in F-O (likewise c1, c2, c3, c4 and 4 more)",
+        "last: a slab",
     ]

@@ -40,7 +40,7 @@ _FORMATS = {
 
 
 @dataclass(frozen=True)
-class Output:
+class Destination:
     """A file or a folder that the rows go to."""
 
     path: Path
@@ -68,7 +68,7 @@ class Output:
             yield write
 
 
-def outputs_of(paths: Paths, write_as: jobs.WriteAs | None) -> list[Output]:
+def outputs_of(paths: Paths, write_as: jobs.WriteAs | None) -> list[Destination]:
     """What the user gave as `output`, each once."""
     if write_as is not None and write_as not in jobs.SUFFIXES:
         raise unknown("--write-as", write_as, jobs.SUFFIXES)
@@ -78,18 +78,18 @@ def outputs_of(paths: Paths, write_as: jobs.WriteAs | None) -> list[Output]:
     return list(outputs.values())
 
 
-def _output(given: str, write_as: jobs.WriteAs | None) -> Output:
+def _output(given: str, write_as: jobs.WriteAs | None) -> Destination:
     path = Path(given)
     is_folder = given.endswith(("/", os.sep)) or path.is_dir()
     if write_as and (is_folder or not path.suffix):
         if path.is_file():
             raise CGCNNError(f"{path}: is a file. Give --write-as a folder with another name.")
         folder = Format(structures.format_entries, partial(jobs.write_jobs, write_as))
-        output = Output(path, folder, is_folder=True)
+        output = Destination(path, folder, is_folder=True)
         check_output(output.journal if path.is_dir() else path)
         return output
     if is_folder:
         raise CGCNNError(f"{given}: is a folder. Give the output a file name. {_FOR_A_FOLDER}")
     if path.suffix.lower() not in _FORMATS:
         raise CGCNNError(f"{unknown(f'format of {path}:', path.suffix, _FORMATS)} {_FOR_A_FOLDER}")
-    return Output(path, _FORMATS[path.suffix.lower()])
+    return Destination(path, _FORMATS[path.suffix.lower()])

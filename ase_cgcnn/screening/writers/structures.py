@@ -15,7 +15,7 @@ from ase_cgcnn.io.formats.extxyz_writer import frame_text, info_text
 from ase_cgcnn.models.predictions import SITE_ENERGIES, Row
 from ase_cgcnn.models.registry import Model
 from ase_cgcnn.runtime.outputs import open_text
-from ase_cgcnn.screening.entries import Context, Entry
+from ase_cgcnn.screening.entries import Context, RowWithStructure
 from ase_cgcnn.screening.table import ResultTable, renamed
 from ase_cgcnn.screening.writers.tables import WriteRow, format_rows
 
@@ -59,7 +59,7 @@ def write_frames(path: Path, _context: Context) -> Iterator[WriteRow]:
 
 
 def format_entries(table: ResultTable, model: Model) -> list[dict[str, Any]]:
-    """For the writers that take an `Entry`."""
+    """For the writers that take an `RowWithStructure`."""
     return [
         {
             "row": entry.row,
@@ -109,20 +109,20 @@ def write_database(path: Path, context: Context) -> Iterator[WriteRow]:
         raise OSError(str(error)) from error
 
 
-def _entries(table: ResultTable, model: Model) -> Iterator[Entry]:
+def _entries(table: ResultTable, model: Model) -> Iterator[RowWithStructure]:
     predictions = table.predictions
     site_target = next(iter(model.site_targets), None)
     for i, row in enumerate(format_rows(table, model)):
-        entry = Entry(row, table.crystal(i))
+        entry = RowWithStructure(row, table.crystal(i))
         if site_target and row[site_target] is not None:
             entry.sites = predictions.sites[site_target][predictions.crystals.sites_of(i)]
         yield entry
 
 
-def _entry(id: str, formatted: dict[str, Any], context: Context) -> Entry:
+def _entry(id: str, formatted: dict[str, Any], context: Context) -> RowWithStructure:
     crystal = formatted["crystal"]
     sites = formatted["sites"]
-    return Entry(
+    return RowWithStructure(
         dict.fromkeys(context.kinds) | formatted["row"] | {"id": id},
         None if crystal is None else from_plain(crystal),
         None if sites is None else np.array(sites),
@@ -138,7 +138,7 @@ def _info(row: Row, model: Model) -> Row:
     return renamed(info, _RESERVED - model.targets.keys())
 
 
-def _cell_energy(entry: Entry, model: Model) -> float | None:
+def _cell_energy(entry: RowWithStructure, model: Model) -> float | None:
     if entry.crystal is None or model.energy is None or entry.row[model.energy] is None:
         return None
     return entry.row[model.energy] * float(entry.crystal.total_occupancy().sum())
