@@ -5,7 +5,7 @@ The corrections are pymatgen's MP2020 scheme: Wang et al., Scientific Reports 11
 
 import tomllib
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -36,14 +36,31 @@ def formation_energies(
     energies = np.full(len(crystals), np.nan)
     for row in np.flatnonzero(np.isfinite(totals)).tolist():
         crystal = crystals[row]
-        if not isinstance(crystal, Crystal):
-            continue
-        composition = crystal.composition()
-        elements = sum(count * element_energies()[number] for number, count in composition.items())
-        if np.isfinite(elements):
-            total = totals[row] if corrected else totals[row] + correction(crystal)
-            energies[row] = (total - elements) / sum(composition.values())
+        if isinstance(crystal, Crystal):
+            total = totals[row] / crystal.total_occupancy().sum()
+            energies[row] = formation_energy(crystal.composition(), total, crystal, corrected)
     return energies
+
+
+def formation_energy(
+    composition: Mapping[int, float],
+    total: float,
+    structure: Crystal | None = None,
+    corrected: bool = False,
+) -> float:
+    """`formation_energies` for one compound, whose structure may be unknown.
+
+    Args:
+        composition: Atoms by atomic number; those of the cell, if there is a structure.
+        total: In eV/atom.
+        structure: The ordered crystal. Without it, only the common peroxides are recognised.
+        corrected: Whether the total holds the corrections already.
+    """
+    atoms = sum(composition.values())
+    elements = sum(count * element_energies()[number] for number, count in composition.items())
+    if np.isfinite(elements) and not corrected:
+        total += _correction(composition, structure) / atoms
+    return total - elements / atoms
 
 
 @cache
@@ -56,22 +73,29 @@ def element_energies() -> np.ndarray:
     return energies
 
 
-def correction(crystal: Crystal) -> float:
-    """What MP2020 adds to the total energy of an ordered crystal's cell, in eV."""
-    from pymatgen.core import Element, Structure
-    from pymatgen.entries.computed_entries import ComputedStructureEntry
+def _correction(composition: Mapping[int, float], crystal: Crystal | None) -> float:
+    """What MP2020 adds to the total energy of these atoms, in eV."""
+    from pymatgen.core import Composition, Element, Structure
+    from pymatgen.entries.computed_entries import ComputedEntry, ComputedStructureEntry
 
-    symbols = [SYMBOLS[number] for number in crystal.numbers.tolist()]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of missing electronegativities and oxidation states
-        structure = Structure(crystal.cell, symbols, crystal.positions, coords_are_cartesian=True)
-        formula = structure.composition.reduced_composition
+        atoms = Composition({SYMBOLS[number]: count for number, count in composition.items()})
+        formula = Composition(atoms.get_integer_formula_and_factor()[0])
         counts = {element.symbol: round(count) for element, count in formula.items()}
-        data: dict[str, Any] = {"oxidation_states": likeliest_oxidation_states(counts)}
+        states = likeliest_oxidation_states(counts)
+        data: dict[str, Any] = {"oxidation_states": states}
+        parameters = {"run_type": "GGA+U", "hubbards": hubbard_u(counts), "software": "any"}
         if all(element.X <= Element("S").X for element in formula):
             data["sulfide_type"] = "sulfide"  # which spares a slow search for sulfate groups
-        parameters = {"run_type": "GGA+U", "hubbards": hubbard_u(counts), "software": "any"}
-        entry = ComputedStructureEntry(structure, 0.0, parameters=parameters, data=data)
+        elif crystal is None and states.get("S", 0) >= 0:
+            data["sulfide_type"] = "sulfate"
+        if crystal is None:
+            entry = ComputedEntry(atoms, 0.0, parameters=parameters, data=data)
+        else:
+            numbers = crystal.numbers.tolist()
+            cell = Structure(crystal.cell, numbers, crystal.positions, coords_are_cartesian=True)
+            entry = ComputedStructureEntry(cell, 0.0, parameters=parameters, data=data)
         return sum(adjustment.value for adjustment in _scheme().get_adjustments(entry))
 
 

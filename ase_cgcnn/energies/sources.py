@@ -1,6 +1,11 @@
-"""The column that says where a formation energy came from."""
+"""Where a formation energy came from, and which scale a user's energies are on."""
 
-ENERGY_SOURCE = "energy_source"
+from typing import Literal
+
+ENERGY_SOURCE = "energy_source"  # the column
 # Its values. Any other is the name of a potential.
 PREDICTED = "predicted"
 CALCULATED = "calculated"
+
+EnergyScale = Literal["auto", "mp", "fit"]
+USE_FIT = "For another code, functional or potential, give --energy-scale fit"

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.models.postprocess import Estimate
 
 
@@ -40,3 +41,13 @@ def lift_elements(
             if estimate.half_width is not None and depth > estimate.half_width[i]:
                 estimate.half_width[i] += depth
                 yield i, f"{name} came out {depth:.2f} below the element's zero, and is set to 0"
+
+
+def ytterbium_warnings(compositions: np.ndarray) -> Iterator[tuple[int, str]]:
+    """A warning for each compound of Yb, from (C, ELEMENTS) atoms by atomic number.
+
+    The Materials Project computed them with a pseudopotential that it has since dropped.
+    """
+    for row in compositions[:, NUMBERS["Yb"]].nonzero()[0].tolist():
+        if np.count_nonzero(compositions[row]) > 1:
+            yield row, "the training data has only divalent Yb, and is wrong for trivalent Yb"

@@ -1,5 +1,6 @@
 """Crystals to predictions: the one path of `predict`, the calculator and every command."""
 
+import filecmp
 import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
@@ -12,16 +13,17 @@ import numpy as np
 from ase_cgcnn.crystal.compositions import Compositions, write_formulas
 from ase_cgcnn.crystal.crystals import Crystals, starts
 from ase_cgcnn.crystal.elements import NUMBERS
+from ase_cgcnn.energies.sources import EnergyScale
 from ase_cgcnn.errors import CGCNNError, CGCNNWarning
 from ase_cgcnn.graph.encode import EncodedCrystals, encode_crystals
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.inputs import Inputs, InputStream
-from ase_cgcnn.models.backend import Runner, file_version, load_runner
+from ase_cgcnn.models.backend import Runner, load_runner
 from ase_cgcnn.models.domain import measure
 from ase_cgcnn.models.novelty import widened
-from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements
+from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements, ytterbium_warnings
 from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
 from ase_cgcnn.models.predictions import SITE_ENERGIES, Predictions
 from ase_cgcnn.models.registry import Model, ModelNames, resolve, shipped
@@ -30,8 +32,10 @@ from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.schema import unknown
-from ase_cgcnn.stability.references import BUILTIN, NONE, HullChoice, hull_sources
-from ase_cgcnn.stability.stability import Stability, open_stability, stability_columns
+from ase_cgcnn.stability.hull import EnergyInterval
+from ase_cgcnn.stability.references import BUILTIN, NONE, HullChoice, contents_stamp, hull_sources
+from ase_cgcnn.stability.scales import Scale
+from ase_cgcnn.stability.stability import ABOVE_HULL, Stability, open_stability, stability_columns
 
 
 @checked_arguments
@@ -40,6 +44,7 @@ def predict(
     model: ModelNames = "all",
     *,
     hull: HullChoice = None,
+    energy_scale: EnergyScale = "auto",
     device: str = "auto",
     on_error: Literal["raise", "report"] = "raise",
 ) -> list[dict[str, Any]]:
@@ -52,8 +57,10 @@ def predict(
             property, the first keeps its name and makes the hull; the other's has its model's
             name in front, as in `mine_band_gap`.
         hull: The known compounds that `energy_above_hull`, `stable_probability` and
-            `decomposition` are measured against: "builtin", "none", the path of a store or a
-            table, or a list of these. The default is "builtin" for the model "all", else "none".
+            `decomposition` are measured against: "builtin", "none", the path of a store, a
+            table or calculated crystals, or a list of these. The default is "builtin" for the
+            model "all" and for a fine-tuned checkpoint of the formation energy, else "none".
+        energy_scale: What the energies of your own `hull` are on, as in `screen`.
         device: "auto", "cpu", or a torch device such as "cuda:1".
         on_error: What an input that cannot be used does. "raise" stops with an error. With
             "report", its dict has the message under `error`, and the rest go on.
@@ -77,7 +84,7 @@ def predict(
     """
     if on_error not in ("raise", "report"):
         raise unknown("on_error", on_error, ("raise", "report"))
-    predictor = Predictor(resolve(model), device, hull)
+    predictor = Predictor(resolve(model), device, hull, energy_scale)
     notes = list(predictor.notes)
     rows = []
     for chunk in read_crystals(crystals):
@@ -163,8 +170,14 @@ class Predictor:
         uses_torch: Whether a network runs in torch, which does not survive a fork.
     """
 
-    def __init__(self, model: Model, device: str = "auto", hull: HullChoice = NONE) -> None:
-        """`hull` is as in `predict`, or the result of `hull_sources`."""
+    def __init__(
+        self,
+        model: Model,
+        device: str = "auto",
+        hull: HullChoice = NONE,
+        energy_scale: EnergyScale = "auto",
+    ) -> None:
+        """The arguments are as in `predict`. `hull` may also be the result of `hull_sources`."""
         self.model = model
         self.hull_sources = model_hull_sources(model, hull)
         self._own_columns = self.columns = model.columns
@@ -185,9 +198,15 @@ class Predictor:
         self._to_columns = Columns(model.targets.values())
         self._seen = SeenElements(model)
         self._nonmetals_only = [name for name, t in model.targets.items() if t.nonmetals_only]
+        self._doubts_ytterbium = _is_ours_or_fine_tuned(model)
         self.stability: Stability | None = None
         if self.hull_sources:
-            self.stability = _stability_of(model, device, self.hull_sources)
+            checkpoint = model.origins[FORMATION].checkpoint
+            files = [checkpoint, *(Path(name) for name in self.hull_sources if name != BUILTIN)]
+            stamps = tuple(map(contents_stamp, files))
+            self.stability = _open_stability(
+                checkpoint, device, self.hull_sources, energy_scale, stamps
+            )
 
     @property
     def notes(self) -> list[str]:
@@ -229,14 +248,13 @@ class Predictor:
             columns.get(f"{FORMATION}_low"),
             columns.get(f"{FORMATION}_high"),
         )
-        earlier = properties.warnings
-        warned = {row: [*earlier.get(row, ()), text] for row, text in assessment.warnings.items()}
-        return replace(
-            properties,
-            columns=columns
-            | {name: assessment.columns[name] for name in self.columns[len(columns) :]},
-            warnings=earlier | warned,
-        )
+        heights = assessment.columns[ABOVE_HULL]
+        spare = self.stability.spare_anion_warnings(properties.crystals, heights)
+        warned = dict(properties.warnings)
+        for row, text in (*assessment.warnings.items(), *spare.items()):
+            warned[row] = [*warned.get(row, ()), text]
+        added = {name: assessment.columns[name] for name in self.columns[len(self._own_columns) :]}
+        return replace(properties, columns=columns | added, warnings=warned)
 
     def properties(self, encoded: EncodedCrystals) -> Predictions:
         """The first half of `predict_encoded`: the model's own columns."""
@@ -275,6 +293,8 @@ class Predictor:
         estimates.notes = shortfalls.notes
         estimates.warnings[:0] = shortfalls.warnings
         estimates.warnings += _implausible(estimates)
+        if self._doubts_ytterbium:
+            estimates.warnings += ytterbium_warnings(compositions)
         if self._nonmetals_only:
             self._leave_metals_empty(estimates)
         return estimates
@@ -413,7 +433,9 @@ def model_hull_sources(model: Model, hull: HullChoice) -> tuple[str, ...]:
     """The references that a user's `hull` means for this model. An empty tuple means none."""
     if hull == ():
         return ()
-    sources = hull_sources(hull, default=BUILTIN if "all" in model.choices else NONE)
+    has_checkpoint = any(isinstance(choice, Path) for choice in model.choices)
+    has_default = "all" in model.choices or (has_checkpoint and _is_ours_or_fine_tuned(model))
+    sources = hull_sources(hull, default=BUILTIN if has_default else NONE)
     if sources and FORMATION not in model.columns:
         raise CGCNNError(
             f"--hull needs {FORMATION}, which the model {model.name} does not give. "
@@ -422,22 +444,42 @@ def model_hull_sources(model: Model, hull: HullChoice) -> tuple[str, ...]:
     return sources
 
 
-def _stability_of(model: Model, device: str, sources: tuple[str, ...]) -> Stability:
+def _is_shipped(checkpoint: Path) -> bool:
+    """Whether it is the network that predicted the built-in references, under any name."""
+    ours = shipped("general")
+    return checkpoint == ours or filecmp.cmp(checkpoint, ours, shallow=False)
+
+
+def _is_ours_or_fine_tuned(model: Model) -> bool:
+    """Whether its formation energy is likely to rest on the data of the shipped network."""
+    if FORMATION not in model.origins:
+        return False
     checkpoint = model.origins[FORMATION].checkpoint
-    files = [checkpoint, *(Path(source) for source in sources if source != BUILTIN)]
-    return _open_stability(checkpoint, device, sources, tuple(map(file_version, files)))
+    return bool(model.specs[checkpoint].training.get("from")) or _is_shipped(checkpoint)
+
+
+def model_scale(checkpoint: Path, device: str, choice: EnergyScale) -> Scale:
+    """The energy scale of a checkpoint of the formation energy, for energies on `choice`."""
+
+    def predict_energies(crystals: Crystals) -> EnergyInterval:
+        return formation_interval(Predictor(resolve(checkpoint), device).predict(crystals))
+
+    return Scale(predict_energies, _is_shipped(checkpoint), choice)
+
+
+def formation_interval(predictions: Predictions) -> EnergyInterval:
+    """Each formation energy with half the width of its interval, which is 0 if it has none."""
+    energies = predictions.columns[FORMATION]
+    high = predictions.columns.get(f"{FORMATION}_high", energies)
+    return EnergyInterval(energies, high - energies)
 
 
 @lru_cache(maxsize=4)
 def _open_stability(
-    checkpoint: Path, device: str, sources: tuple[str, ...], _versions: Hashable
+    checkpoint: Path, device: str, sources: tuple[str, ...], choice: EnergyScale, _stamps: Hashable
 ) -> Stability:
     """Aligning a store takes seconds, so each process does it once."""
-
-    def predict_columns(crystals: Crystals) -> dict[str, np.ndarray]:
-        return Predictor(resolve(checkpoint), device).predict(crystals).columns
-
-    stability = open_stability(sources, predict_columns, shipped=checkpoint == shipped("general"))
+    stability = open_stability(sources, model_scale(checkpoint, device, choice))
     # Forked workers inherit the compiled code that this loads.
     stability.hull.energies(Compositions.of_dicts([{NUMBERS["Na"]: 1, NUMBERS["Cl"]: 1}]))
     return stability

@@ -11,9 +11,9 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from ase_cgcnn.crystal.compositions import Compositions, offsets_of
+from ase_cgcnn.energies.corrections import Correction
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.runtime.outputs import replacing
-from ase_cgcnn.stability.corrections import Correction
 from ase_cgcnn.stability.probability import Calibration, Curve
 from ase_cgcnn.stability.references import References
 

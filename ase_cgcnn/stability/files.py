@@ -1,9 +1,10 @@
-"""References from a user's store or table."""
+"""A user's calculated energies, from a store, a table of formulas, or calculated crystals."""
 
 import math
+import os
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,117 +12,168 @@ import numpy as np
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.formula import parse_formula
-from ase_cgcnn.crystal.labels import is_missing
+from ase_cgcnn.crystal.labels import PREDICTED_BY, is_missing
+from ase_cgcnn.energies.calculations import Calculations, calculations_among
+from ase_cgcnn.energies.offsets import sample_rows
+from ase_cgcnn.energies.sources import ENERGY_SOURCE, PREDICTED
+from ase_cgcnn.energies.stated import (
+    FORMATION_ENERGIES,
+    FORMATION_LABELS,
+    TOTAL_LABELS,
+    TOTALS,
+    StatedEnergy,
+)
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.tables import column_key, read_table
+from ase_cgcnn.io.chunks import read_chunk
+from ase_cgcnn.io.contents import holds_structures
+from ase_cgcnn.io.files import OF_RUNS, find_files
+from ase_cgcnn.io.inputs import Inputs, InputStream
+from ase_cgcnn.io.tables import TextTable, column_key, read_table
 from ase_cgcnn.io.text import as_number
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.stability.references import LOWEST_ENERGY, References
 
 _HDF5_SIGNATURE = b"\x89HDF"
-# Enough structures to show the energy scale of each element's compounds, and few enough to predict
-# in a second or two.
-_SAMPLE = 800
-_SAMPLE_FOR_ELEMENT = 12
-
+_TABLE_SUFFIXES = frozenset((".csv", ".tsv", ".txt", ".xlsx"))
 # As the Materials Project, pymatgen and Matbench Discovery name them, in order of preference.
 _FORMULA_HEADERS = (
     *("formula", "formula_pretty", "pretty_formula", "reduced_formula", "full_formula"),
     *("chemical_formula", "composition"),
 )
-_ENERGY_HEADERS = (FORMATION, "e_form_per_atom")
 _UNIT = re.compile(r"[(\[]eV/atom[)\]]", re.IGNORECASE)
 # Databases hold a few failed calculations. More impossible energies than this mean another unit.
 _MOST_IMPOSSIBLE = 0.05
 _LOWEST_ELEMENT = -0.5  # eV/atom; no correction moves an element so far
+_QUOTED = 3  # of the inputs that are no result
 
 
-@dataclass
-class ReferenceFile:
-    references: References  # compounds only
-    # A table has no structures. A store gives those of `references.take(sampled)`.
-    structures: Crystals | None = None
-    sampled: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
-    notes: list[str] = field(default_factory=list)
+def read_calculations(source: Inputs, as_results: bool = False) -> tuple[Calculations, list[str]]:
+    """The energies of one source as they are stated, and notes for the user.
 
-
-def read_references(path: Path) -> ReferenceFile:
+    Args:
+        source: The path of a store or a table, or calculated crystals in any form.
+        as_results: Keep every structure, and no row of a table that is marked as predicted. A hull
+            needs only the formulas, and a sample of structures to check their scale.
+    """
+    if not isinstance(source, str | os.PathLike):
+        return _read_crystals(source, "the results")
+    path = Path(source)
+    if not path.is_file():
+        return _read_crystals(path, str(path))
     try:
         with path.open("rb") as file:
             is_store = file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
     except OSError as error:
         raise CGCNNError(f"{path}: cannot be read ({error.strerror}). Check its path.") from error
-    return _read_store(path) if is_store or path.suffix == ".h5" else _read_table(path)
+    if is_store or path.suffix == ".h5":
+        return _read_store(path, as_results), []
+    if not _holds_structures(path):
+        return _read_table(path, (*FORMATION_LABELS, *TOTAL_LABELS), as_results)
+    if not as_results and _TABLE_SUFFIXES.intersection(path.suffixes):
+        with suppress(CGCNNError):  # formulas are far quicker to read than structures
+            return _read_table(path, FORMATION_LABELS, as_results)
+    return _read_crystals(path, str(path))
 
 
-def _read_store(path: Path) -> ReferenceFile:
+def _holds_structures(path: Path) -> bool:
+    return holds_structures(next(find_files([str(path)])))
+
+
+def _read_crystals(inputs: Inputs, name: str) -> tuple[Calculations, list[str]]:
+    chunks = InputStream(inputs, OF_RUNS).chunks()
+    crystals = Crystals.join([read_chunk(chunk).crystals for chunk in chunks])
+    calculations, _, causes = calculations_among(crystals)
+    errors = crystals.errors | {row: crystals.error_at(row, causes[row]) for row in causes}
+    examples = " ".join(errors[row] for row in sorted(errors)[:_QUOTED])
+    if not len(calculations):
+        raise CGCNNError(f"{name}: holds no finished calculation. {examples or 'Check the path.'}")
+    if not errors:
+        return calculations, []
+    return calculations, [f"{name}: {len(errors):,} of {len(crystals):,} were left out. {examples}"]
+
+
+def _read_store(path: Path, as_results: bool) -> Calculations:
     from ase_cgcnn.store.reader import Store
 
     with Store(path) as store:
         if store.kinds.get(FORMATION) != "number":
-            raise CGCNNError(f"{path}: has no {FORMATION} labels. Build it with them for --hull.")
+            raise CGCNNError(
+                f"{path}: has no {FORMATION} labels. Build it with them, or with --calculated."
+            )
         energies = store.label(FORMATION)
-        labelled = np.flatnonzero(np.isfinite(energies))
+        kept = np.flatnonzero(np.isfinite(energies))
+        if as_results and PREDICTED_BY in store.kinds:
+            raise CGCNNError(f"{path}: was built from predictions. Build it with --calculated.")
         compositions = Compositions.of_dicts(
-            amounts for run in store.runs(labelled) for amounts in store.compositions(run)
+            amounts for run in store.runs(kept) for amounts in store.compositions(run)
         )
-        everything = References(compositions, energies[labelled])
-        kept = everything.ground_states()
-        kept = kept[compositions.sizes[kept] > 1]
-        references = everything.take(kept)
-
-        sampled = _sample(references.compositions)
-        runs = store.runs(labelled[kept[sampled]])
-        structures = Crystals.of([crystal for run in runs for crystal in store.crystals(run)])
-    return ReferenceFile(references, structures, sampled)
-
-
-def _sample(compositions: Compositions) -> np.ndarray:
-    """Sorted indices, drawn at random but for a few of every element."""
-    order = np.random.default_rng(0).permutation(len(compositions))
-    shuffled = compositions.take(order)
-    owners = shuffled.owners
-    chosen = [order[:_SAMPLE]]
-    for number in np.unique(shuffled.numbers):
-        chosen.append(order[owners[shuffled.numbers == number][:_SAMPLE_FOR_ELEMENT]])
-    return np.unique(np.concatenate(chosen))
+        sampled = np.arange(len(kept))
+        if not as_results:
+            lowest = References(compositions, energies[kept]).ground_states()
+            kept = kept[lowest]
+            compositions = compositions.take(lowest)
+            sampled = sample_rows(compositions)
+        crystals = [crystal for run in store.runs(kept[sampled]) for crystal in store.crystals(run)]
+    stated = [StatedEnergy(energy, FORMATION_ENERGIES) for energy in energies[kept].tolist()]
+    return Calculations.of(compositions, stated, dict(zip(sampled.tolist(), crystals, strict=True)))
 
 
-def _read_table(path: Path) -> ReferenceFile:
+def _read_table(
+    path: Path, names: tuple[str, ...], as_results: bool
+) -> tuple[Calculations, list[str]]:
+    """The energies are under the first of `names` that the table has."""
     table = read_table(path, id_names=_FORMULA_HEADERS)
     headers = {column_key(_UNIT.sub("", header)): header for header in table.columns}
-    header = next((headers[name] for name in _ENERGY_HEADERS if name in headers), None)
-    if header is None:
+    name = next((name for name in names if name in headers), None)
+    if name is None:
         raise CGCNNError(
-            f"{path}: has no column {FORMATION}. A table for --hull needs that, in eV/atom, and a "
-            "column formula."
+            f"{path}: has no column {FORMATION} or energy_per_atom. A table of energies needs "
+            "one, in eV/atom, and a column formula."
         )
+    header = headers[name]
+    kind = FORMATION_ENERGIES if name in FORMATION_LABELS else TOTALS
 
-    compositions = []
-    energies = []
-    for line, formula, cell in zip(table.lines, table.ids, table.columns[header], strict=True):
-        if not is_missing(cell):
-            compositions.append(_composition(formula, f"{path}: line {line}"))
-            energies.append(_energy(cell, f"{path}: line {line}"))
-    if not energies:
-        raise CGCNNError(f"{path}: has no value under {header}. Fill that column in.")
+    formulas = []
+    stated = []
+    is_left_out = _predicted_rows(table) if as_results else [False] * len(table.ids)
+    rows = zip(table.lines, table.ids, table.columns[header], is_left_out, strict=True)
+    for line, formula, cell, left_out in rows:
+        if not is_missing(cell) and not left_out:
+            formulas.append(_composition(formula, f"{path}: line {line}"))
+            stated.append(StatedEnergy(_energy(cell, f"{path}: line {line}"), kind))
+    if not stated:
+        raise CGCNNError(f"{path}: has no value under {header} that was calculated. Fill it in.")
 
-    everything = References(Compositions.of_dicts(compositions), np.array(energies))
-    if np.mean(everything.energies < LOWEST_ENERGY) > _MOST_IMPOSSIBLE:
+    calculations = Calculations.of(Compositions.of_dicts(formulas), stated)
+    notes = table.notes
+    if blank := len(table.ids) - len(stated):
+        notes.append(f"{path}: rows with no calculated {header} were left out ({blank:,})")
+    if kind == FORMATION_ENERGIES:
+        notes += _check_formation_energies(calculations, path)
+    return calculations, notes
+
+
+def _predicted_rows(table: TextTable) -> list[bool]:
+    if ENERGY_SOURCE in table.columns:
+        return [source == PREDICTED for source in table.columns[ENERGY_SOURCE]]
+    return [PREDICTED_BY in table.columns] * len(table.ids)
+
+
+def _check_formation_energies(calculations: Calculations, path: Path) -> list[str]:
+    """Refuse numbers that cannot be such, and note those that hardly can."""
+    energies = calculations.energies
+    if np.mean(energies < LOWEST_ENERGY) > _MOST_IMPOSSIBLE:
         raise CGCNNError(
             f"{path}: has energies down to {min(energies):g}, lower than any formation energy in "
-            "eV/atom. Convert total energies, kJ/mol or energies for a formula unit."
+            "eV/atom. Convert kJ/mol or energies for a formula unit, and call a column of total "
+            "energies energy_per_atom."
         )
-    is_element = everything.compositions.sizes == 1
-    file = ReferenceFile(everything.take(np.flatnonzero(~is_element)), notes=table.notes)
-    if blank := len(table.ids) - len(energies):
-        file.notes.append(f"{path}: rows with no {header} were left out ({blank:,})")
-    if (everything.energies[is_element] < _LOWEST_ELEMENT).any():
-        file.notes.append(
+    if (energies[calculations.compositions.sizes == 1] < _LOWEST_ELEMENT).any():
+        return [
             f"{path}: has an element far below 0, which is every element's formation energy. Such "
             "rows were left out. Check that these are not total energies"
-        )
-    return file
+        ]
+    return []
 
 
 def _composition(formula: str, place: str) -> dict[int, float]:

@@ -1,7 +1,9 @@
 """The known compounds that a hull is made of, and the names of their sources."""
 
 import os
+import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.files import find_files
 
 BUILTIN = "builtin"
 NONE = "none"
@@ -69,17 +72,28 @@ def hull_sources(hull: HullChoice, default: str = NONE) -> tuple[str, ...]:
         if source == BUILTIN:
             sources.append(BUILTIN)
         elif source != NONE:
-            sources.append(_existing_file(source))
+            sources.append(_existing(source))
     if sources and NONE in given:
         raise CGCNNError("--hull none cannot be joined with references. Give one or the other.")
     return tuple(dict.fromkeys(sources))
 
 
-def _existing_file(source: HullSource) -> str:
+def contents_stamp(path: Path) -> int:
+    """A checksum that changes when a file does, or any file in a folder."""
+    checksum = 0
+    for file in find_files([str(path)]):
+        with suppress(OSError):  # a running job may have removed it
+            status = Path(file.path).stat()
+            text = ascii((file.path, status.st_size, status.st_mtime_ns))
+            checksum = zlib.crc32(text.encode(), checksum)
+    return checksum
+
+
+def _existing(source: HullSource) -> str:
     path = Path(source).expanduser()
-    if not path.is_file():
+    if not path.exists():
         raise CGCNNError(
             f"{source}: no such store or table. --hull takes {BUILTIN}, {NONE}, a store from "
-            "`cgcnn build`, or a table of formulas and formation energies."
+            "`cgcnn build`, a table of formulas and energies, or calculated crystals."
         )
     return str(path.absolute())

@@ -1,141 +1,305 @@
-"""Each kind of source as references on the model's energy scale.
+"""Calculated energies on a model's scale, and the doubt that they may be on another.
 
-A store's structures are predicted and compared with its labels. A table has none, so it is compared
-with the built-in references, which are the shipped model's predictions. The scale of any other
-model is read from a few well-known crystals.
+A hull on another scale is wrong by up to 0.3 eV/atom, and nothing in the results would show it. But
+moving energies that were right is as bad. So unless the user asks for a fit, the only move is the
+known one between the Materials Project's two scales, and only where it plainly shows.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.crystals import Crystals
-from ase_cgcnn.crystal.elements import NUMBERS
-from ase_cgcnn.properties import FORMATION
-from ase_cgcnn.stability.alignment import Alignment, Comparison, align
+from ase_cgcnn.crystal.elements import SYMBOLS
+from ase_cgcnn.crystal.formula import parse_formula
+from ase_cgcnn.energies.calculations import Calculations, Conversion
+from ase_cgcnn.energies.corrections import Correction
+from ase_cgcnn.energies.offsets import sample_rows
+from ase_cgcnn.energies.sources import USE_FIT, EnergyScale
+from ase_cgcnn.energies.stated import FORMATION_ENERGIES, TOTALS
 from ase_cgcnn.stability.builtin import builtin
-from ase_cgcnn.stability.files import read_references
-from ase_cgcnn.stability.references import BUILTIN, References
+from ase_cgcnn.stability.hull import EnergyInterval
+from ase_cgcnn.stability.references import LOWEST_ENERGY, References
 
-# A model's columns for some crystals, with NaN where it has no value.
-Predict = Callable[[Crystals], Mapping[str, np.ndarray]]
+# A model's formation energies for some crystals, with NaN where it has none.
+Predict = Callable[[Crystals], EnergyInterval]
 
 # Lattice constants in Å of rock-salt ground states, with every anion that a scale may correct.
 _ROCK_SALTS = {
-    ("Li", "H"): 4.08,
-    ("Na", "H"): 4.89,
-    ("Ti", "C"): 4.33,
-    ("Ti", "N"): 4.24,
-    ("Zr", "N"): 4.58,
-    ("Mg", "O"): 4.21,
-    ("Ca", "O"): 4.81,
-    ("Na", "F"): 4.63,
-    ("Ca", "S"): 5.69,
-    ("K", "Cl"): 6.29,
-    ("Ca", "Se"): 5.92,
-    ("Sr", "Se"): 6.24,
-    ("Na", "Br"): 5.97,
-    ("K", "Br"): 6.60,
-    ("Ca", "Te"): 6.36,
-    ("Ba", "Te"): 7.00,
-    ("Na", "I"): 6.47,
-    ("K", "I"): 7.07,
+    **{"LiH": 4.08, "NaH": 4.89, "TiC": 4.33, "TiN": 4.24, "ZrN": 4.58, "MgO": 4.21},
+    **{"CaO": 4.81, "NaF": 4.63, "CaS": 5.69, "KCl": 6.29, "CaSe": 5.92, "SrSe": 6.24},
+    **{"NaBr": 5.97, "KBr": 6.60, "CaTe": 6.36, "BaTe": 7.00, "NaI": 6.47, "KI": 7.07},
 }
 _PBE_EXPANSION = 1.01  # of a lattice constant, over the measured one
-_LEAST_ROCK_SALTS = 3  # that a model must know the elements of, for its scale to be told
-_BUILTIN_NAME = "the built-in references"
+
+# All in eV/atom.
+_SAME_SCALE = 0.04  # more than a good model's bias, and less than correction schemes differ by
+_SCATTER = 0.15  # divided by the root of a group's size, it allows for a small sample
+REFUTED = 0.3  # DFT may put poor candidates this far above the model, and be right
+_LEAST_GROUP = 5  # compounds, for a verdict on them to be no accident
+_NAMED_ELEMENTS = 4
+_BUILTIN = "the built-in references"
+_TO_TODAY = "from the Materials Project's scale of 2018-2020 to today's"
+_TO_OLD = "from today's Materials Project scale to that of 2018-2020"
+
+
+@dataclass
+class Comparison:
+    """N compounds beside what the model gives for them, in eV/atom."""
+
+    compositions: Compositions
+    shifts: np.ndarray  # (N,) the model's energy less the given one
+    half_widths: np.ndarray  # (N,) of the model's 90% intervals; 0 if it has none
+
+    @classmethod
+    def of(
+        cls, compositions: Compositions, given: np.ndarray, model: EnergyInterval
+    ) -> "Comparison":
+        """Of the compounds that have both energies."""
+        shifts = model.energy - given
+        rows = np.flatnonzero(np.isfinite(shifts) & (compositions.sizes > 1))
+        return cls(compositions.take(rows), shifts[rows], model.error[rows])
+
+    def shows(self, correction: Correction) -> bool:
+        """Whether the shifts are this correction, for most of the compounds that it would move.
+
+        Polymorphs above their ground state are shifted the same way as the old scale's compounds
+        are, but by amounts that have nothing to do with it.
+        """
+        expected = correction(self.compositions)
+        moved = np.abs(expected) > _SAME_SCALE
+        if moved.sum() < _LEAST_GROUP:
+            return False
+        left = np.abs(self.shifts - expected)[moved]
+        agrees = (left < _SAME_SCALE) & (left < np.abs(self.shifts[moved]))
+        return bool(np.average(agrees, weights=np.abs(expected[moved])) > 2 / 3)
+
+    def difference(self, slack: float = 0.0) -> str | None:
+        """In words, a steady shift that the model's own errors would not explain, if there is one.
+
+        Args:
+            slack: How much further the given energies may lie above the model's than below.
+        """
+
+        def stands_out(shift: float, rows: np.ndarray) -> bool:
+            usual = max(_SAME_SCALE, float(np.median(self.half_widths[rows])))
+            return max(shift, -shift - slack) > usual + _SCATTER / np.sqrt(len(rows))
+
+        shifted = {}
+        for number, rows in _rows_by_element(self.compositions).items():
+            shift = float(np.median(self.shifts[rows]))
+            if len(rows) >= _LEAST_GROUP and stands_out(shift, rows):
+                shifted[number] = shift
+        if shifted:
+            return f"for compounds of {_largest(shifted)}"
+        if len(self.shifts):
+            excess = float(np.median(np.maximum(self.shifts, -self.shifts - slack)))
+            if stands_out(max(excess, 0), np.arange(len(self.shifts))):
+                return f"by {np.median(np.abs(self.shifts)):.2f} eV/atom (median)"
+        return None
 
 
 class Scale:
-    """The energy scale of one model. `shipped` says that it predicted the built-in references."""
+    """The energy scale of one model.
 
-    def __init__(self, predict: Predict, shipped: bool) -> None:
+    Args:
+        predict: The model.
+        shipped: Whether it predicted the built-in references, and so is on today's scale.
+        choice: What the user's energies are on.
+    """
+
+    def __init__(self, predict: Predict, shipped: bool, choice: EnergyScale) -> None:
         self._predict = predict
-        self._shipped = shipped
+        self.shipped = shipped
+        self.choice = choice
 
-    def references(self, source: str) -> tuple[References, list[str]]:
-        """Those of one source on this scale, and notes for the user."""
-        if source == BUILTIN:
-            alignment = self._builtin
-            notes = []
+    def builtin_references(self) -> tuple[References, list[str]]:
+        """The built-in references on this scale, and notes for the user."""
+        references = builtin().references
+        if self.shipped:
+            return references, []
+        notes = []
+        if self._from_today:
+            moves = self._from_today(references.compositions)
+            energies = references.energies + moves
+            references = References(references.compositions, energies, references.errors)
+            notes.append(_moved(_BUILTIN, _TO_OLD, references.compositions, moves))
+        return references, notes + self._doubts_of_builtin
+
+    def conversion(self, calculations: Calculations | None) -> Conversion:
+        """The way to this scale. Under `fit`, it needs the calculations or a sample of them."""
+        if self.choice != "fit" or calculations is None:
+            return Conversion(to_model=self._from_today)
+        model = self._model_energies(calculations)
+        return Conversion.fit(calculations, model.energy, model.error)
+
+    def converted(
+        self, name: str, given: Calculations, beside_builtin: bool
+    ) -> tuple[Calculations, list[str]]:
+        """The calculations of one source as formation energies on this scale, and notes.
+
+        Args:
+            name: Of the source, for the notes.
+            given: Its energies as they were stated.
+            beside_builtin: Whether they join the built-in references. Energies that are too high
+                then do no harm, and are most likely those of unstable polymorphs.
+        """
+        conversion = self.conversion(given)
+        calculations = conversion(given)
+        notes = [f"{name}: {note}" for note in conversion.notes]
+        if warnings := conversion.warnings(given):
+            row = min(warnings)
+            example = f"{given.structures[row].id}: {warnings[row]}"
+            notes.append(f"{name}: {len(warnings):,} of the runs are like {example}")
+        if self.choice == "auto":
+            notes += self._align(name, calculations, beside_builtin)
+
+        energies = calculations.energies
+        is_impossible = (energies < LOWEST_ENERGY) & (given.kinds != FORMATION_ENERGIES)
+        if count := is_impossible.sum():
+            notes.append(
+                f"{name}: {count:,} were left out, as their formation energies came out lower than "
+                f"any compound's, down to {np.nanmin(energies):.1f} eV/atom. {USE_FIT}"
+            )
+        if count := np.isnan(energies).sum():
+            notes.append(f"{name}: {count:,} were left out, as each {conversion.failure}"[:-1])
+        return calculations.take(np.flatnonzero(np.isfinite(energies) & ~is_impossible)), notes
+
+    def _align(self, name: str, calculations: Calculations, beside_builtin: bool) -> list[str]:
+        """Move, in place, given formation energies that are on the other known scale."""
+        compositions = calculations.compositions
+        # A run that names its program has had its settings checked instead.
+        is_open = np.isin(calculations.kinds, [FORMATION_ENERGIES, TOTALS])
+        is_open &= compositions.sizes > 1
+        if not is_open.any():
+            return []
+        model = self._model_energies(calculations)
+        is_given = is_open & (calculations.kinds == FORMATION_ENERGIES)
+
+        def compared(among: np.ndarray) -> Comparison:
+            energies = np.where(among, calculations.energies, np.nan)
+            return Comparison.of(compositions, energies, model)
+
+        notes = []
+        old_to_today = builtin().old_to_today
+        for step, correction in ((_TO_TODAY, old_to_today), (_TO_OLD, old_to_today.reversed())):
+            if compared(is_given).shows(correction):
+                moves = correction(compositions) * is_given
+                calculations.energies += moves
+                notes.append(_moved(name, step, compositions, moves))
+                break
+
+        comparison = compared(is_open)
+        if not len(comparison.shifts) and not beside_builtin:
+            notes.append(_unchecked(name))
+        slack = REFUTED if calculations.structures else np.inf
+        if difference := comparison.difference(slack if beside_builtin else 0):
+            notes.append(f"{_doubt(name, difference)} {USE_FIT}")
+        return notes
+
+    def _model_energies(self, calculations: Calculations) -> EnergyInterval:
+        """(N,) the model's energies for a sample of the calculations, and NaN for the others.
+
+        Without structures, the lowest of each formula stands beside the built-in reference.
+        """
+        energies = np.full(len(calculations), np.nan)
+        half_widths = np.zeros(len(calculations))
+        if calculations.structures:
+            rows = np.array(list(calculations.structures))
+            rows = rows[sample_rows(calculations.compositions.take(rows))]
+            model = self._predict(Crystals.of([calculations.structures[row] for row in rows]))
+        elif self._doubts_of_builtin:
+            return EnergyInterval(energies, half_widths)
         else:
-            file = read_references(Path(source))
-            notes = file.notes
-            if file.structures is None:
-                alignment = self._table(source, file.references)
-            else:
-                comparison = self._compare(file.references.take(file.sampled), file.structures)
-                # Without intervals, a model's own errors cannot be told from a shift.
-                may_fit = bool(comparison.errors.any())
-                alignment = _align(source, file.references, comparison, may_fit)
-        if alignment.note:
-            notes.append(alignment.note)
-        return alignment.references, notes
+            rows = References(calculations.compositions, calculations.energies).ground_states()
+            known, _ = self.builtin_references()
+            own, model = _known_among(calculations.compositions.take(rows), known)
+            chosen = sample_rows(calculations.compositions.take(rows[own]))
+            rows = rows[own[chosen]]
+            model = model.take(chosen)
+        energies[rows] = model.energy
+        half_widths[rows] = model.error
+        return EnergyInterval(energies, half_widths)
 
     @cached_property
-    def _builtin(self) -> Alignment:
-        references = builtin().references
-        if self._shipped:
-            return Alignment(references, note=None, is_sure=True)
-        salts = _rock_salts()
-        own, known = _matches(Compositions.of_table(salts.compositions()), references)
-        comparison = self._compare(references.take(known), salts.take(own))
-        if len(comparison) < _LEAST_ROCK_SALTS:
-            return _unchecked(_BUILTIN_NAME, references)
-        return _align(_BUILTIN_NAME, references, comparison, may_fit=False)
+    def _from_today(self) -> Correction | None:
+        """What the Materials Project's energies of today need, if the model learned older ones."""
+        to_old = builtin().old_to_today.reversed()
+        return to_old if not self.shipped and self._rock_salts.shows(to_old) else None
 
-    def _table(self, name: str, references: References) -> Alignment:
-        if not self._builtin.is_sure:
-            return _unchecked(name, references)
-        predicted = self._builtin.references
-        lowest = references.take(references.ground_states())
-        own, known = _matches(lowest.compositions, predicted)
-        if len(references) and not len(own):
-            return _unchecked(name, references)
-        shifts = predicted.energies[known] - lowest.energies[own]
-        comparison = Comparison(lowest.compositions.take(own), shifts, predicted.errors[known])
-        return _align(name, references, comparison, may_fit=self._shipped)
+    @cached_property
+    def _doubts_of_builtin(self) -> list[str]:
+        """A note, unless the model is seen to be on one of the Materials Project's scales."""
+        if self.shipped:
+            return []
+        salts = self._rock_salts
+        if not len(salts.shifts):
+            return [_unchecked(_BUILTIN)]
+        if self._from_today:
+            salts = replace(salts, shifts=salts.shifts - self._from_today(salts.compositions))
+        if difference := salts.difference():
+            return [f"{_doubt(_BUILTIN, difference)} Give its training store as --hull"]
+        return []
 
-    def _compare(self, references: References, structures: Crystals) -> Comparison:
-        if not len(structures):
-            return Comparison(references.compositions, references.energies, references.errors)
-        columns = self._predict(structures)
-        energies = columns[FORMATION]
-        errors = columns.get(f"{FORMATION}_high", energies) - energies
-        comparison = Comparison(references.compositions, energies - references.energies, errors)
-        return comparison.take(np.flatnonzero(np.isfinite(energies)))
-
-
-def _align(name: str, references: References, comparison: Comparison, may_fit: bool) -> Alignment:
-    return align(name, references, comparison, builtin().old_to_today, may_fit)
+    @cached_property
+    def _rock_salts(self) -> Comparison:
+        """The model beside the built-in references, for a few well-known crystals."""
+        crystals = []
+        for formula, measured in _ROCK_SALTS.items():
+            half = measured * _PBE_EXPANSION / 2
+            positions = np.array([[0, 0, 0], [half, 0, 0]])
+            numbers = np.array(list(parse_formula(formula) or {}))
+            crystals.append(Crystal(half * (1 - np.eye(3)), positions, numbers, id=formula))
+        compositions = Compositions.of_dicts(crystal.composition() for crystal in crystals)
+        rows, known = _known_among(compositions, builtin().references)
+        model = self._predict(Crystals.of(crystals).take(rows))
+        return Comparison.of(compositions.take(rows), known.energy, model)
 
 
-def _unchecked(name: str, references: References) -> Alignment:
-    note = (
-        f"the energy scale of {name} could not be compared with the model's, and is taken to be "
-        "the same. References in a store can be compared, since they have structures"
-    )
-    return Alignment(references, note, is_sure=False)
-
-
-def _matches(compositions: Compositions, among: References) -> tuple[np.ndarray, np.ndarray]:
-    """The indices on each side of the compositions that both have."""
+def _known_among(
+    compositions: Compositions, references: References
+) -> tuple[np.ndarray, EnergyInterval]:
+    """The indices of the compositions that the references have, and their energies there."""
     _, own, other = np.intersect1d(
-        compositions.keys(), among.compositions.keys(), return_indices=True
+        compositions.keys(), references.compositions.keys(), return_indices=True
     )
-    return own, other
+    return own, EnergyInterval(references.energies[other], references.errors[other])
 
 
-def _rock_salts() -> Crystals:
-    crystals = []
-    for symbols, measured in _ROCK_SALTS.items():
-        half = measured * _PBE_EXPANSION / 2
-        cell = half * (1 - np.eye(3))
-        positions = np.array([[0, 0, 0], [half, 0, 0]])
-        numbers = np.array([NUMBERS[symbol] for symbol in symbols])
-        crystals.append(Crystal(cell, positions, numbers, id="".join(symbols)))
-    return Crystals.of(crystals)
+def _rows_by_element(compositions: Compositions) -> dict[int, np.ndarray]:
+    owners = compositions.owners
+    numbers = compositions.numbers
+    return {number: owners[numbers == number] for number in np.unique(numbers).tolist()}
+
+
+def _moved(name: str, step: str, compositions: Compositions, moves: np.ndarray) -> str:
+    by_element = _rows_by_element(compositions)
+    medians = {number: float(np.median(moves[rows])) for number, rows in by_element.items()}
+    return (
+        f"{name} and the model are on different energy scales, so the references were aligned "
+        f"{step}. The largest moves are those of compounds of {_largest(medians)}"
+    )
+
+
+def _doubt(name: str, difference: str) -> str:
+    return (
+        f"{name} and the model may be on different energy scales: the model's energies differ "
+        f"{difference}. If they are, heights above the hull are off by as much."
+    )
+
+
+def _unchecked(name: str) -> str:
+    return (
+        f"the energy scale of {name} could not be compared with the model's, and is taken to be "
+        "the same"
+    )
+
+
+def _largest(shifts: dict[int, float]) -> str:
+    numbers = sorted(shifts, key=lambda number: -abs(shifts[number]))[:_NAMED_ELEMENTS]
+    listed = ", ".join(f"{SYMBOLS[number]} {shifts[number]:+.2f}" for number in numbers)
+    return f"{listed} eV/atom (medians)"

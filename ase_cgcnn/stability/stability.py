@@ -1,18 +1,21 @@
 """From predicted formation energies to the columns that say whether a crystal is stable."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ase_cgcnn.crystal.compositions import Compositions
+from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.stability.builtin import builtin
+from ase_cgcnn.stability.files import read_calculations
 from ase_cgcnn.stability.hull import CompetingPhases, EnergyInterval, Hull
 from ase_cgcnn.stability.probability import Calibration, stable_probability
-from ase_cgcnn.stability.references import References
-from ase_cgcnn.stability.scales import Predict, Scale
+from ase_cgcnn.stability.references import BUILTIN, References
+from ase_cgcnn.stability.scales import Scale
 from ase_cgcnn.stability.simplex import NO_PHASE
+from ase_cgcnn.stability.spare_anions import spare_anion_gains
 
 ABOVE_HULL = "energy_above_hull"
 PROBABILITY = "stable_probability"
@@ -20,6 +23,8 @@ DECOMPOSITION = "decomposition"
 KNOWN = "known"
 # eV/atom. DFT puts under 1% of the validation candidates this far below the hull.
 _SUSPICIOUS_DEPTH = 0.2
+_PROMISING_HEIGHT = 0.05  # eV/atom; what lies higher has no place to owe to anything
+_LEAST_GAIN = 0.02  # eV/atom; a smaller gain from spare anions is lost in the model's error
 
 
 def stability_columns(has_interval: bool) -> list[str]:
@@ -45,6 +50,30 @@ class Stability:
     hull: Hull
     calibration: Calibration
     notes: list[str]  # for the user: what was aligned, or is in doubt
+    # The references without a user's results, which say nothing of what is known to exist.
+    known: Hull | None = None
+
+    def with_results(self, results: References) -> "Stability":
+        """With these compounds on the hull too, though they do not become `known`."""
+        joined = Hull(References.join([self.hull.references, results]))
+        return replace(self, hull=joined, known=self.hull)
+
+    def spare_anion_gains(self, crystals: Crystals, rows: np.ndarray) -> np.ndarray:
+        """In eV/atom, by which the MP2020 correction flatters the crystals at these rows."""
+        return spare_anion_gains(crystals, rows, self.known or self.hull)
+
+    def spare_anion_warnings(self, crystals: Crystals, heights: np.ndarray) -> dict[int, str]:
+        """By row, for those of C crystals that owe their (C,) heights above the hull to that."""
+        rows = np.flatnonzero(heights < _PROMISING_HEIGHT)
+        gains = self.spare_anion_gains(crystals, rows)
+        return {
+            row: (
+                f"owes {gain:.2f} eV/atom to the Materials Project's correction on anions that its "
+                f"cations cannot charge; without that its height is {heights[row] + gain:.2f}"
+            )
+            for row, gain in zip(rows.tolist(), gains.tolist(), strict=True)
+            if gain > _LEAST_GAIN and heights[row] + gain > -_LEAST_GAIN
+        }
 
     def assess(
         self,
@@ -82,7 +111,8 @@ class Stability:
         columns[DECOMPOSITION] = np.full(size, None)
         columns[DECOMPOSITION][rows] = self.hull.decompositions(competing)
         columns[KNOWN] = np.full(size, None)
-        columns[KNOWN][rows] = competing.same != NO_PHASE
+        is_known = competing.same != NO_PHASE
+        columns[KNOWN][rows] = self.known.known(competing.compositions) if self.known else is_known
         warnings = {
             i: f"{-height[i]:.2f} eV/atom below the hull: suspect the references or the prediction"
             for i in np.flatnonzero(height < -_SUSPICIOUS_DEPTH).tolist()
@@ -93,22 +123,26 @@ class Stability:
         return Assessment(columns, {int(rows[i]): text for i, text in warnings.items()})
 
 
-def open_stability(sources: Sequence[str], predict: Predict, shipped: bool) -> Stability:
-    """Load, align and join the references.
+def open_stability(sources: Sequence[str], scale: Scale) -> Stability:
+    """Load the references, bring them to a model's energy scale, and join them.
 
     Args:
         sources: At least one, as `hull_sources` gives them.
-        predict: Gives the model's columns for some crystals, to find its energy scale.
-        shipped: Whether this is the model that predicted the built-in references.
+        scale: That of the model.
     """
-    scale = Scale(predict, shipped)
     parts = []
     notes = []
     for source in sources:
-        references, own_notes = scale.references(source)
+        if source == BUILTIN:
+            references, scale_notes = scale.builtin_references()
+        else:
+            given, file_notes = read_calculations(source)
+            notes += file_notes
+            own, scale_notes = scale.converted(source, given, beside_builtin=BUILTIN in sources)
+            references = References(own.compositions, own.energies, own.half_widths)
         parts.append(references)
-        notes += own_notes
-    calibration = builtin().calibration if shipped else Calibration()
+        notes += scale_notes
+    calibration = builtin().calibration if scale.shipped else Calibration()
     return Stability(Hull(References.join(parts)), calibration, notes)
 
 

@@ -22,6 +22,8 @@ from scipy.optimize import minimize
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.formula import parse_formula
+from ase_cgcnn.energies.corrections import ANY_KIND, Correction, expected_terms, term_weights
+from ase_cgcnn.energies.offsets import sample_rows
 from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.inputs import InputStream
 from ase_cgcnn.models.predict import Predictor
@@ -30,14 +32,14 @@ from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.parallel import mapped
 from ase_cgcnn.searching.systems import likely_structures
 from ase_cgcnn.stability.builtin import Builtin, builtin_path
-from ase_cgcnn.stability.corrections import Correction
 from ase_cgcnn.stability.hull import EnergyInterval, Hull
 from ase_cgcnn.stability.probability import Calibration, Curve, stable_probability
 from ase_cgcnn.stability.references import References
+from ase_cgcnn.training.probe import robust_ridge
 
 MODEL = "formation"
 CHUNK = 500  # crystals for one task
-SCALE_NOISE = 0.02  # eV/atom, between an old label and today's once the corrections are undone
+SCALE_SAMPLE = 40_000  # crystals that the correction between the two scales is fitted to
 GUESSES = 6  # structures tried for a compound that has none
 # In eV/atom, for a compound that no guess fits. The DFT hull's compounds are within 0.1 of it.
 TYPICAL_HEIGHT = 0.02
@@ -177,7 +179,14 @@ def fit_old_to_today(data: Path, structures: Crystals) -> Correction:
             rows.append(row)
             shifts.append(today[id] - float(labels[FORMATION]))
     compositions = compositions_of(structures).take(np.array(rows))
-    correction = Correction.fit(compositions, np.array(shifts), np.full(len(rows), SCALE_NOISE))
+    sample = sample_rows(compositions, SCALE_SAMPLE)
+    terms = expected_terms()
+    used = np.flatnonzero(terms)
+    design = term_weights(compositions.take(sample))[:, used].toarray() * terms.flat[used]
+    fit = robust_ridge(design, np.array(shifts)[sample])
+    terms.flat[used] *= fit.slopes
+    terms[ANY_KIND] += fit.intercept  # a crystal's atom fractions sum to 1
+    correction = Correction(terms)
     left = np.abs(shifts - correction(compositions))
     log(f"old scale to today's: median error {np.median(left):.4f} eV/atom on {len(rows):,}")
     return correction

@@ -15,8 +15,9 @@ from ase_cgcnn.crystal.formula import write_formula
 from ase_cgcnn.io.formats import extxyz
 from ase_cgcnn.searching.candidates import system_name
 from ase_cgcnn.searching.systems import DEFAULT_BUDGET, parse_systems, plan_systems
-from ase_cgcnn.stability.files import read_references
+from ase_cgcnn.stability.files import read_calculations
 from ase_cgcnn.stability.hull import Hull
+from ase_cgcnn.stability.references import References
 
 NEAR = 0.03  # eV/atom
 FIRST = 10
@@ -31,7 +32,8 @@ OPTIONS = (
 
 
 def reference_hull(data):
-    return Hull(read_references(data / "references.csv.gz").references)
+    known, _ = read_calculations(data / "references.csv.gz")
+    return Hull(References(known.compositions, known.energies))
 
 
 def stable_formulas(data, split, new, hull):

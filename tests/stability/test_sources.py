@@ -9,7 +9,7 @@ import pytest
 from ase.build import bulk
 from crystals import EXAMPLES, FORMATION, labelled
 
-from ase_cgcnn import CGCNNError, build, predict, screen
+from ase_cgcnn import CGCNNError, CGCNNWarning, build, predict, screen
 from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.io.chunks import read_all
 from ase_cgcnn.models.registry import resolve
@@ -136,15 +136,21 @@ def test_a_store_on_any_scale_gives_the_same_hull(shifted, tmp_path):
     frames = labelled(count=120)
     energies = column(predict(frames), FORMATION)
     shifts = [0.9 * (atoms.symbols[1] in shifted.split()) for atoms in frames]
-    summary = screen(frames, hull=store(tmp_path / "a.h5", frames, energies - shifts))
+    path = store(tmp_path / "a.h5", frames, energies - shifts)
+    summary = screen(frames, hull=path)
     formulas = column(summary.rows, "formula")
     lowest = [min(0, energies[formulas == formula].min()) for formula in formulas]
-    errors = np.abs([hull_energy(row) for row in summary.rows] - np.array(lowest))
+
+    def errors(rows):
+        return np.abs([hull_energy(row) for row in rows] - np.array(lowest))
+
     if shifted:
-        assert np.median(errors[np.array(shifts) > 0]) < 0.05
-        assert "were aligned" in summary.notes[0]
+        assert "--energy-scale fit" in summary.notes[0]
+        with pytest.warns(CGCNNWarning, match="offsets for each element were fitted"):
+            rows = predict(frames, hull=path, energy_scale="fit")
+        assert np.median(errors(rows)[np.array(shifts) > 0]) < 0.05
     else:
-        assert errors.max() < 1e-4
+        assert errors(summary.rows).max() < 1e-4
         assert not summary.notes
 
 
