@@ -8,6 +8,7 @@ from numpy.polynomial.legendre import leg2poly
 
 from ase_cgcnn.graph.neighbours import Neighbours
 from ase_cgcnn.runtime.compiled import kernel
+from ase_cgcnn.runtime.limits import MAX_EDGES_PER_ATOM
 
 # Every constant here is part of what a checkpoint means.
 _ORDERS = 7  # of Legendre polynomials, 0 to 6: enough to tell cubic from hexagonal packing
@@ -31,12 +32,17 @@ def centred(angular: Any) -> Any:
 
 
 def angular_features(neighbours: Neighbours, weight: np.ndarray) -> np.ndarray:
-    """(N, ANGULAR_SIZE): a coordination number and the Steinhardt parameters q1 to q6.
+    """(N, ANGULAR_SIZE): each atom's coordination number and bond-order parameters q1 to q6.
 
-    They come once for each weighting. `weight` is (E,), and every atom must have an edge.
+    Those are from Steinhardt, Nelson and Ronchetti, Phys. Rev. B 28, 784 (1983). All seven come
+    twice: weighted towards the first shell, and more evenly.
+
+    Args:
+        neighbours: As `find_neighbours` gives them, with at least one for each atom.
+        weight: (E,) how much each edge counts.
     """
     features = np.empty((len(neighbours.degree), ANGULAR_SIZE))
-    bonds = np.empty((neighbours.degree.max(), 3 + _WEIGHTINGS))
+    bonds = np.empty((MAX_EDGES_PER_ATOM, 3 + _WEIGHTINGS))
     _fill_features(neighbours, weight, _LEGENDRE, bonds, features)
     return features
 

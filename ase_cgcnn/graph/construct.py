@@ -10,7 +10,7 @@ from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.angular import ANGULAR_SIZE, angular_features
 from ase_cgcnn.graph.graphs import Graphs, cut_into_runs
 from ase_cgcnn.graph.lattice import reduce_cells
-from ase_cgcnn.graph.merge import Edges, merge, unmerged
+from ase_cgcnn.graph.merge import Edges, merge
 from ase_cgcnn.graph.neighbours import Neighbours, find_neighbours
 from ase_cgcnn.graph.settings import GraphSettings
 
@@ -24,6 +24,8 @@ _SITES_A_PASS = 2_000
 
 
 class BuiltGraphs(NamedTuple):
+    """What `build_graphs` made of a chunk."""
+
     graphs: Graphs  # one for each row that has no error, in order
     graph_atom: np.ndarray  # for each site of those rows, the atom of `graphs` that stands for it
     errors: dict[int, str]  # by row: why it has no graph
@@ -32,24 +34,30 @@ class BuiltGraphs(NamedTuple):
 def build_graphs(
     crystals: Crystals, settings: GraphSettings, *, merged: bool = True
 ) -> BuiltGraphs:
-    """Every site counts as full. Rows that had failed before are passed over, with no new error.
+    """Find each atom's neighbours and angular features, and merge the atoms that are equivalent.
 
-    With `merged`, a graph keeps one of each class of equal atoms.
+    Args:
+        crystals: Every site counts as full. A row that had failed before is passed over, with no
+            new error.
+        settings: Which atoms are joined.
+        merged: Whether a graph keeps only one of the atoms that no convolution can tell apart.
     """
     rows = crystals.site_count.nonzero()[0]
     if 0 < len(crystals.numbers) <= _SITES_A_PASS:
-        return _build_run(crystals, rows, settings, merged)
-    runs = cut_into_runs(crystals.site_count[rows], _SITES_A_PASS)
-    parts = [_build_run(crystals, rows[run], settings, merged) for run in runs]
+        return _build_run(crystals, rows, slice(None), settings, merged)
+    parts = []
     graph_atoms = [_NO_ATOMS]
     errors = {}
     atoms = 0
-    for part in parts:
+    for run in cut_into_runs(crystals.site_count[rows], _SITES_A_PASS):
+        own = rows[run]
+        sites = slice(crystals.sites_of(own[0]).start, crystals.sites_of(own[-1]).stop)
+        part = _build_run(crystals, own, sites, settings, merged)
+        parts.append(part.graphs)
         graph_atoms.append(part.graph_atom + atoms)
         errors.update(part.errors)
         atoms += len(part.graphs.numbers)
-    graphs = Graphs.join([part.graphs for part in parts])
-    return BuiltGraphs(graphs, np.concatenate(graph_atoms), errors)
+    return BuiltGraphs(Graphs.join(parts), np.concatenate(graph_atoms), errors)
 
 
 def graph_of(crystal: Crystal, settings: GraphSettings, *, merged: bool = True) -> Graphs:
@@ -69,13 +77,12 @@ _NO_ATOMS = np.empty(0, dtype=np.int64)
 
 
 def _build_run(
-    crystals: Crystals, rows: np.ndarray, settings: GraphSettings, merged: bool
+    crystals: Crystals, rows: np.ndarray, sites: slice, settings: GraphSettings, merged: bool
 ) -> BuiltGraphs:
-    """`rows` have sites, and no other row between them has."""
-    sites = slice(crystals.sites_of(rows[0]).start, crystals.sites_of(rows[-1]).stop)
+    """The graphs of some `rows`, to which all the `sites` belong."""
     site_count = crystals.site_count[rows]
     numbers = crystals.numbers[sites]
-    cells = reduce_cells(crystals.cells[rows], site_count, crystals.positions[sites])
+    cells = reduce_cells(crystals.cells.take(rows, axis=0), site_count, crystals.positions[sites])
     volume = cells.volume
     vacuum = cells.vacuum
     if settings.kind == "voronoi":
@@ -105,25 +112,17 @@ def _build_run(
         angular = angular_features(neighbours, edges.weight)
     else:
         angular = np.zeros((len(numbers), ANGULAR_SIZE))
-    if merged:
-        classes = merge(site_count, numbers, angular, edges)
-    else:
-        classes = unmerged(site_count, angular, edges)
-
-    class_numbers = np.empty(len(classes.multiplicity), dtype=np.uint8)
-    class_numbers[classes.of_atom] = numbers
-    first_class = starts(classes.in_crystal)
-    edge_count = np.add.reduceat(classes.edges.degree, first_class, dtype=np.int64)
+    classes = merge(site_count, numbers, angular, edges, merged)
     graphs = Graphs(
         atom_count=classes.in_crystal,
-        edge_count=edge_count,
+        edge_count=classes.edges_in_crystal,
         volume=volume.astype(np.float32),
         vacuum=vacuum.astype(np.float32),
-        numbers=class_numbers,
+        numbers=classes.numbers,
         multiplicity=classes.multiplicity,
         degree=classes.edges.degree,
         angular=classes.angular.astype(np.float32),
-        neighbour=classes.edges.neighbour - first_class.astype(np.int32).repeat(edge_count),
+        neighbour=classes.edges.neighbour.copy(),
         distance=classes.edges.distance.astype(np.float32),
         weight=classes.edges.weight.astype(np.float32),
     )
@@ -153,7 +152,7 @@ def _weighted_edges(
 
 
 def fading_weights(neighbours: Neighbours) -> np.ndarray:
-    """1 for the nearest neighbours, and falling to 0 over the next `FADE` Å."""
+    """(E,) 1 for the nearest neighbours, and falling to 0 over the next `FADE` Å."""
     faded = np.maximum(neighbours.beyond / FADE, 0)
     return 1 - faded * faded * (3 - 2 * faded)  # level at both ends
 

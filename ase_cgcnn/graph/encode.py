@@ -30,16 +30,18 @@ class EncodedCrystals:
     crystals: Crystals  # with the errors and warnings that making the graphs gave
     graphs: Graphs  # row by row: one, or one for each ordering of a disordered crystal
     graph_count: np.ndarray  # (C,) int64
-    graph_atom: np.ndarray  # (N,) each site's atom, counted from its row's first; ordered rows only
+    graph_atom: np.ndarray  # (N,) each site's atom in `graphs`; only for ordered rows with a graph
     ordered_atoms: dict[int, OrderedAtoms]  # for the disordered rows
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """Those that have graphs."""
+        """The indices of the crystals that have graphs."""
         return self.graph_count.nonzero()[0]
 
     def joint_graphs(self) -> Graphs:
         """One graph for each of `rows`, which holds all the orderings of a disordered crystal."""
+        if not self.ordered_atoms:
+            return self.graphs
         return self.graphs.grouped(self.graph_count[self.rows])
 
     def refusing(self, causes: Mapping[int, str]) -> "EncodedCrystals":
@@ -48,12 +50,19 @@ class EncodedCrystals:
             return self
         is_kept = np.ones(len(self.crystals), dtype=bool)
         is_kept[list(causes)] = False
-        return replace(
+        kept = replace(
             self,
             crystals=_with_errors(self.crystals, causes),
             graphs=self.graphs.take(is_kept.repeat(self.graph_count).nonzero()[0]),
             graph_count=np.where(is_kept, self.graph_count, 0),
         )
+        atoms_removed = self._first_atoms() - kept._first_atoms()
+        kept.graph_atom = self.graph_atom - atoms_removed.repeat(self.crystals.site_count)
+        return kept
+
+    def _first_atoms(self) -> np.ndarray:
+        """(C,) where each row's atoms begin in `graphs`."""
+        return np.concatenate([[0], self.graphs.atom_count.cumsum()])[starts(self.graph_count)]
 
     def site_means(self, of_atoms: np.ndarray) -> np.ndarray:
         """(N, F) from (A, F) values on the atoms of `graphs`.
@@ -62,15 +71,15 @@ class EncodedCrystals:
         a row with an error, gets NaN.
         """
         crystals = self.crystals
-        atom_starts = np.concatenate([[0], self.graphs.atom_count.cumsum()])
-        first_atom = atom_starts[starts(self.graph_count)]
-        atom = first_atom.repeat(crystals.site_count) + self.graph_atom
         if not crystals.errors and not self.ordered_atoms:
-            return of_atoms[atom]
+            return of_atoms.take(self.graph_atom, axis=0)
 
-        means = np.full((len(atom), of_atoms.shape[1]), np.nan)
-        is_ordered = (self.graph_count == 1).repeat(crystals.site_count)
-        means[is_ordered] = of_atoms[atom[is_ordered]]
+        means = np.full((len(self.graph_atom), of_atoms.shape[1]), np.nan)
+        has_one_graph = self.graph_count == 1
+        has_one_graph[list(self.ordered_atoms)] = False
+        is_ordered = has_one_graph.repeat(crystals.site_count)
+        means[is_ordered] = of_atoms[self.graph_atom[is_ordered]]
+        first_atom = self._first_atoms()
         for row in self.ordered_atoms.keys() - crystals.errors.keys():
             atoms = self.ordered_atoms[row]
             sums = np.zeros((crystals.site_count[row], of_atoms.shape[1]))
@@ -81,7 +90,12 @@ class EncodedCrystals:
 
 
 def encode_crystals(crystals: Crystals, settings: GraphSettings) -> EncodedCrystals:
-    """A crystal that can have no graph gets an error, and the rest go on."""
+    """The graphs of a chunk. A crystal that can have none gets an error, and the rest go on.
+
+    Args:
+        crystals: One with shared or partly empty sites is replaced by several ordered supercells.
+        settings: Which atoms are joined; those of the network that will take the graphs.
+    """
     if crystals.occupancies:
         encoded = _encode_with_disorder(crystals, settings)
     else:
@@ -97,12 +111,13 @@ def encode_crystals(crystals: Crystals, settings: GraphSettings) -> EncodedCryst
 
 def _encode_ordered(crystals: Crystals, settings: GraphSettings) -> EncodedCrystals:
     built = build_graphs(crystals, settings)
+    if not built.errors and not crystals.errors:
+        graph_count = np.ones(len(crystals), dtype=np.int64)
+        return EncodedCrystals(crystals, built.graphs, graph_count, built.graph_atom, {})
     has_graph = crystals.site_count > 0
-    if built.errors:
-        has_graph[list(built.errors)] = False
-    first_atom = starts(built.graphs.atom_count).repeat(crystals.site_count[has_graph])
+    has_graph[list(built.errors)] = False
     graph_atom = np.zeros(len(crystals.numbers), dtype=np.int64)
-    graph_atom[has_graph.repeat(crystals.site_count)] = built.graph_atom - first_atom
+    graph_atom[has_graph.repeat(crystals.site_count)] = built.graph_atom
     crystals = _with_errors(crystals, built.errors)
     return EncodedCrystals(crystals, built.graphs, has_graph.astype(np.int64), graph_atom, {})
 
@@ -144,11 +159,11 @@ def _encode_with_disorder(crystals: Crystals, settings: GraphSettings) -> Encode
         first = first_cell[row]
         last = first + cell_count[row] - 1
         sites = slice(ordered.sites_of(first).start, ordered.sites_of(last).stop)
-        atoms = built.graph_atom[sites] - first_atom[first]
         if row in orderings:
+            atoms = built.graph_atom[sites] - first_atom[first]
             ordered_atoms[row] = OrderedAtoms(np.concatenate(orderings[row].sites), atoms)
         else:
-            graph_atom[crystals.sites_of(row)] = atoms
+            graph_atom[crystals.sites_of(row)] = built.graph_atom[sites]
     notes = {row: orderings[row].note for row in ordered_atoms}
     crystals = _with_warnings(_with_errors(crystals, causes), notes)
     return EncodedCrystals(crystals, built.graphs, cell_count, graph_atom, ordered_atoms)

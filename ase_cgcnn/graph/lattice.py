@@ -34,7 +34,13 @@ class ReducedCells(NamedTuple):
 
 
 def reduce_cells(cells: np.ndarray, site_count: np.ndarray, positions: np.ndarray) -> ReducedCells:
-    """From (C, 3, 3) lattice vectors and the (N, 3) Cartesian positions of their sites."""
+    """Give each crystal a basis of short, nearly orthogonal vectors, which keeps a search small.
+
+    Args:
+        cells: (C, 3, 3) lattice vectors as rows, in Å.
+        site_count: (C,) the sites of each crystal.
+        positions: (N, 3) Cartesian, in Å.
+    """
     counts = site_count.tolist()
     # The kernels read memory unchecked.
     assert cells.shape == (len(counts), 3, 3) and positions.shape == (sum(counts), 3)

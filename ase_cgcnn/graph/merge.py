@@ -42,73 +42,65 @@ class Classes(NamedTuple):
     """The K classes of the N atoms of C crystals, numbered in the order of their first atoms."""
 
     in_crystal: np.ndarray  # (C,) int64, how many classes each crystal has
+    edges_in_crystal: np.ndarray  # (C,) int64
     of_atom: np.ndarray  # (N,) int64
+    numbers: np.ndarray  # (K,) uint8 atomic numbers
     multiplicity: np.ndarray  # (K,) int32, atoms in each class
     angular: np.ndarray  # (K, ANGULAR_SIZE) float64, the mean over those atoms
-    edges: Edges  # between classes
-
-
-class _Shells(NamedTuple):
-    """What `_collapse` keeps of the edges that it has made."""
-
-    first_of_class: np.ndarray  # (K,) int64
-    shell: np.ndarray  # (E,) int64
-    members: np.ndarray  # (E,) int64, the atoms' edges that went into each
-
-
-def unmerged(site_count: np.ndarray, angular: np.ndarray, edges: Edges) -> Classes:
-    """Every atom in a class of its own."""
-    atoms = len(angular)
-    return Classes(site_count, np.arange(atoms), np.ones(atoms, dtype=np.int32), angular, edges)
+    edges: Edges  # between classes, with each neighbour counted from its crystal's first class
 
 
 def merge(
-    site_count: np.ndarray, numbers: np.ndarray, angular: np.ndarray, edges: Edges
+    site_count: np.ndarray,
+    numbers: np.ndarray,
+    angular: np.ndarray,
+    edges: Edges,
+    merged: bool = True,
 ) -> Classes:
-    """The classes of crystals that have `site_count` atoms each."""
+    """Group the N atoms of C crystals into classes, and join the edges between two classes.
+
+    Args:
+        site_count: (C,) the atoms of each crystal.
+        numbers: (N,) their atomic numbers.
+        angular: (N, ANGULAR_SIZE) their angular features.
+        edges: Their edges.
+        merged: If false, each atom is a class of its own and keeps all its edges.
+    """
+    tolerance = TOLERANCE if merged else -1.0
     edge_count = np.add.reduceat(edges.degree, starts(site_count), dtype=np.int64)
-    shell = _groups(edges.distance, edge_count)
-    colour = _groups((angular * _PROJECTION).sum(axis=1), site_count) * ELEMENTS + numbers
+    shell = _groups(edges.distance, edge_count, tolerance)
+    colour = _groups(np.add.reduce(angular * _PROJECTION, axis=1), site_count, tolerance)
     class_count = np.empty(len(site_count), dtype=np.int64)
-    hashes = np.empty(len(colour), dtype=np.int64)
-    table = np.empty(2 * len(colour), dtype=np.int64)
-    count = _refine(site_count, edges, shell, colour, hashes, table, class_count)
+    scratch = np.empty(3 * len(numbers) + 2 * len(shell), dtype=np.int64)
+    count = _refine(site_count, numbers, edges, shell, scratch, colour, class_count)
 
     room = len(shell)
-    merged = Edges(
-        degree=np.zeros(count, dtype=np.int32),
-        neighbour=np.empty(room, dtype=np.int32),
-        distance=np.zeros(room),
-        weight=np.zeros(room),
-    )
+    degree = np.zeros(count, dtype=np.int32)
+    neighbour = np.empty(room, dtype=np.int32)
+    distance = np.zeros(room)
+    weight = np.zeros(room)
     classes = Classes(
         in_crystal=class_count,
+        edges_in_crystal=edge_count,
         of_atom=colour,
-        multiplicity=np.bincount(colour).astype(np.int32),
+        numbers=np.empty(count, dtype=np.uint8),
+        multiplicity=np.zeros(count, dtype=np.int32),
         angular=np.zeros((count, ANGULAR_SIZE)),
-        edges=merged,
+        edges=Edges(degree, neighbour, distance, weight),
     )
-    shells = _Shells(
-        first_of_class=np.empty(count, dtype=np.int64),
-        shell=np.empty(room, dtype=np.int64),
-        members=np.zeros(room, dtype=np.int64),
-    )
-    size = _collapse(edges, angular, shell, classes, shells)
-    used = Edges(
-        merged.degree, merged.neighbour[:size], merged.distance[:size], merged.weight[:size]
-    )
-    return classes._replace(edges=used)
+    size = _collapse(site_count, numbers, angular, edges, shell, scratch, classes)
+    return classes._replace(edges=Edges(degree, neighbour[:size], distance[:size], weight[:size]))
 
 
-def _groups(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """A number for each value, shared by those of its crystal that are equal within `TOLERANCE`."""
+def _groups(values: np.ndarray, counts: np.ndarray, tolerance: float) -> np.ndarray:
+    """A number for each value, shared by those of its crystal that are equal within `tolerance`."""
     keys = values
     if len(counts) > 1:
         # Moving each crystal's values clear of the others' lets one sort serve them all.
         clearance = 2 * np.abs(values).max(initial=0) + 1
         keys = values + (clearance * np.arange(len(counts))).repeat(counts)
     group = np.empty(len(values), dtype=np.int64)
-    _number_groups(values, counts, keys.argsort(), TOLERANCE, group)
+    _number_groups(values, counts, keys.argsort(), tolerance, group)
     return group
 
 
@@ -133,18 +125,21 @@ def _number_groups(
 @kernel
 def _refine(
     site_count: np.ndarray,
+    numbers: np.ndarray,
     edges: Edges,
     shell: np.ndarray,
+    scratch: np.ndarray,
     colour: np.ndarray,
-    hashes: np.ndarray,
-    table: np.ndarray,
     class_count: np.ndarray,
 ) -> int:
     """Turn each atom's first `colour` into its class, and return the number of classes.
 
-    Multisets are compared by a sum of hashes. `table` is an open hash table, from a hash to the
-    first atom that had it.
+    Multisets are compared by a sum of hashes.
     """
+    hashes = scratch[: len(numbers)]
+    table = scratch[len(numbers) :]  # an open hash table, from a hash to the first atom with it
+    for atom in range(len(numbers)):
+        colour[atom] = colour[atom] * ELEMENTS + numbers[atom]
     end = 0
     edge = 0
     first_class = 0
@@ -190,38 +185,57 @@ def _refine(
 
 @kernel
 def _collapse(
-    edges: Edges, angular: np.ndarray, shell: np.ndarray, classes: Classes, made: _Shells
+    site_count: np.ndarray,
+    numbers: np.ndarray,
+    angular: np.ndarray,
+    edges: Edges,
+    shell: np.ndarray,
+    scratch: np.ndarray,
+    classes: Classes,
 ) -> int:
-    """Join the edges that agree in both classes and in their shell. Returns how many are left."""
-    merged = classes.edges
-    edge = 0
-    size = 0
-    classes_seen = 0
-    for atom in range(classes.of_atom.shape[0]):
-        own = classes.of_atom[atom]
-        if own == classes_seen:
-            made.first_of_class[own] = size
-            classes_seen += 1
-        part = 1 / classes.multiplicity[own]
-        for feature in range(angular.shape[1]):
-            classes.angular[own, feature] += part * angular[atom, feature]
-        for _ in range(edges.degree[atom]):
-            other = classes.of_atom[edges.neighbour[edge]]
-            slot = made.first_of_class[own]
-            end = slot + merged.degree[own]
-            while slot < end:
-                if made.shell[slot] == shell[edge] and merged.neighbour[slot] == other:
-                    break
-                slot += 1
-            if slot == end:  # only the first atom of a class gets here
-                made.shell[slot] = shell[edge]
-                merged.neighbour[slot] = other
-                merged.degree[own] += 1
-                size += 1
-            made.members[slot] += 1
-            merged.distance[slot] += edges.distance[edge]
-            merged.weight[slot] += part * edges.weight[edge]
-            edge += 1
+    """Fill in `classes`, joining edges that agree in both classes and in their shell of distance.
+
+    Returns how many edges are left.
+    """
+    joined = classes.edges
+    shell_of_joined = scratch[: len(shell)]
+    members = scratch[len(shell) : 2 * len(shell)]  # the atoms' edges that went into each
+    first_joined = scratch[2 * len(shell) :]  # by class
+    for atom in range(len(numbers)):
+        classes.multiplicity[classes.of_atom[atom]] += 1
+    atom = edge = size = classes_seen = 0
+    for crystal in range(len(site_count)):
+        first_class = classes_seen
+        size_before = size
+        for _ in range(site_count[crystal]):
+            own = classes.of_atom[atom]
+            if own == classes_seen:
+                classes.numbers[own] = numbers[atom]
+                first_joined[own] = size
+                classes_seen += 1
+            part = 1 / classes.multiplicity[own]
+            for feature in range(angular.shape[1]):
+                classes.angular[own, feature] += part * angular[atom, feature]
+            for _ in range(edges.degree[atom]):
+                other = classes.of_atom[edges.neighbour[edge]] - first_class
+                slot = first_joined[own]
+                end = slot + joined.degree[own]
+                while slot < end:
+                    if shell_of_joined[slot] == shell[edge] and joined.neighbour[slot] == other:
+                        break
+                    slot += 1
+                if slot == end:  # only the first atom of a class gets here
+                    shell_of_joined[slot] = shell[edge]
+                    members[slot] = 0
+                    joined.neighbour[slot] = other
+                    joined.degree[own] += 1
+                    size += 1
+                members[slot] += 1
+                joined.distance[slot] += edges.distance[edge]
+                joined.weight[slot] += part * edges.weight[edge]
+                edge += 1
+            atom += 1
+        classes.edges_in_crystal[crystal] = size - size_before
     for slot in range(size):
-        merged.distance[slot] /= made.members[slot]
+        joined.distance[slot] /= members[slot]
     return size

@@ -74,9 +74,16 @@ class _Outcome(NamedTuple):
 def find_neighbours(
     cells: ReducedCells, count: int, margin: float
 ) -> tuple[Neighbours, dict[int, str]]:
-    """Each atom's `count` nearest neighbours, and all within `margin` Å of the last of them.
+    """Each atom's nearest neighbours among all periodic images, found with cell lists.
 
-    Also gives the cause for each crystal that has no graph. Its atoms have no edges.
+    Args:
+        cells: The crystals.
+        count: How many neighbours an atom gets at least.
+        margin: In Å. It also gets all that are at most this much farther than the last of those.
+
+    Returns:
+        The edges, and by its index the cause for each crystal that can have no graph. The atoms of
+        such a crystal have no edges.
     """
     atoms = len(cells.fractions)
     grid = _Grid(
