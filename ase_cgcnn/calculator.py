@@ -1,13 +1,16 @@
-"""The ASE calculator: a face on the predictor."""
+"""The ASE calculator. It hands one crystal at a time to the `Predictor`."""
 
 import copy
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.cell import Cell
 from ase.outputs import Properties, all_outputs
 
 from ase_cgcnn.crystal.convert import from_object
@@ -39,8 +42,8 @@ class CGCNNCalculator(Calculator):
 
     Its `energy` is the cell's formation energy in eV, or with the model "energy" its total DFT
     energy, and `energies` are the parts of that, site by site. Every other result has the name and
-    the unit of a column of `screen`. There are no forces and no stress. A doubt about a result is
-    a `CGCNNWarning`.
+    the unit of a column of `screen`. There are no forces and no stress. A reason to distrust a
+    result is given as a `CGCNNWarning`.
 
     Args:
         model: A model's name, the path of a checkpoint, or a list of these, as in `predict`.
@@ -117,7 +120,16 @@ class CGCNNCalculator(Calculator):
     def get_property(
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
     ) -> Any:
-        """One result. Raises `PropertyNotImplementedError` if there can be none."""
+        """One result.
+
+        Args:
+            name: One of `implemented_properties`.
+            atoms: The crystal; by default that of the last calculation.
+            allow_calculation: If false, give None for what has not been calculated yet.
+
+        Raises:
+            PropertyNotImplementedError: If the model has no such result for this crystal.
+        """
         if name in _DERIVATIVES:
             raise PropertyNotImplementedError(
                 f"CGCNN gives no {name}: its models describe relaxed crystals only, so the slope "
@@ -152,7 +164,13 @@ class CGCNNCalculator(Calculator):
         properties: Sequence[str] | None = None,
         system_changes: Sequence[str] = all_changes,
     ) -> None:
-        """Predict every property that has a value for these atoms."""
+        """Predict every property that has a value for the crystal, and keep them in `results`.
+
+        Args:
+            atoms: The crystal; by default that of the last calculation.
+            properties: Not used, since one pass of the network gives them all.
+            system_changes: Not used.
+        """
         atoms = self.atoms if atoms is None else atoms
         self.reset()
         try:
@@ -163,20 +181,21 @@ class CGCNNCalculator(Calculator):
         encoded = encode_crystals(Crystals.of([crystal]), self._model.graph)
         predictions = self._loaded().properties(encoded)
         raise_first(predictions.errors)
-        self.atoms = atoms.copy()
-        if "occupancy" in atoms.info:
-            self.atoms.info["occupancy"] = copy.deepcopy(atoms.info["occupancy"])
+        self.atoms = _copy_of(atoms)
+        self._prediction = cast(Prediction, predictions[0])
+        self._notes = predictions.notes
+        values = self._prediction.values
+        self._results = {n: values[n] for n in self._columns if values.get(n) is not None}
+        self._results |= ase_results(self._prediction, self._model.energy)
         if self._hull_sources:
             self._without_hull = predictions
-        self._take(predictions, warned=0)
+        self._warn(self._prediction.warnings)
 
     @property
     def results(self) -> dict[str, Any]:
         """By name. Those of the hull are worked out only now, since many loops never look."""
         if self._without_hull is not None:
-            predictions = self._loaded().with_stability(self._without_hull)
-            self._without_hull = None
-            self._take(predictions, warned=len(self._prediction.warnings))
+            self._add_hull(self._without_hull)
         return self._results
 
     @results.setter
@@ -189,16 +208,21 @@ class CGCNNCalculator(Calculator):
             self._predictor = Predictor(self._model, self.parameters["device"], self._hull_sources)
         return self._predictor
 
-    def _take(self, predictions: Predictions, warned: int) -> None:
-        """Keep the results, and give the warnings but the first `warned`."""
-        prediction = cast(Prediction, predictions[0])
-        self._prediction = prediction
-        self._notes = predictions.notes
-        values = prediction.values
-        self._results = {n: values[n] for n in self._columns if values.get(n) is not None}
-        self._results |= ase_results(prediction, self._model.energy)
-        for warning in prediction.warnings[warned:]:
-            warnings.warn(f"{prediction.formula}: {warning}", CGCNNWarning, stacklevel=5)
+    def _add_hull(self, without_hull: Predictions) -> None:
+        predictions = self._loaded().with_stability(without_hull)
+        self._without_hull = None
+        for name, column in list(predictions.columns.items())[len(without_hull.columns) :]:
+            value = column.item(0)
+            is_nan = value != value
+            if value is not None and not is_nan:
+                self._results[name] = value
+        earlier = self._prediction.warnings
+        self._prediction = replace(self._prediction, warnings=predictions.warnings.get(0, []))
+        self._warn(self._prediction.warnings[len(earlier) :])
+
+    def _warn(self, texts: list[str]) -> None:
+        for text in texts:
+            warnings.warn(f"{self._prediction.formula}: {text}", CGCNNWarning, stacklevel=5)
 
     def attach(self, atoms: Atoms) -> Atoms:
         """Put the results into `atoms.info` and `atoms.arrays`, where ASE's writers keep them.
@@ -227,13 +251,19 @@ class CGCNNCalculator(Calculator):
         if atoms.calc is self:
             # A calculator shared by many frames would write its last energy on all of them.
             atoms.calc = copy.copy(self)
-            atoms.calc.parameters = copy.copy(self.parameters)
-            atoms.calc._predictor = self._predictor
         return atoms
 
     def export_properties(self) -> Properties:
         """ASE's `Properties` refuses names that it does not know."""
         return Properties({name: v for name, v in self._results.items() if name in all_outputs})
+
+    def __copy__(self) -> "CGCNNCalculator":
+        """It shares the loaded model, and has its own parameters and results."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        twin.parameters = copy.deepcopy(self.parameters)
+        twin._results = {name: copy.copy(value) for name, value in self._results.items()}
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_predictor": None}  # loaded again on first use
@@ -254,6 +284,19 @@ def _put(values: dict[str, Any], into: dict[str, Any], keep_earlier: bool) -> No
                 into[free_name] = earlier
         if value is not None:
             into[name] = value
+
+
+def _copy_of(atoms: Atoms) -> Atoms:
+    """As `Atoms.copy`, whose way through the constructor would be a twentieth of a call."""
+    twin = object.__new__(type(atoms))
+    for name, value in vars(atoms).items():
+        vars(twin)[name] = value.copy() if isinstance(value, np.ndarray | Cell | dict) else value
+    twin.calc = None
+    twin.arrays = {name: array.copy() for name, array in atoms.arrays.items()}
+    twin.constraints = [copy.deepcopy(constraint) for constraint in atoms.constraints]
+    if "occupancy" in atoms.info:
+        twin.info["occupancy"] = copy.deepcopy(atoms.info["occupancy"])
+    return twin
 
 
 def _state(atoms: Atoms) -> dict[str, Any]:
