@@ -21,7 +21,7 @@ from torch import Tensor, nn
 from torch.nn.functional import l1_loss, one_hot, softplus
 
 NEIGHBOURS = 12
-SEARCH_RADIUS = 6.0  # Å
+SEARCH_RADIUS = 8.0  # Å
 BINS = 10  # of the distance, from 0.7 to 5.2 Å
 FIRST_BIN = 0.7  # Å
 BIN_WIDTH = 0.45  # Å

@@ -55,5 +55,5 @@ def test_with_the_same_weights_it_gives_what_network_gives():
 
 
 def test_it_learns():
-    learned, guessed = page.errors(page.random_alloys(30), "energy_per_atom")
+    learned, guessed = page.errors(page.random_alloys(50), "energy_per_atom")
     assert learned < guessed / 2
