@@ -17,7 +17,7 @@ import ase.io
 
 import ase_cgcnn
 
-ROUNDS = 20
+ROUNDS = 10
 
 
 def end_turn(*seconds):
