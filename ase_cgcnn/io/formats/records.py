@@ -8,6 +8,7 @@ import lzma
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from ase_cgcnn.io.formats import (
     espresso,
     espresso_output,
     extxyz,
-    extxyz_plain,
+    extxyz_batch,
     materials_studio,
     pdb,
     poscar,
@@ -125,28 +126,43 @@ def parse_records(items: Sequence[Record | Crystal | Failure]) -> Crystals:
         for row, item in enumerate(items)
         if isinstance(item, Record) and item.parse is extxyz.parse
     }
-    indices, ordinary = extxyz_plain.parse([frame.content for frame in frames.values()])
+    if not frames:
+        return _parse_each(items)
+    indices, ordinary = extxyz_batch.parse([frame.content for frame in frames.values()])
     rows = np.fromiter(frames, np.int64)[indices].tolist()
     ordinary.ids = [id or frames[row].id for id, row in zip(ordinary.ids, rows, strict=True)]
     ordinary.sources = [frames[row].source for row in rows]
     if len(rows) == len(items):
         return ordinary
     other_rows = sorted(set(range(len(items))).difference(rows))
-    others = Crystals.of([_parsed(items[row]) for row in other_rows])
-    return Crystals.join([ordinary, others]).take(np.argsort(rows + other_rows)) if rows else others
+    others = _parse_each([items[row] for row in other_rows])
+    return Crystals.join([ordinary, others]).take(np.argsort(rows + other_rows))
 
 
-def _parsed(record: Record | Crystal | Failure) -> Crystal | Failure:
+def _parse_each(items: Sequence[Record | Crystal | Failure]) -> Crystals:
+    """The items take their steps in turn, for the reason that `cif.parse_in_steps` gives."""
+    steps = zip_longest(*map(_parse_steps, items))
+    return Crystals.of([next(filter(None, of_item)) for of_item in zip(*steps, strict=True)])
+
+
+def _parse_steps(record: Record | Crystal | Failure) -> Iterator[Crystal | Failure | None]:
+    """None after each step but the last, which gives the result."""
     if not isinstance(record, Record):
-        return record
+        yield record
+        return
     try:
-        crystal = record.parse(record.content)
+        if record.parse is cif.parse:
+            steps = cif.parse_in_steps(record.content)
+        else:
+            steps = iter([record.parse(record.content)])
+        for step in steps:
+            if step is not None:
+                step.id = step.id or record.id
+                step.source = record.source
+            yield step
     except Exception as error:  # one record must never end a job
         own_id = extxyz.id_in(record.content) if record.parse is extxyz.parse else None
-        return Failure.of(own_id or record.id, record.source, cause(error))
-    crystal.id = crystal.id or record.id
-    crystal.source = record.source
-    return crystal
+        yield Failure.of(own_id or record.id, record.source, cause(error))
 
 
 def cause(error: Exception) -> str:

@@ -12,7 +12,7 @@ from format_samples import crystal_in, error_in, read_text
 from ase_cgcnn.crystal.convert import from_object, from_plain, to_atoms, to_plain
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.formats import extxyz, extxyz_plain
+from ase_cgcnn.io.formats import extxyz, extxyz_batch
 from ase_cgcnn.io.formats.extxyz_writer import frame_text
 
 HEAD = 'Lattice="4 0 0 0 4 0 0 0 4" Properties=species:S:1:pos:R:3'
@@ -42,7 +42,7 @@ def test_the_quick_path_gives_what_the_general_one_does():
         body = chance.choice(BODIES).replace("\n", " 7\n" if "forces" in head else "\n")
         labels = chance.sample(LABELS, chance.randint(0, 3)) + chance.choice([[], ['pbc="T T T"']])
         frames.append(f"{' '.join([head, *labels])}\n{body}")
-    quick, _ = extxyz_plain.parse(frames)
+    quick, _ = extxyz_batch.parse(frames)
     assert len(frames) / 3 < len(quick) < len(frames)
 
     text = "".join(f"{frame.count(chr(10)) - 1}\n{frame}" for frame in frames)

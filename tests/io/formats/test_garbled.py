@@ -16,7 +16,7 @@ from ase_cgcnn.crystal.checks import checked
 from ase_cgcnn.crystal.crystal import Failure
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.chunks import read_all
-from ase_cgcnn.io.formats import extxyz, extxyz_plain, json_structures, poscar
+from ase_cgcnn.io.formats import extxyz, extxyz_batch, json_structures, poscar
 from ase_cgcnn.io.formats.records import OUR_FAULT
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -58,7 +58,7 @@ def test_ordinary_frames_read_together_as_they_do_alone():
     chance = random.Random("a.extxyz")
     clean = samples()["a.extxyz"].removeprefix("6\n")
     texts = [clean, *(garbled(clean, chance) for _ in range(1500))]
-    indices, crystals = extxyz_plain.parse(texts)
+    indices, crystals = extxyz_batch.parse(texts)
     assert indices[0] == 0
     assert 30 < len(indices) < len(texts) / 2
     for index, crystal in zip(indices, crystals, strict=True):
