@@ -1,7 +1,7 @@
 """A chunk of crystals as flat arrays: what goes from the parsers to the graphs and the writers."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TypeVar
 
@@ -77,14 +77,7 @@ class Crystals:
             ids=[id for part in parts for id in part.ids],
             sources=[source for part in parts for source in part.sources],
             labels=[labels for part in parts for labels in part.labels],
-            occupancies=_joined([part.occupancies for part in parts], sizes),
-            warnings=_joined([part.warnings for part in parts], sizes),
-            errors=_joined([part.errors for part in parts], sizes),
-            magmoms=_joined([part.magmoms for part in parts], sizes),
-            constraints=_joined([part.constraints for part in parts], sizes),
-            left_out=_joined([part.left_out for part in parts], sizes),
-            calculations=_joined([part.calculations for part in parts], sizes),
-            written=_joined([part.written for part in parts], sizes),
+            **{name: _joined([getattr(part, name) for part in parts], sizes) for name in _BY_ROW},
         )
 
     def take(self, rows: np.ndarray) -> "Crystals":
@@ -99,14 +92,7 @@ class Crystals:
             ids=[self.ids[row] for row in chosen],
             sources=[self.sources[row] for row in chosen],
             labels=[self.labels[row] for row in chosen],
-            occupancies=taken(self.occupancies, chosen),
-            warnings=taken(self.warnings, chosen),
-            errors=taken(self.errors, chosen),
-            magmoms=taken(self.magmoms, chosen),
-            constraints=taken(self.constraints, chosen),
-            left_out=taken(self.left_out, chosen),
-            calculations=taken(self.calculations, chosen),
-            written=taken(self.written, chosen),
+            **{name: taken(getattr(self, name), chosen) for name in _BY_ROW},
         )
 
     def __len__(self) -> int:
@@ -161,6 +147,7 @@ class Crystals:
         return Failure.of(self.ids[row], self.sources[row], cause).error
 
 
+_BY_ROW = [each.name for each in fields(Crystals) if each.default_factory is dict]
 _NO_POSITIONS = np.empty((0, 3))
 _NO_NUMBERS = np.empty(0, dtype=np.int64)
 
@@ -178,7 +165,7 @@ def members(counts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 
 def taken(by_row: dict[int, Value], rows: list[int]) -> dict[int, Value]:
     """A dict by row, for a chunk that has only these rows."""
-    return {new: by_row[old] for new, old in enumerate(rows) if old in by_row}
+    return {new: by_row[old] for new, old in enumerate(rows) if old in by_row} if by_row else {}
 
 
 def _joined(parts: list[dict[int, Value]], sizes: list[int]) -> dict[int, Value]:

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numpy as np
+
 from ase_cgcnn.crystal.crystal import Crystal, site_name
 from ase_cgcnn.crystal.elements import FORMULA_RANK, HYDROGEN, NUMBERS, SYMBOLS
 from ase_cgcnn.errors import CGCNNError
@@ -181,7 +183,8 @@ class DeclaredFormula:
         missing = self.amounts.keys() - held.keys()
         undeclared = held.keys() - self.amounts.keys()
         ratios = {n: held[n] / amount for n, amount in self.amounts.items() if n in held}
-        usual = _weighted_median(ratios, self.amounts)
+        weights = [self.amounts[number] for number in ratios] or [1]
+        usual = np.quantile([*ratios.values()] or [1], 0.5, weights=weights, method="inverted_cdf")
         # Half the tolerance: fractions also shift because the total does.
         more = [n for n, ratio in ratios.items() if ratio > usual * (1 + _TOLERANCE / 2)]
         less = [n for n, ratio in ratios.items() if ratio < usual * (1 - _TOLERANCE / 2)]
@@ -193,15 +196,6 @@ class DeclaredFormula:
             "less {}": less,
         }
         return [text.format(element_list(numbers)) for text, numbers in phrases.items() if numbers]
-
-
-def _weighted_median(values: Mapping[int, float], weights: Amounts) -> float:
-    remaining = sum(weights[key] for key in values) / 2
-    for key in sorted(values, key=values.__getitem__):
-        remaining -= weights[key]
-        if remaining <= 0:
-            return values[key]
-    return math.nan
 
 
 def formula_mismatch(crystal: Crystal, text: str) -> str | None:

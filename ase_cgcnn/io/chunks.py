@@ -9,16 +9,15 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.io.containers.archives import ARCHIVE_SUFFIXES
 from ase_cgcnn.io.containers.rows import SortedRow
-from ase_cgcnn.io.contents import SMALL_FILE, split_file, split_fully
+from ase_cgcnn.io.contents import SMALL_FILE, Note, Piece, Skipped, split_file, split_fully
 from ase_cgcnn.io.files import File, find_files
 from ase_cgcnn.io.formats.records import Record, parse_records
-from ase_cgcnn.io.items import Note, Skipped
 from ase_cgcnn.runtime.tally import Tally
 
 # A chunk ends at either bound. They make the cost of sending one small beside that of reading it.
@@ -29,13 +28,12 @@ _GZIP_RATIO = 10  # for structures, roughly
 # The size of these says little about how much is in them, so they are never sent whole.
 _OPENED_AT_ONCE = (*ARCHIVE_SUFFIXES, ".bz2", ".xz", ".parquet")
 
-Item = File | Record | Crystal | Crystals | Failure | Skipped | Note
-AnyItem = TypeVar("AnyItem", bound=Item)
+Item = Piece | Crystals
 Chunk = list[Item]
 
 
 @dataclass
-class Read:
+class ChunkContents:
     """What one chunk held."""
 
     crystals: Crystals
@@ -51,8 +49,8 @@ def in_chunks(items: Iterable[Item]) -> Iterator[Chunk]:
     return _grouped(_with_large_files_split(items))
 
 
-def read_chunk(chunk: Chunk) -> Read:
-    """Parse a chunk. Whatever cannot be used gets its error in its row."""
+def read_chunk(chunk: Chunk) -> ChunkContents:
+    """Parse a chunk from `in_chunks`, in any process. An unusable input keeps its row."""
     tally = Tally()
     parts: list[Crystals] = []
     # Opening many files and then parsing them is a fifth quicker than taking turns.
@@ -69,7 +67,7 @@ def read_chunk(chunk: Chunk) -> Read:
             parts.append(parse_records(records))
         if isinstance(group[-1], Crystals):  # its size ends a group
             parts.append(group[-1])
-    return Read(Crystals.join(parts), tally)
+    return ChunkContents(Crystals.join(parts), tally)
 
 
 def read_all(paths: list[str]) -> Iterator[Crystal | Failure]:
@@ -126,7 +124,7 @@ def _with_files_split(chunk: Chunk) -> Iterator[tuple[Item, int]]:
             yield piece, _size(piece)
 
 
-def _grouped(sized_items: Iterable[tuple[AnyItem, int]]) -> Iterator[list[AnyItem]]:
+def _grouped(sized_items: Iterable[tuple[Item, int]]) -> Iterator[Chunk]:
     group = []
     group_size = 0
     for item, size in sized_items:

@@ -6,7 +6,7 @@ start over; a table into rows; any other file into the records of its format.
 
 import stat
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
@@ -30,7 +30,6 @@ from ase_cgcnn.io.files import OF_RUNS, File, is_hidden
 from ase_cgcnn.io.formats.detect import SUFFIXES, detect
 from ase_cgcnn.io.formats.records import Record, cause, is_trajectory, parse_records, split
 from ase_cgcnn.io.ids import Namer
-from ase_cgcnn.io.items import Note, Skipped
 from ase_cgcnn.io.text import InputFile, code_page_of, read_head, suffix_of, without_packing
 
 SMALL_FILE = 2**19  # bytes, unpacked: a worker is sent a file of up to this size whole
@@ -38,46 +37,53 @@ SMALL_FILE = 2**19  # bytes, unpacked: a worker is sent a file of up to this siz
 # Documents may quote a table, and ASE reads the last two.
 _NEVER_TABLES = (".md", ".ipynb", ".html", ".py", ".cjson", ".nomad-json")
 
+
+@dataclass(frozen=True, slots=True)
+class Skipped:
+    """A file in a folder or an archive that is plainly not a structure."""
+
+    source: str
+
+
+@dataclass(frozen=True, slots=True)
+class Note:
+    """Something that the user should know about a whole file."""
+
+    text: str
+
+
 Piece = File | Record | Crystal | Failure | Skipped | Note
 
 
 def split_file(file: File, limit: UnpackLimit | None = None) -> Iterator[Piece]:
-    """Its records, in order. Any `File` among them is a small one out of an archive.
+    """A file's records, in order. Any `File` among them is a small one out of an archive.
 
     No fault of the file is raised: it becomes a `Failure`, after whatever could be read.
+
+    Args:
+        file: On disk, or in an archive.
+        limit: That of the archive which it is in.
     """
-    if file.final and file.name.superseded:
-        return
     name = file.name
-    held = None  # a record waits for the next, as ids are numbered only in a file with many
-    records = 0
-    is_empty = True
-    try:
-        for piece in _pieces(file, limit):
-            is_empty = False
-            if isinstance(piece, Note):
-                yield piece
-                continue
-            if held is not None:
-                yield held
-                held = None
-            if isinstance(piece, Record | Crystal) and piece.source == file.source:
-                held = piece
-            else:
-                yield piece
-            records += 1
-    except Exception as error:  # one file must never end a job
-        if held is not None:
-            yield held
-        id = f"{name.file}@{records}" if records else name.run or name.file
-        yield Failure.of(id, file.source, cause(error))
+    if file.final and name.superseded:
         return
-    if held is not None:
-        if held.id.startswith(f"{name.file}@") and (records == 1 or name.run):
-            held.id = name.run or name.file
-        yield held
-    if is_empty:
-        yield Skipped(file.source)
+    notes: list[str] = []
+    held: list[Piece] = []  # the last one waits, as ids are numbered only in a file with many
+    count = 0
+    try:
+        for piece in _pieces(file, limit, notes):
+            yield from held
+            held = [piece]
+            count += 1
+    except Exception as error:  # one file must never end a job
+        id = f"{name.file}@{count}" if count else name.run or name.file
+        held.append(Failure.of(id, file.source, cause(error)))
+    last = held.pop() if held else Skipped(file.source)
+    if isinstance(last, Record | Crystal) and last.source == file.source:
+        is_numbered = last.id.startswith(f"{name.file}@")
+        if is_numbered and (count == 1 or name.run):
+            last.id = name.run or name.file
+    yield from (*held, last, *map(Note, notes))
 
 
 def split_fully(file: File) -> Iterator[Record | Crystal | Failure | Skipped | Note]:
@@ -94,7 +100,7 @@ def holds_structures(file: File) -> bool:
     return any(isinstance(piece, Record | Crystal | Failure) for piece in pieces)
 
 
-def _pieces(file: File, limit: UnpackLimit | None) -> Iterator[Piece]:
+def _pieces(file: File, limit: UnpackLimit | None, notes: list[str]) -> Iterable[Piece]:
     opened: InputFile = file.member or Path(file.path)
     size = 0
     if isinstance(opened, Path):
@@ -105,12 +111,12 @@ def _pieces(file: File, limit: UnpackLimit | None) -> Iterator[Piece]:
         if not stat.S_ISREG(status.st_mode):
             if file.named:
                 raise CGCNNError("is a pipe or a device, not a structure file. Save it to a file.")
-            return iter(())
+            return ()
     head = read_head(opened)
     limit = limit or UnpackLimit(size)
     if is_archive(without_packing(opened.name), head):
-        return _archive_pieces(file, opened, head, limit)
-    if (records := _table_records(file, opened, head, limit)) is not None:
+        return _archive_pieces(file, opened, head, limit, notes)
+    if (records := _table_records(file, opened, head, limit, notes)) is not None:
         return _numbered(records, file)
 
     kind = detect(opened, head, file.named)
@@ -119,35 +125,27 @@ def _pieces(file: File, limit: UnpackLimit | None) -> Iterator[Piece]:
     if kind is None:
         if file.named:
             raise _not_a_structure(opened, head)
-        return iter(())
-    pieces = _numbered(_format_records(file, opened, head, kind), file)
+        return ()
+    # Of other formats, no text reaches an output.
+    if kind == "extxyz" and (page := code_page_of(head)):
+        notes.append(guess_note(file.source, page))
+    records = _numbered(_format_records(file, opened, head, kind), file)
     if not file.final or not is_trajectory(kind) or (file.final == OF_RUNS and kind == "extxyz"):
-        return pieces
-    return _final_frames(pieces, file)
+        return records
+    return _final_frames(records, file, notes)
 
 
-def _numbered(
-    records: Iterable[Record | Crystal | Note], file: File
-) -> Iterator[Record | Crystal | Note]:
-    number = 0
-    for record in records:
-        if not isinstance(record, Note):
-            record.id = record.id or f"{file.name.file}@{number}"
-            number += 1
+def _numbered(records: Iterable[Record | Crystal], file: File) -> Iterator[Record | Crystal]:
+    for number, record in enumerate(records):
+        record.id = record.id or f"{file.name.file}@{number}"
         yield record
 
 
-def _format_records(
-    file: File, opened: InputFile, head: bytes, kind: str
-) -> Iterator[Record | Note]:
-    # Of other formats, no text reaches an output.
-    if kind == "extxyz" and (page := code_page_of(head)):
-        yield Note(guess_note(file.source, page))
-    is_empty = True
+def _format_records(file: File, opened: InputFile, head: bytes, kind: str) -> Iterator[Record]:
+    content = None
     for parse, content in split(opened, kind, head):
-        is_empty = False
         yield Record(parse, content, "", file.source)
-    if is_empty:
+    if content is None:
         raise _not_a_structure(opened, head)
 
 
@@ -172,8 +170,8 @@ def _not_a_structure(opened: InputFile, head: bytes) -> CGCNNError:
 
 
 def _table_records(
-    file: File, opened: InputFile, head: bytes, limit: UnpackLimit
-) -> Iterator[Record | Crystal | Note] | None:
+    file: File, opened: InputFile, head: bytes, limit: UnpackLimit, notes: list[str]
+) -> Iterable[Record | Crystal] | None:
     """None if the file is no table. One with no structures is skipped, unless it was named."""
     suffix = suffix_of(opened)
     rows: Iterator[TableRow | str]
@@ -188,7 +186,7 @@ def _table_records(
     else:
         return None
 
-    records = row_records(rows, file.source)
+    records = row_records(rows, file.source, notes)
     try:
         first = next(records, None)
     except CGCNNError:
@@ -196,27 +194,25 @@ def _table_records(
             raise
         first = None
     if first is not None:
-        notes = [Note(guess_note(file.source, page))] if page else []
-        return chain(notes, [first], records)
+        notes += [guess_note(file.source, page)] if page else []
+        return chain([first], records)
     if file.named:
         raise CGCNNError(
             "holds no structure that is known. Give CIF text, or structures as pymatgen, JARVIS, "
             "OPTIMADE or ASE write them."
         )
-    return iter(())
+    return ()
 
 
 def _archive_pieces(
-    file: File, opened: InputFile, head: bytes, limit: UnpackLimit
+    file: File, opened: InputFile, head: bytes, limit: UnpackLimit, notes: list[str]
 ) -> Iterator[Piece]:
     # Where archives of one name come from several folders, their files share names too.
     folders, slash, _ = file.name.file.rpartition("/")
     with Archive(opened, head, limit) as archive:
         namer = Namer(f"{file.source}/{name}" for name in archive.names() if _is_shown(name))
-        if archive.code_page:
-            yield Note(
-                f"{file.source}: the names of its files were read as {archive.code_page.title}"
-            )
+        if page := archive.code_page:
+            notes.append(f"{file.source}: the names of its files were read as {page.title}")
         is_empty = True
         for entry in archive.entries():
             if _is_shown(entry.name):
@@ -257,16 +253,15 @@ def _member_pieces(
         limit.spend(0)
 
 
-def _final_frames(pieces: Iterator[Record | Crystal | Note], file: File) -> Iterator[Piece]:
+def _final_frames(
+    records: Iterable[Record | Crystal], file: File, notes: list[str]
+) -> Iterator[Piece]:
     """The last of each stretch of frames that have the same atoms, and no ids that differ."""
     held = None
     frames = 0
     kept = 0
-    for piece in pieces:
-        if isinstance(piece, Note):
-            yield piece
-            continue
-        frame = parse_records([piece])[0]
+    for record in records:
+        frame = parse_records([record])[0]
         frames += 1
         if held is not None and not _is_next_step(held, frame, file):
             kept += 1
@@ -275,7 +270,7 @@ def _final_frames(pieces: Iterator[Record | Crystal | Note], file: File) -> Iter
     if held is not None:  # not reached if the file breaks off, when its final frame is unknown
         yield held
     if kept and frames > kept + 1:
-        yield Note(
+        notes.append(
             f"{file.source}: its {frames:,} frames were taken as {kept + 1:,} trajectories, each "
             "of frames on end with the same atoms"
         )

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.ids import Name, Namer
@@ -36,11 +36,6 @@ class File:
     member_size: int = 0
 
 
-class _Listed(NamedTuple):
-    source: str
-    named: bool
-
-
 def as_list(paths: Paths) -> list[str]:
     """One path or many, as a list of text."""
     is_single = isinstance(paths, str | os.PathLike) or not isinstance(paths, Iterable)
@@ -54,22 +49,21 @@ def as_list(paths: Paths) -> list[str]:
 def find_files(paths: list[str], final: Final = False) -> Iterator[File]:
     """In the order given; within a folder or a pattern, by name. A missing one is still listed."""
     here = os.getcwd()
-    namer = Namer(file.source for file in _listed(paths))
-    for file in _listed(paths):
-        path = os.path.join(here, file.source)
-        yield File(file.source, path, file.named, namer.name(file.source), final)
+    namer = Namer(source for source, _ in _listed(paths))
+    for source, named in _listed(paths):
+        yield File(source, os.path.join(here, source), named, namer.name(source), final)
 
 
 def find_among(target: Path, paths: list[str]) -> Iterator[File]:
     """Those of the files that are `target`, under whatever name or link."""
     target_status = target.stat()
-    for file in _listed(paths):
+    for source, named in _listed(paths):
         try:
-            is_same = os.path.samestat(os.stat(file.source), target_status)
+            is_same = os.path.samestat(os.stat(source), target_status)
         except (OSError, ValueError):
             continue
         if is_same:
-            yield File(file.source, file.source, file.named, Name(target.stem), final=False)
+            yield File(source, source, named, Name(target.stem), final=False)
 
 
 def is_hidden(name: str) -> bool:
@@ -77,7 +71,8 @@ def is_hidden(name: str) -> bool:
     return name.startswith(".") or name.endswith(".resume") or name == "__MACOSX"
 
 
-def _listed(paths: list[str]) -> Iterator[_Listed]:
+def _listed(paths: list[str]) -> Iterator[tuple[str, bool]]:
+    """Each file, and whether it was given by name."""
     for typed in paths:
         matches = [typed]
         named = True
@@ -87,10 +82,10 @@ def _listed(paths: list[str]) -> Iterator[_Listed]:
             named = matches in ([typed], [pattern])
         for match in matches:
             if not os.path.isdir(match):
-                yield _Listed(match, named)
+                yield match, named
             elif named or "**" not in typed:  # `**` has listed the folder's files already
                 for source in _walk(match, set()):
-                    yield _Listed(source, named=False)
+                    yield source, False
 
 
 def _walk(folder: str, visited: set[Path]) -> Iterator[str]:

@@ -17,10 +17,9 @@ from ase_cgcnn.io.containers.cells import holds_structure, is_object, parse_obje
 from ase_cgcnn.io.containers.data_frames import frame_rows, is_data_frame, is_series
 from ase_cgcnn.io.containers.json_tables import document_rows
 from ase_cgcnn.io.containers.rows import parse_document, row_records
-from ase_cgcnn.io.contents import holds_structures
+from ase_cgcnn.io.contents import Note, holds_structures
 from ase_cgcnn.io.files import Final, find_among, find_files
 from ase_cgcnn.io.formats.records import Record
-from ase_cgcnn.io.items import Note
 from ase_cgcnn.io.sheets import SEARCHED_ROWS
 
 # A path or pattern, an ASE `Atoms`, a pymatgen `Structure`, a pandas `DataFrame`, or any iterable
@@ -141,34 +140,32 @@ def _items(inputs: Iterable[Any], final: Final) -> Iterator[Item]:
             elif isinstance(given, Crystal | Failure):
                 yield given if given.id else replace(given, id=default_id)
             elif _is_table(given):
-                for item in _table_items(given, default_id):
-                    if not isinstance(item, Note):
-                        item.id = item.id or f"crystal {position}"
-                        position += 1
+                notes: list[str] = []
+                for item in _table_items(given, default_id, notes):
+                    item.id = item.id or f"crystal {position}"
+                    position += 1
                     yield item
+                yield from map(Note, notes)
                 continue
             else:
                 yield _converted(given, default_id)
             position += 1
 
 
-def _table_items(table: Any, default_id: str) -> Iterator[Record | Crystal | Failure | Note]:
+def _table_items(table: Any, id: str, notes: list[str]) -> Iterable[Record | Crystal | Failure]:
     if isinstance(table, Mapping):
         rows = document_rows(table, name="")
     else:
         rows = frame_rows(table.to_frame("structure") if is_series(table) else table)
-    items = row_records(rows, source="")
-    first = next(items, None)
-    if first is None:
-        columns = ", ".join(map(str, islice(table, _COLUMNS_SHOWN)))
-        yield Failure.of(
-            default_id,
-            "",
-            f"this {type(table).__name__} ({columns or 'empty'}) holds no crystal. Give it a "
-            "column of ASE Atoms, pymatgen Structures or CIF text.",
-        )
-    else:
-        yield from chain([first], items)
+    items = row_records(rows, "", notes)
+    if (first := next(items, None)) is not None:
+        return chain([first], items)
+    columns = ", ".join(map(str, islice(table, _COLUMNS_SHOWN)))
+    cause = (
+        f"this {type(table).__name__} ({columns or 'empty'}) holds no crystal. Give it a "
+        "column of ASE Atoms, pymatgen Structures or CIF text."
+    )
+    return [Failure.of(id, "", cause)]
 
 
 def _converted(given: Any, default_id: str) -> Crystal | Failure:

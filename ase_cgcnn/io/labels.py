@@ -22,6 +22,7 @@ from ase_cgcnn.io.run_folders import STEM_SUFFIXES, run_file
 from ase_cgcnn.io.tables import TextTable, read_table
 from ase_cgcnn.io.text import InputFile, plain, without_packing
 from ase_cgcnn.io.values import column_values, label_name
+from ase_cgcnn.runtime.tally import some_of
 
 AUTHORS_TABLE = "id_prop.csv"
 
@@ -32,7 +33,6 @@ _SUFFIX = re.compile(
 _FRAME = re.compile(r"@\d+$")
 _REPEAT = re.compile(rf"{REPEAT_MARK}\d+$")
 _ALPHABETIC_MP_ID = re.compile(r"mp-[a-z]{8}")
-_EXAMPLES = 5
 
 
 class Match(NamedTuple):
@@ -79,8 +79,8 @@ class LabelTable:
         folded = Counter(key.casefold() for key in self._rows)
         self._by_case = {key.casefold(): key for key in self._rows if folded[key.casefold()] == 1}
         self._uses: Counter[str] = Counter()
-        self._unlabelled = _Examples()
-        self._not_final = _Examples()
+        self._unlabelled: list[str] = []
+        self._not_final: list[str] = []
 
     def match(self, id: str, source: str = "", is_unique: bool = True) -> Match:
         """The row of the crystal with this id, which was read from the file `source`.
@@ -102,32 +102,32 @@ class LabelTable:
             self._uses[key] += 1
             return Match(id, self._rows[key])
         is_earlier_step = self._first(_run_names(source)) is not None
-        (self._not_final if is_earlier_step else self._unlabelled).add(id)
+        (self._not_final if is_earlier_step else self._unlabelled).append(id)
         return Match(id, {})
 
     def report(self) -> list[str]:
         """What did not pair up, once every crystal has been matched."""
         unused = [key for key in self._rows if key not in self._uses]
         if not self._uses:
-            examples = self._unlabelled.first + self._not_final.first
+            examples = self._unlabelled + self._not_final
             raise CGCNNError(
-                f"{self.path}: none of its ids ({_some(unused)}) is that of a crystal "
-                f"({_some(examples)}). Use each crystal's id, or its file's name; for the last "
-                "frame of a trajectory, add --final."
+                f"{self.path}: none of its ids ({some_of(unused, len(unused))}) is that of a "
+                f"crystal ({some_of(examples, len(examples))}). Use each crystal's id, or its "
+                "file's name; for the last frame of a trajectory, add --final."
             )
         shared = [key for key, uses in self._uses.items() if uses > 1]
         findings = {
-            "unmatched ids, with no crystal": _Examples(unused),
+            "unmatched ids, with no crystal": unused,
             "crystals with no row": self._unlabelled,
             "structures got no label, as a run's label is for its final structure (--final leaves "
             "the others out)": self._not_final,
-            "duplicate ids, with equal values": _Examples(self._repeated),
-            "duplicate ids among the crystals, which now share a row": _Examples(shared),
+            "duplicate ids, with equal values": self._repeated,
+            "duplicate ids among the crystals, which now share a row": shared,
         }
         return self._notes + [
-            f"{self.path}: {ids.count:,} {what}: {_some(ids.first)}"
+            f"{self.path}: {len(ids):,} {what}: {some_of(ids, len(ids))}"
             for what, ids in findings.items()
-            if ids.count
+            if ids
         ]
 
     def _columns(self, table: TextTable) -> dict[str, list[Label | None]]:
@@ -170,23 +170,6 @@ def tables_beside(paths: list[str]) -> list[LabelTable]:
         for name, member in find_members(path, AUTHORS_TABLE).items():
             tables.append(LabelTable(member, within=(path / name).parent))
     return tables
-
-
-class _Examples:
-    """A count of ids, and enough of them to show."""
-
-    def __init__(self, ids: list[str] | None = None) -> None:
-        self.count = len(ids or [])
-        self.first = (ids or [])[: _EXAMPLES + 1]
-
-    def add(self, id: str) -> None:
-        self.count += 1
-        if len(self.first) <= _EXAMPLES:
-            self.first.append(id)
-
-
-def _some(ids: list[str]) -> str:
-    return ", ".join(ids if len(ids) <= _EXAMPLES else [*ids[:_EXAMPLES], "..."])
 
 
 def _key(name: str) -> str:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 from ase_cgcnn.errors import CGCNNError
@@ -63,14 +63,6 @@ class VirtualFile:
     @classmethod
     def of(cls, name: str, data: bytes) -> "VirtualFile":
         return cls(name, partial(io.BytesIO, data))
-
-    @property
-    def stem(self) -> str:
-        return PurePath(self.name).stem
-
-    @property
-    def suffix(self) -> str:
-        return PurePath(self.name).suffix
 
 
 InputFile = Path | VirtualFile

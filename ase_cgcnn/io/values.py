@@ -130,12 +130,12 @@ def _as_classes(table: TextTable, header: str, present: set[str]) -> dict[str, s
         raise _refusal(table, header, odd[0], reason)
 
     commonest: dict[str, str] = {}
+    spellings = {}
     for cell, _ in Counter(cells).most_common():
-        commonest.setdefault(cell.casefold(), cell)
-    return {
-        cell: commonest[cell.casefold()] if len(cell) > _LONGEST_SYMBOL else cell
-        for cell in present
-    }
+        key = unicodedata.normalize("NFKC", cell)  # macOS keeps an accent apart from its letter
+        key = key.casefold() if len(key) > _LONGEST_SYMBOL else key
+        spellings[cell] = commonest.setdefault(key, cell)
+    return spellings
 
 
 def _as_numbers(table: TextTable, header: str, present: set[str]) -> Numbers:

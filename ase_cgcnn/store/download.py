@@ -3,7 +3,7 @@
 import csv
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,9 +20,9 @@ from ase_cgcnn.io.materials_project import (
 from ase_cgcnn.runtime.arguments import checked_arguments, one_or_more
 from ase_cgcnn.runtime.outputs import check_output, csv_cell, open_text, replacing
 from ase_cgcnn.runtime.parallel import Progress
+from ase_cgcnn.runtime.tally import some_of
 from ase_cgcnn.store.build import BuildSummary, build
 
-_IDS_QUOTED = 10
 _NO_SUCH_MATERIAL = "the Materials Project has no such material. Check the systems and ids."
 
 
@@ -122,12 +122,8 @@ def _download_store(
     return summary
 
 
-def _quoted(ids: Iterable[str]) -> str:
-    listed = sorted(ids)
-    text = ", ".join(listed[:_IDS_QUOTED])
-    if len(listed) > _IDS_QUOTED:
-        text += f" and {len(listed) - _IDS_QUOTED:,} more"
-    return text
+def _quoted(ids: Collection[str]) -> str:
+    return some_of(sorted(ids), len(ids))
 
 
 def _keep_usable(path: Path, wanted: set[str], database: str) -> dict[str, str]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from ase_cgcnn.crystal.crystal import Label
 from ase_cgcnn.crystal.labels import PREDICTED_BY
 from ase_cgcnn.properties import lookup
+from ase_cgcnn.runtime.tally import some_of
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,6 @@ _POSSIBLE = {
     "poisson_ratio": _Range(-1, 0.5, "Such a crystal is not elastically stable."),
 }
 _COMPONENT = re.compile(r"(.+)_(\d+)")
-_NAMES_SHOWN = 12
 
 
 class LabelChecks:
@@ -75,12 +75,12 @@ class LabelChecks:
         if self._left_out:
             notes.append(
                 "left out, as they are not one value or a short vector for the whole crystal: "
-                + _listed(self._left_out)
+                + some_of(list(self._left_out), len(self._left_out))
             )
         if ragged := self._ragged_vectors():
             notes.append(
                 "these vectors differ in length from crystal to crystal, so they may have a value "
-                f"for each atom, which is no label: {_listed(ragged)}"
+                f"for each atom, which is no label: {some_of(ragged, len(ragged))}"
             )
         return notes
 
@@ -103,9 +103,3 @@ class LabelChecks:
             for name, index in last.items()
             if self._counts[f"{name}_{index}"] < self._counts[f"{name}_0"]
         ]
-
-
-def _listed(names: Iterable[str]) -> str:
-    names = list(names)
-    more = len(names) - _NAMES_SHOWN
-    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")

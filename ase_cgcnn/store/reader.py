@@ -12,6 +12,7 @@ from typing import Self
 import h5py
 import numpy as np
 
+from ase_cgcnn.crystal.compositions import offsets_of
 from ase_cgcnn.crystal.crystal import Crystal, Occupancy
 from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.crystal.labels import LabelKind
@@ -86,7 +87,7 @@ class Store:
     def site_offsets(self) -> np.ndarray:
         """(C + 1,) Where each crystal's sites start."""
         with self._reading():
-            return _offsets(self._structures["site_count"][:])
+            return offsets_of(self._structures["site_count"][:])
 
     def runs(self, indices: np.ndarray) -> Iterator[np.ndarray]:
         """Sorted `indices`, cut into groups that lie close enough together to be read at once."""
@@ -177,12 +178,12 @@ class Store:
         self._graphs = {name: self._file["graphs"][path] for name, path in DATASET_NAMES.items()}
         self._structures = dict(self._file["structures"])
         self.edge_count: np.ndarray = self._graphs["edge_count"][:]
-        self._atom_offsets = _offsets(self._graphs["atom_count"][:])
-        self._edge_offsets = _offsets(self.edge_count)
+        self._atom_offsets = offsets_of(self._graphs["atom_count"][:])
+        self._edge_offsets = offsets_of(self.edge_count)
 
     @cached_property
     def _occupant_offsets(self) -> np.ndarray:
-        return _offsets(self._structures["share_count"][:])
+        return offsets_of(self._structures["share_count"][:])
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -226,10 +227,6 @@ def _span(run: np.ndarray) -> slice:
 def _rows(offsets: np.ndarray, span: slice) -> slice:
     """Those of a dataset that belong to a span of crystals."""
     return slice(int(offsets[span.start]), int(offsets[span.stop]))
-
-
-def _offsets(counts: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(counts)])
 
 
 def _occupancies(occupants: np.ndarray, sites: int) -> list[Occupancy] | None:

@@ -67,6 +67,11 @@ def test_values_keep_their_kind(tmp_path):
     assert labels.match("7")[1] == {"stable": False, "size": 2}
 
 
+def test_one_class_in_several_spellings(tmp_path):
+    labels = table(tmp_path, "id,k\na,métal\nb,métal\nc,ME\u0301TAL\nd,Co\ne,CO\n")
+    assert [labels.match(id).labels["k"] for id in "acde"] == ["métal", "métal", "Co", "CO"]
+
+
 def test_serial_numbers_stay_text(tmp_path):
     labels = table(tmp_path, "id,batch,band_gap\na,007,01\nb,1E5,2\n")
     assert [labels.match(id).labels for id in "ab"] == [

@@ -33,9 +33,11 @@ _LONGEST_LITERAL = 2**20  # characters: Python's parser takes a hundred times th
 
 def holds_structure(value: Any, depth: int = 0) -> bool:
     """Whether this is a structure, or a document with one in it."""
+    if isinstance(value, str):
+        return is_structure(value) or _is_document_text(value)
     if value is None or isinstance(value, int | float | list):
         return False
-    if is_structure(value) or _is_document_text(value) or _is_entry(value):
+    if is_structure(value) or _is_entry(value):
         return True
     if not isinstance(value, Mapping) or depth >= DEEPEST:
         return False

@@ -23,7 +23,6 @@ from ase_cgcnn.io.containers import cells
 from ase_cgcnn.io.containers.json_stream import loads
 from ase_cgcnn.io.formats.records import Record, cause
 from ase_cgcnn.io.formats.vasp_settings import from_entry
-from ase_cgcnn.io.items import Note
 from ase_cgcnn.io.sheets import SEARCHED_ROWS, column_key
 
 # What data sets call the structure, or the part of a record that has it. The first is preferred.
@@ -111,10 +110,15 @@ def indexed(pairs: Iterable[tuple[Any, Any]], name: str) -> Iterator[TableRow]:
         yield TableRow(row_cells, f"{name}@{text}" if is_count and name else text, is_count)
 
 
-def row_records(rows: Iterable[TableRow | str], source: str) -> Iterator[Record | Crystal | Note]:
+def row_records(
+    rows: Iterable[TableRow | str], source: str, notes: list[str]
+) -> Iterator[Record | Crystal]:
     """An item for each row, with an empty id if it has none. Nothing if no row has a structure.
 
-    A row that is a `str` is a line of JSON, which is left for a worker to decode.
+    Args:
+        rows: One that is a `str` is a line of JSON, which is left for a worker to decode.
+        source: The table's file, or empty for one in memory.
+        notes: Gets what the user should know of the whole table.
     """
     rest = iter(rows)
     leading = _up_to_a_structure(rest)
@@ -122,7 +126,7 @@ def row_records(rows: Iterable[TableRow | str], source: str) -> Iterator[Record 
         return
     chosen, *others = leading[-1].columns or [""]
     if others:
-        yield Note(
+        notes.append(
             f"{source or 'the table'}: the structures under {chosen} were read, and not those "
             f"under {', '.join(others[:5])}. To read others, keep only their column."
         )
@@ -187,11 +191,8 @@ def _parse(row: SortedRow) -> Crystal:
     crystal.calculation = row.calculation
     texts = {name: str(cell) for name, cell in row.info.items() if isinstance(cell, str | int)}
     for name, text in (texts | row.written).items():
-        if (
-            text != str(crystal.labels.get(name, ""))
-            and name != "id"
-            and not is_structure_name(name)
-        ):
+        is_changed = text != str(crystal.labels.get(name, ""))
+        if is_changed and name != "id" and not is_structure_name(name):
             crystal.written[name] = text
     return crystal
 
