@@ -117,7 +117,9 @@ class Stability:
             i: f"{-height[i]:.2f} eV/atom below the hull: suspect the references or the prediction"
             for i in np.flatnonzero(height < -_SUSPICIOUS_DEPTH).tolist()
         }
-        warnings |= _holes(competing)
+        # A missing compound could only lower the hull, so it matters only to what may be on it.
+        may_be_stable = numbers.get(f"{ABOVE_HULL}_low", height) <= 0
+        warnings |= {i: text for i, text in _holes(competing).items() if may_be_stable[i]}
         for i, formula in self.hull.impossible(competing).items():
             warnings[i] = f"the reference {formula} has an impossibly low energy: remove it"
         return Assessment(columns, {int(rows[i]): text for i, text in warnings.items()})

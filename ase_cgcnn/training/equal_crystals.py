@@ -2,6 +2,9 @@
 
 Comparing structures in pairs would take hours for a large store. Instead each graph is reduced to a
 few numbers that no choice of cell changes, and crystals whose numbers agree count as equal.
+
+Equal here means that the network is given the same input. A strained or rattled copy is the same
+crystal to `matching.same_crystal`, but another example to learn from, with a label of its own.
 """
 
 import hashlib

@@ -99,5 +99,6 @@ def test_holes_are_warned_of_and_failed_rows_get_nothing():
     assert assessment.columns["decomposition"].tolist() == [None, "0.667 MgO + 0.333 F"]
     assert np.isnan(assessment.columns["stable_probability"]).tolist() == [True, False]
     assert "no known compound in Cl-Na" in assess("NaCl", [-2.0]).warnings[0]
+    assert not assess("NaCl", [0.5]).warnings
     assert not assess("MgAl2O4", [-3.0]).warnings
     assert not assess("Si", [0.0]).warnings
