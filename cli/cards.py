@@ -1,6 +1,7 @@
 """The model cards as a page of the docs."""
 
 from ase_cgcnn.analysis.info import info
+from ase_cgcnn.models.registry import installed
 from ase_cgcnn_cli.pages import page
 
 _TOP = """# Model cards
@@ -8,12 +9,12 @@ _TOP = """# Model cards
 `python pretrained/recipes/retrain.py --cards` writes this page from the shipped checkpoints, and
 `cgcnn info NAME` shows the same cards. The other names, such as `formation`, each give a part of
 `all`. [Models and accuracy](models.md) says how to read the figures."""
-_MODELS = ("all", "perovskite", "legacy")
+_MODELS = ("all", "functional", "perovskite", "legacy")
 
 
 def cards_markdown() -> str:
     blocks = [_TOP]
-    for name in _MODELS:
+    for name in [name for name in _MODELS if name in installed()]:
         blocks.append(f"## {name}")
         for part in filter(None, page(info(name))):
             if not isinstance(part, str):

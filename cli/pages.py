@@ -28,6 +28,8 @@ def _models_page(facts: dict[str, Any]) -> Page:
         if model["targets"].keys() - facts["models"]["all"]["targets"].keys():
             apart.append(name)
         for target, scores in model["scores"]["test"].items():
+            if name in apart and target in facts["models"]["all"]["targets"]:
+                continue  # it has its row under another name
             measure = "mae" if "mae" in scores else "auc"
             error = f"{measure.upper()} {figure(scores[measure])}"
             rows.append([name, scored_as(target), error, f"{scores['crystals']:,}"])

@@ -14,7 +14,7 @@ import numpy as np
 from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.models.checkpoint import Checkpoint
-from ase_cgcnn.models.registry import NAMED, Model, resolve
+from ase_cgcnn.models.registry import NAMED, Model, installed, resolve
 from ase_cgcnn.properties import lookup
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.outputs import check_output
@@ -54,7 +54,8 @@ def info(
     if plot:
         raise CGCNNError("--plot draws a store. For a model's plots, use `cgcnn evaluate`.")
     if subject is None:
-        return {"kind": "models", "models": {name: _model_facts(resolve(name)) for name in NAMED}}
+        models = {name: _model_facts(resolve(name)) for name in installed()}
+        return {"kind": "models", "models": models}
     model = resolve(subject)
     sizes = {}
     for path in model.specs:

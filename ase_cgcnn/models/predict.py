@@ -292,11 +292,11 @@ class Predictor:
         estimates.empty = shortfalls.empty
         estimates.notes = shortfalls.notes
         estimates.warnings[:0] = shortfalls.warnings
+        if self._nonmetals_only:
+            self._leave_metals_empty(estimates)
         estimates.warnings += _implausible(estimates)
         if self._doubts_ytterbium:
             estimates.warnings += ytterbium_warnings(compositions)
-        if self._nonmetals_only:
-            self._leave_metals_empty(estimates)
         return estimates
 
     def check(self, encoded: EncodedCrystals) -> EncodedCrystals:
@@ -421,6 +421,10 @@ class Predictor:
 def _implausible(estimates: Estimates) -> Iterator[tuple[int, str]]:
     """Warnings by row. An element's energy below zero is also corrected, in place."""
     rows = estimates.encoded.rows
+    for name, empty in estimates.empty.items():
+        estimate = estimates.of_rows.get(name)
+        if estimate and estimate.half_width is not None:
+            estimate.half_width[np.isin(rows, empty)] = np.nan  # nobody is warned of an empty cell
     elements = (np.count_nonzero(estimates.compositions, axis=1)[rows] == 1).nonzero()[0]
     for i, text in (
         *absurd_intervals(estimates.of_rows),

@@ -49,6 +49,14 @@ NAMED = {
     "fermi": _general("efermi"),
     "moduli": _general("bulk_modulus", "shear_modulus", "poisson_ratio"),
     "metal": _general("is_metal"),
+    "functional": {
+        "refractive_index": "functional",
+        "dielectric_constant": "functional",
+        "electron_mass": "functional",
+        "hole_mass": "functional",
+        "magnetization_per_atom": "functional",
+        "is_metal": "general",  # a metal has none of the first four
+    },
     "perovskite": {"heat_of_formation": "perovskite"},
     "legacy": {
         "formation_energy_per_atom": "legacy-general",
@@ -145,6 +153,11 @@ class Model:
 
 def shipped(file: str) -> Path:
     return Path(str(resources.files("ase_cgcnn_pretrained"))) / f"{file}.safetensors"
+
+
+def installed() -> list[str]:
+    """The named models whose checkpoints are there, as all are unless one is being trained."""
+    return [n for n, files in NAMED.items() if all(shipped(f).is_file() for f in files.values())]
 
 
 def resolve(models: ModelNames) -> Model:

@@ -29,7 +29,7 @@ def test_energy_is_the_cells_formation_or_total_energy():
 
 def test_a_property_has_one_value_under_any_name():
     (everything,) = predict([salt()])
-    for model in NAMED.keys() - {"perovskite", "legacy"}:
+    for model in NAMED.keys() - {"functional", "perovskite", "legacy"}:
         calculator = CGCNNCalculator(model)
         for name in NAMED[model]:
             assert calculator.get_property(name, salt()) == everything[name]
