@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_cgcnn.crystal.crystals import starts
 from ase_cgcnn.crystal.elements import ELEMENTS, NUMBERS, RADII
 from ase_cgcnn.graph.graphs import Graphs
+from ase_cgcnn.runtime.compiled import kernel
 
 SLAB_GAP = 6.0  # Å between atoms; layered crystals stay well under this
 # From here on a gap always warns. Below it, the Materials Project has many cells of thin wires.
@@ -45,16 +45,43 @@ class Measures(NamedTuple):
 
 def measure(graphs: Graphs) -> np.ndarray:
     """(C, 4), with the columns of `Measures`."""
-    first_atom = starts(graphs.atom_count)
-    spheres = np.add.reduceat(_SPHERES[graphs.numbers] * graphs.multiplicity, first_atom)
-    volume = graphs.volume * graphs.site_count() / spheres
-    radii = RADII[graphs.numbers]
-    bonds = graphs.distance / (np.repeat(radii, graphs.degree) + radii[graphs.global_neighbour()])
-    nearest = np.minimum.reduceat(np.append(bonds, np.inf), starts(graphs.degree))
-    nearest[graphs.degree == 0] = np.inf
-    shortest = np.minimum.reduceat(nearest, first_atom)
-    loneliest = np.maximum.reduceat(nearest, first_atom)
-    return np.minimum([graphs.vacuum, volume, shortest, loneliest], _NO_BOND).T
+    measures = np.empty((len(graphs), len(Measures._fields)))
+    measures[:, 0] = graphs.vacuum
+    measures[:, 1] = graphs.volume
+    atoms = (graphs.numbers, graphs.multiplicity, graphs.degree)
+    _fill_measures(graphs.atom_count, *atoms, graphs.neighbour, graphs.distance, measures)
+    return measures
+
+
+@kernel
+def _fill_measures(
+    atom_count: np.ndarray,
+    numbers: np.ndarray,
+    multiplicity: np.ndarray,
+    degree: np.ndarray,
+    neighbour: np.ndarray,
+    distance: np.ndarray,
+    measures: np.ndarray,
+) -> None:
+    """From the arrays of `Graphs`. The volume in `measures` comes in as Å³ per atom."""
+    first = edge = 0
+    for crystal in range(len(atom_count)):
+        atoms = spheres = loneliest = 0.0
+        shortest = _NO_BOND
+        for atom in range(first, first + atom_count[crystal]):
+            atoms += multiplicity[atom]
+            spheres += multiplicity[atom] * _SPHERES[numbers[atom]]
+            nearest = _NO_BOND
+            for _ in range(degree[atom]):
+                radii = RADII[numbers[atom]] + RADII[numbers[first + neighbour[edge]]]
+                nearest = min(nearest, distance[edge] / radii)
+                edge += 1
+            shortest = min(shortest, nearest)
+            loneliest = max(loneliest, nearest)
+        measures[crystal, 1] = min(measures[crystal, 1] * atoms / spheres, _NO_BOND)
+        measures[crystal, 2] = shortest
+        measures[crystal, 3] = loneliest
+        first += atom_count[crystal]
 
 
 @dataclass

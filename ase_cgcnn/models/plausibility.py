@@ -13,13 +13,22 @@ def absurd_intervals(estimates: Mapping[str, Estimate]) -> Iterator[tuple[int, s
 
     A volume's interval is no sign of that: it is wide for any cell of the wrong size.
     """
-    names: dict[int, list[str]] = {}
+    judged = []
+    half_widths = []
+    limits = []
     for name, estimate in estimates.items():
         limit = estimate.target.absurd_half_width
         is_judged = limit is not None and not estimate.target.relative_to_volume
         if is_judged and estimate.half_width is not None:
-            for i in (estimate.half_width > limit).nonzero()[0].tolist():
-                names.setdefault(i, []).append(name)
+            judged.append(name)
+            half_widths.append(estimate.half_width)
+            limits.append(limit)
+    if not judged:
+        return
+    names: dict[int, list[str]] = {}
+    crystals, targets = np.greater(np.array(half_widths).T, limits).nonzero()
+    for i, target in zip(crystals.tolist(), targets.tolist(), strict=True):
+        names.setdefault(i, []).append(judged[target])
     for i, unsure in names.items():
         yield i, f"far from anything in training: very wide interval of {', '.join(unsure)}"
 
@@ -33,7 +42,7 @@ def lift_elements(
     lay below it, the interval is widened by as much as the model was off, with a warning.
     """
     for name, estimate in estimates.items():
-        if not estimate.target.zero_for_elements:
+        if not estimate.target.zero_for_elements or not len(elements):
             continue
         for i in elements[estimate.value[elements] < 0].tolist():
             depth = -estimate.value[i]

@@ -81,8 +81,9 @@ class Estimator:
             orderings = np.diff(first_row, append=len(rows))
             return np.add.reduceat(rows, first_row) / orderings[:, None]
 
-        of_rows = self._ranges.clip(self._mean + self._scale * values[:, self._columns])
-        errors = np.exp(self._power * np.minimum(log_errors[:, self._columns], _LARGEST_LOG_ERROR))
+        of_rows = self._ranges.clip(self._mean + self._scale * values.take(self._columns, axis=1))
+        log_errors = np.minimum(log_errors.take(self._columns, axis=1), _LARGEST_LOG_ERROR)
+        errors = np.exp(self._power * log_errors)
         value = mean(of_rows)
         half_width = mean(self._factor * errors)
         if first_row is not None:
@@ -117,7 +118,14 @@ class Columns:
         self._numbers = [target for target in targets if not target.classes]
         self._classes = [target for target in targets if target.classes]
         self._ranges = Ranges(self._numbers)
-        self._names = [target.columns for target in self._numbers]
+        # For each target, the value and both ends are worked out. Some have no interval to show.
+        self._names = [name for target in self._numbers for name in target.columns]
+        shown = [[True] + 2 * [len(target.columns) > 1] for target in self._numbers]
+        self._is_shown = np.array(shown, dtype=bool).reshape(-1, 3)
+        self._class_names = {
+            target.name: np.array([False, True] if target.is_truth else target.classes, object)
+            for target in self._classes
+        }
 
     def __call__(self, estimates: Mapping[str, Estimate]) -> dict[str, np.ndarray]:
         """(C,) each: floats, or objects for a class."""
@@ -126,12 +134,10 @@ class Columns:
             value = np.array([estimate.value for estimate in numbers]).T
             half_width = np.array([_half_width_or_zero(estimate) for estimate in numbers]).T
             ends = self._ranges.physical(np.array([value, value - half_width, value + half_width]))
-            for names, value_low_high in zip(self._names, ends.transpose(2, 0, 1), strict=True):
-                columns.update(zip(names, value_low_high.copy(), strict=False))
+            columns.update(zip(self._names, ends.transpose(2, 0, 1)[self._is_shown], strict=True))
         for target in self._classes:
             probabilities = estimates[target.name].value
-            classes = np.array([False, True] if target.is_truth else target.classes, dtype=object)
-            columns[target.name] = classes[probabilities.argmax(axis=1)]
+            columns[target.name] = self._class_names[target.name].take(probabilities.argmax(axis=1))
             if target.temperature is not None:
                 shown = probabilities[:, 1] if target.is_truth else probabilities.max(axis=1)
                 columns[target.probability_column] = shown

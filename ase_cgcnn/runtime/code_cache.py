@@ -21,6 +21,7 @@ from typing import Any
 
 import llvmlite
 import numba
+import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
@@ -105,6 +106,8 @@ def _source(module_name: str) -> list[object]:
         is_record = isinstance(value, type) and issubclass(value, tuple)
         if isinstance(value, int | float):
             parts.append((name, value))
+        elif isinstance(value, np.ndarray) and value.dtype != object:
+            parts.append((name, hashlib.sha256(value.tobytes()).digest()))
         elif is_record or type(value).__module__.startswith("numba."):
             imported.add(value.__module__)
     ours = sorted(name for name in imported - {module_name} if name.startswith("ase_cgcnn."))

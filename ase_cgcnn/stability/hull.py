@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from ase_cgcnn.crystal.compositions import Compositions, offsets_of
-from ase_cgcnn.crystal.elements import ELEMENTS
+from ase_cgcnn.crystal.elements import ELEMENTS, SYMBOLS
+from ase_cgcnn.crystal.formula import write_formula
 from ase_cgcnn.stability import simplex
 from ase_cgcnn.stability.references import LOWEST_ENERGY, References
 from ase_cgcnn.stability.simplex import NO_PHASE
@@ -35,9 +36,10 @@ class CompetingPhases:
     """
 
     compositions: Compositions
-    phases: np.ndarray  # (T,) the lowest mixture of phases of other compositions
-    weights: np.ndarray  # (T,) their atom fractions in it
-    mixture: EnergyInterval  # of that mixture; infinite for an element, which has none
+    phases: np.ndarray  # (T,) those on the hull at each composition, the largest part first
+    weights: np.ndarray  # (T,) their atom fractions; 0 in a place that is not needed
+    hull: EnergyInterval  # of those phases together; the lower of `mixture` and `polymorph`
+    mixture: EnergyInterval  # the lowest of other compositions; infinite for an element
     same: np.ndarray  # (C,) the lowest phase of this very composition, or NO_PHASE
     polymorph: EnergyInterval  # of that phase; infinite where there is none
     in_compound: np.ndarray  # (T,) whether any known compound of the system has this element
@@ -46,24 +48,6 @@ class CompetingPhases:
     def is_vertex(self) -> np.ndarray:
         """(C,) whether a known phase of this composition is on the hull."""
         return self.polymorph.energy <= self.mixture.energy
-
-    @property
-    def hull(self) -> EnergyInterval:
-        is_vertex = self.is_vertex
-        return EnergyInterval(
-            np.where(is_vertex, self.polymorph.energy, self.mixture.energy),
-            np.where(is_vertex, self.polymorph.error, self.mixture.error),
-        )
-
-    def on_hull(self) -> tuple[np.ndarray, np.ndarray]:
-        """`phases` and `weights`, but with the known phase alone where that is lower."""
-        is_vertex = self.is_vertex
-        firsts = self.compositions.offsets[:-1][is_vertex]
-        phases = self.phases.copy()
-        phases[firsts] = self.same[is_vertex]
-        weights = np.where(is_vertex.repeat(self.compositions.sizes), 0.0, self.weights)
-        weights[firsts] = 1.0
-        return phases, weights
 
 
 class Hull:
@@ -80,7 +64,10 @@ class Hull:
         elements = Compositions(np.arange(ELEMENTS + 1), np.arange(ELEMENTS), np.ones(ELEMENTS))
         self._all = References.join([References(elements, np.zeros(ELEMENTS)), references])
         self._phases = _indexed(self._all)
-        self._formulas = np.full(len(self._all), "", object)
+        self._formulas = dict(
+            enumerate(SYMBOLS[:ELEMENTS])
+        )  # by phase; the others are added when needed
+        self._has_impossible = bool((references.energies < LOWEST_ENERGY).any())
 
     def energies(self, compositions: Compositions) -> np.ndarray:
         """(C,) the hull's formation energy in eV/atom."""
@@ -102,62 +89,61 @@ class Hull:
 
     def competing_phases(self, compositions: Compositions) -> CompetingPhases:
         """Find the lowest mixture and polymorph of every composition, in one compiled call."""
-        sizes = compositions.sizes
-        most = sizes.max(initial=1)
+        size = len(compositions)
+        terms = len(compositions.numbers)
+        most = min(terms, ELEMENTS)
         scratch = simplex.Scratch(
             columns=np.empty(len(self._all), np.int64),
-            row_of=np.full(ELEMENTS, -1),
+            row_of=np.empty(ELEMENTS, np.int64),
+            fractions=np.empty(terms),
             inverse=np.empty((most, most)),
             potentials=np.empty(most),
             direction=np.empty(most),
         )
+        found = simplex.Solution(
+            phases=np.empty(terms, np.int64),
+            weights=np.empty(terms),
+            same=np.empty(size, np.int64),
+            in_compound=np.empty(terms, bool),
+            mixture=np.empty((2, size)),
+            polymorph=np.empty((2, size)),
+            hull=np.empty((2, size)),
+        )
         offsets = np.ascontiguousarray(compositions.offsets, np.int64)
         numbers = np.ascontiguousarray(compositions.numbers, np.int64)
-        phases = np.empty(len(numbers), np.int64)
-        weights = np.empty(len(numbers))
-        same = np.empty(len(compositions), np.int64)
-        in_compound = np.zeros(len(numbers), bool)
-        fractions = compositions.fractions
-        simplex.solve(
-            self._phases, offsets, numbers, fractions, scratch, phases, weights, same, in_compound
+        amounts = np.ascontiguousarray(compositions.amounts, np.float64)
+        simplex.solve(self._phases, offsets, numbers, amounts, scratch, found)
+        return CompetingPhases(
+            compositions=compositions,
+            phases=found.phases,
+            weights=found.weights,
+            hull=EnergyInterval(found.hull[0], found.hull[1]),
+            mixture=EnergyInterval(found.mixture[0], found.mixture[1]),
+            same=found.same,
+            polymorph=EnergyInterval(found.polymorph[0], found.polymorph[1]),
+            in_compound=found.in_compound,
         )
-
-        energies = self._all.energies
-        errors = self._all.errors
-        is_element = sizes == 1
-        same[is_element] = numbers[offsets[:-1][is_element]]
-        mixture = EnergyInterval(
-            np.where(is_element, np.inf, compositions.sums(weights * energies[phases])),
-            np.sqrt(compositions.sums((weights * errors[phases]) ** 2)),
-        )
-        polymorph = EnergyInterval(np.where(same == NO_PHASE, np.inf, energies[same]), errors[same])
-        return CompetingPhases(compositions, phases, weights, mixture, same, polymorph, in_compound)
 
     def decompositions(self, competing: CompetingPhases) -> list[str]:
         """The phases on the hull at each composition, such as `0.714 Al2O3 + 0.286 MgO`."""
-        phases, weights = competing.on_hull()
-        order = np.lexsort((-weights.round(9), competing.compositions.owners))
-        order = order[weights[order] > _TRACE]
-        named = zip(weights[order].tolist(), self._formulas_of(phases[order]), strict=True)
-        parts = [f"{weight:.3g} {formula}" for weight, formula in named]
-        bounds = offsets_of(competing.compositions.sums(weights > _TRACE)).tolist()
-        return [" + ".join(parts[first:end]) for first, end in pairwise(bounds)]
+        terms = zip(competing.weights.tolist(), competing.phases.tolist(), strict=True)
+        parts = [f"{w:.3g} {self._formula(phase)}" if w > _TRACE else "" for w, phase in terms]
+        bounds = pairwise(competing.compositions.offsets.tolist())
+        return [" + ".join(filter(None, parts[first:end])) for first, end in bounds]
 
     def impossible(self, competing: CompetingPhases) -> dict[int, str]:
         """By row, a phase on the hull whose energy no compound has: a failed calculation."""
-        phases, weights = competing.on_hull()
-        terms = np.flatnonzero((self._all.energies[phases] < LOWEST_ENERGY) & (weights > _TRACE))
-        if not len(terms):
+        if not self._has_impossible:
             return {}
+        is_impossible = self._all.energies[competing.phases] < LOWEST_ENERGY
+        terms = np.flatnonzero(is_impossible & (competing.weights > _TRACE))
         rows = competing.compositions.owners[terms].tolist()
-        return dict(zip(rows, self._formulas_of(phases[terms]), strict=True))
+        return dict(zip(rows, map(self._formula, competing.phases[terms].tolist()), strict=True))
 
-    def _formulas_of(self, phases: np.ndarray) -> list[str]:
-        """Each is written only once."""
-        new = np.unique(phases[self._formulas[phases] == ""])
-        if len(new):
-            self._formulas[new] = self._all.compositions.take(new).formulas()
-        return self._formulas[phases].tolist()
+    def _formula(self, phase: int) -> str:
+        if phase not in self._formulas:
+            self._formulas[phase] = write_formula(self._all.compositions[phase])
+        return self._formulas[phase]
 
 
 def _indexed(phases: References) -> simplex.Phases:
@@ -169,6 +155,7 @@ def _indexed(phases: References) -> simplex.Phases:
         compositions.numbers,
         compositions.fractions,
         phases.energies,
+        phases.errors,
         by_pair=ELEMENTS + np.argsort(pairs.astype(np.int16), kind="stable"),  # a radix sort
         pair_offsets=offsets_of(np.bincount(pairs, minlength=ELEMENTS**2)),
     )

@@ -4,6 +4,7 @@ For K elements it minimises `sum(w * energy)` over weights `w >= 0` whose mixtur
 atom fractions. The pure elements, at energy 0, are the first basis, so there is no first phase.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ase_cgcnn.runtime.compiled import kernel, subroutine
 
 NO_PHASE = -1
 _SAME_FRACTION = 1e-6
+_SAME_WEIGHT = 1e-9
 _LEAST_GAIN = 1e-10  # eV/atom; a smaller one is rounding
 _LEAST_PIVOT = 1e-9
 # The steepest column is quickest but can cycle on a tie. Bland's rule cannot, and takes over after
@@ -27,20 +29,35 @@ class Phases(NamedTuple):
     offsets: np.ndarray  # (P + 1,)
     numbers: np.ndarray  # (T,)
     fractions: np.ndarray  # (T,)
-    energies: np.ndarray  # (P,)
+    energies: np.ndarray  # (P,) eV/atom
+    errors: np.ndarray  # (P,) eV/atom, half the width of a 90% interval
     # The compounds, grouped by their two heaviest elements: a system's are under its own pairs.
     by_pair: np.ndarray  # (compounds,)
     pair_offsets: np.ndarray  # (ELEMENTS² + 1,)
 
 
 class Scratch(NamedTuple):
-    """Working space for compositions of up to K elements."""
+    """Working space for compositions of up to K elements, with T terms in all."""
 
     columns: np.ndarray  # (P,) int64, the phases of the system at hand
     row_of: np.ndarray  # (ELEMENTS,) int64, each element's constraint; -1 outside the system
+    fractions: np.ndarray  # (T,) the atom fractions that are wanted
     inverse: np.ndarray  # (K, K) of the basis
     potentials: np.ndarray  # (K,) chemical potentials, the dual solution
     direction: np.ndarray  # (K,) the entering phase as a mixture of the basis
+
+
+class Solution(NamedTuple):
+    """For C compositions with T terms. A mixture has no more phases than its terms."""
+
+    phases: np.ndarray  # (T,) int64, those on the hull at each composition, the largest part first
+    weights: np.ndarray  # (T,) their atom fractions; 0 in a place that is not needed
+    same: np.ndarray  # (C,) int64, the lowest phase of this very composition, or NO_PHASE
+    in_compound: np.ndarray  # (T,) whether any compound of the system has this term's element
+    # (2, C) each, an energy and its error. The energy is infinite where there is no such thing.
+    mixture: np.ndarray  # the lowest mixture of phases of other compositions
+    polymorph: np.ndarray  # the phase `same`
+    hull: np.ndarray  # the lower of those two
 
 
 @kernel
@@ -48,32 +65,69 @@ def solve(
     phases: Phases,
     offsets: np.ndarray,
     numbers: np.ndarray,
-    fractions: np.ndarray,
+    amounts: np.ndarray,
     scratch: Scratch,
-    basis: np.ndarray,
-    weights: np.ndarray,
-    same: np.ndarray,
-    in_compound: np.ndarray,
+    solution: Solution,
 ) -> None:
-    """Fill the last four arrays, for compositions given as in `Compositions`.
-
-    A mixture has at most as many phases as elements, so `basis` and `weights` have a place for
-    each term. Compounds of the very composition stay out of it; `same` gets the lowest of them.
-    `in_compound` says of each term whether any compound of the system has its element.
-    """
+    """Fill in `solution`, for compositions with the three arrays of `Compositions`."""
+    fractions = scratch.fractions
+    for number in range(ELEMENTS):
+        scratch.row_of[number] = -1
     for i in range(len(offsets) - 1):
         first = offsets[i]
         size = offsets[i + 1] - first
-        for row in range(size):
-            number = numbers[first + row]
-            scratch.row_of[number] = row
-            scratch.columns[row] = number
-            basis[first + row] = number
-            weights[first + row] = fractions[first + row]
-        count, same[i] = _gather(phases, numbers, fractions, first, size, scratch, in_compound)
-        _minimise(phases, count, first, size, scratch, basis, weights)
-        for row in range(size):
-            scratch.row_of[numbers[first + row]] = -1
+        atoms = 0.0
+        for term in range(first, first + size):
+            atoms += amounts[term]
+        for term in range(first, first + size):
+            scratch.row_of[numbers[term]] = term - first
+            scratch.columns[term - first] = numbers[term]
+            fractions[term] = amounts[term] / atoms
+            solution.phases[term] = numbers[term]
+            solution.weights[term] = fractions[term]
+            solution.in_compound[term] = False
+        count, same = _gather(
+            phases, numbers, fractions, first, size, scratch, solution.in_compound
+        )
+        solution.same[i] = same if size > 1 else numbers[first]
+        _minimise(phases, count, first, size, scratch, solution.phases, solution.weights)
+        _compare_with_polymorph(phases, i, first, size, solution)
+        for term in range(first, first + size):
+            scratch.row_of[numbers[term]] = -1
+
+
+@subroutine
+def _compare_with_polymorph(
+    phases: Phases, i: int, first: int, size: int, solution: Solution
+) -> None:
+    """Fill in the energies of composition `i`, and put its polymorph in if that is the lower."""
+    weights = solution.weights
+    energy = variance = 0.0
+    for term in range(first, first + size):
+        energy += weights[term] * phases.energies[solution.phases[term]]
+        error = weights[term] * phases.errors[solution.phases[term]]
+        variance += error * error
+    same = solution.same[i]
+    solution.mixture[0, i] = energy if size > 1 else math.inf
+    solution.mixture[1, i] = math.sqrt(variance)
+    solution.polymorph[0, i] = math.inf if same == NO_PHASE else phases.energies[same]
+    solution.polymorph[1, i] = 0.0 if same == NO_PHASE else phases.errors[same]
+    lower = solution.mixture
+    if solution.polymorph[0, i] <= solution.mixture[0, i]:
+        lower = solution.polymorph
+        solution.phases[first] = same
+        for term in range(first, first + size):
+            weights[term] = 1.0 if term == first else 0.0
+    solution.hull[0, i] = lower[0, i]
+    solution.hull[1, i] = lower[1, i]
+
+    for term in range(first + 1, first + size):  # an insertion sort
+        while term > first and weights[term] > weights[term - 1] + _SAME_WEIGHT:
+            weights[term], weights[term - 1] = weights[term - 1], weights[term]
+            phase = solution.phases[term]
+            solution.phases[term] = solution.phases[term - 1]
+            solution.phases[term - 1] = phase
+            term -= 1
 
 
 @subroutine

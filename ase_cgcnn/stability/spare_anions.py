@@ -46,10 +46,10 @@ def spare_anion_gains(crystals: Crystals, rows: np.ndarray, hull: Hull) -> np.nd
         return gains
 
     competing = hull.competing_phases(compositions)
-    phases, weights = competing.on_hull()
+    phases = competing.phases
     is_free = phases < ELEMENTS  # an element's phase is its atomic number
     free = np.zeros((len(rows), ELEMENTS))
-    np.add.at(free, (owners[is_free], phases[is_free]), weights[is_free])
+    np.add.at(free, (owners[is_free], phases[is_free]), competing.weights[is_free])
     spare = np.minimum(spare, free[owners, numbers]) * (competing.same == NO_PHASE)[owners]
     for term in np.flatnonzero((numbers == NUMBERS["O"]) & (spare > _ROUNDING)).tolist():
         if _has_peroxide(crystals, rows[owners[term]]):
