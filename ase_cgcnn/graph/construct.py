@@ -132,6 +132,7 @@ def _build_run(
 def _weighted_edges(
     neighbours: Neighbours, numbers: np.ndarray, site_count: np.ndarray, settings: GraphSettings
 ) -> Edges:
+    """The edges that this kind of graph makes of the neighbours that were found for it."""
     if settings.kind == "smooth":
         weight = fading_weights(neighbours)
     elif settings.kind == "voronoi":

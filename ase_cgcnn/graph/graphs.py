@@ -20,7 +20,11 @@ Index = np.ndarray | slice
 
 @dataclass(slots=True)
 class Graphs:
-    """C crystals, A atoms after merging equal ones, and E edges, listed atom by atom."""
+    """The graphs of C crystals, with A atoms and E directed edges in all.
+
+    A graph keeps one of each set of equivalent atoms, so A is often far under the number of sites.
+    Atoms are listed crystal by crystal, and edges atom by atom.
+    """
 
     atom_count: np.ndarray  # (C,) int64
     edge_count: np.ndarray  # (C,) int64

@@ -15,7 +15,7 @@ _WALLS = 1e3 * np.vstack([np.eye(3), -np.eye(3)])
 
 
 def bonded_faces(near: Neighbours, numbers: np.ndarray) -> Neighbours:
-    """Those of the `near` neighbours that are bonded."""
+    """Those of the `near` neighbours that are bonded. `numbers` are the (N,) atomic numbers."""
     longest_bond = RADII[numbers[near.centre()]] + RADII[numbers[near.neighbour]] + _BOND_SLACK
     keep = near.distance < longest_bond
     for first, degree in zip(starts(near.degree), near.degree, strict=True):

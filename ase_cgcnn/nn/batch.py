@@ -30,7 +30,14 @@ class Batch:
 
     @classmethod
     def of(cls, graphs: Graphs, device: torch.device | str, multiple: int = 1) -> "Batch":
-        """Padded to a `multiple` of atoms: oneDNN compiles a product anew for every size."""
+        """Put graphs on a device.
+
+        Args:
+            graphs: Any number.
+            device: A torch device.
+            multiple: Atoms with no edges and no weight are added up to a multiple of this, since
+                oneDNN compiles a product in bfloat16 anew for every size.
+        """
         crystal = np.arange(len(graphs)).repeat(graphs.atom_count)
         fraction = graphs.multiplicity / graphs.site_count()[crystal]
         padding = -len(crystal) % multiple
@@ -57,13 +64,13 @@ class Batch:
         )
 
     def sum_edges(self, messages: Tensor) -> Tensor:
-        """(E, W) to (A, W), weighted."""
+        """From (E, W) to (A, W): the weighted sum over each atom's edges."""
         weighted = messages * self.weight[:, None]
         sums = weighted.new_zeros(len(self.degree), messages.shape[1])
         return sums.index_add(0, self.centre, weighted)
 
     def mean_atoms(self, features: Tensor) -> Tensor:
-        """(A, W) to (size, W)."""
+        """From (A, W) to (size, W): the mean over all the atoms of each cell."""
         weighted = features * self.fraction[:, None]
         is_large = len(weighted) > _ATOMS_FOR_DOUBLE_PRECISION * self.size
         if is_large and weighted.device.type != "mps":  # which has no double precision

@@ -9,6 +9,8 @@ from ase_cgcnn.nn.bond_table import GAUSSIANS, SPACING, BondTable
 
 
 class BondFeatures(nn.Module):
+    """A `BondTable` whose arrays follow the network from device to device."""
+
     rows: Tensor  # (rows, size)
     envelope: Tensor  # (rows, 1)
     radii: Tensor  # (ELEMENTS,)

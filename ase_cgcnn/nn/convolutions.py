@@ -1,4 +1,7 @@
-"""The convolutions. Each takes atoms' features (A, W) to new ones.
+"""The convolutions. Each takes the (A, W) features of A atoms to new ones.
+
+In their formulas, v is an atom's features, v_j a neighbour's, u those of the bond, and z the three
+joined. Σ runs over the atom's edges, and g is the activation.
 
 The linear map of (own, neighbour's, bond) features is a sum of three maps. The first two are
 applied once for each atom, and the third once for each row of the bond table.
@@ -32,7 +35,7 @@ class Bonds:
     """A batch's edges, with their places in the bond table."""
 
     batch: Batch
-    place: Tensor
+    place: Tensor  # (E,) each edge's row in that table; a fraction lies between two rows
     use_kernel: bool  # whether the CPU kernel may be used
 
     @cached_property
@@ -41,7 +44,15 @@ class Bonds:
         return KernelEdges(*(tensor.numpy() for tensor in tensors))
 
     def gated_sum(self, atoms: Tensor, table: Tensor, activation: Activation) -> Tensor:
-        """From (A, 4 W) and (rows, 3 W), laid out as the kernel describes."""
+        """(A, W) for each atom, the sum over its edges of filter × sigmoid(gate) × g(core).
+
+        Args:
+            atoms: (A, 4 W) an atom's terms of the gate and the core on its own edges, and then on
+                those where it is the neighbour.
+            table: (rows, 3 W) by distance, the bond's terms of the gate and the core, and the
+                filter.
+            activation: g.
+        """
         width = table.shape[1] // 3
         if self.use_kernel and activation is functional.silu:
             return gated_sum(atoms.view(-1, 4, width), table.view(-1, 3, width), self._kernel_edges)
@@ -50,12 +61,16 @@ class Bonds:
         return self.batch.sum_edges(terms[:, 2 * width :] * torch.sigmoid(gate) * activation(core))
 
     def both_ends(self, atoms: Tensor) -> Tensor:
+        """(E, 2 W) from those `atoms`: for each edge, the sum of the terms of its two ends."""
         own, other = atoms.float().chunk(2, dim=1)
         return own.index_select(0, self.batch.centre) + other.index_select(0, self.batch.neighbour)
 
 
 class Convolution(nn.Module):
-    """What all kinds share: a linear map from the bond's features to `outputs` terms."""
+    """What all kinds share: a linear map from the bond's features to `outputs` terms.
+
+    Each kind's `forward` takes the atoms' features, the `Bonds`, and the result of its `table`.
+    """
 
     def __init__(self, settings: Architecture, bond_size: int, outputs: int) -> None:
         super().__init__()
@@ -70,7 +85,7 @@ class Convolution(nn.Module):
 
 
 class Gated(Convolution):
-    """v + Σ sigmoid(z Wf + bf) g(z Ws + bs)"""
+    """The paper's second convolution: v + Σ sigmoid(z Wf + bf) g(z Ws + bs)"""
 
     def __init__(self, settings: Architecture, inputs: int, bond_size: int) -> None:
         super().__init__(settings, bond_size, 2 * inputs)
@@ -85,7 +100,10 @@ class Gated(Convolution):
 
 
 class Filtered(Convolution):
-    """The gated convolution with LayerNorm, a learned filter of the distance, and an atom MLP."""
+    """The gated convolution with LayerNorm, a learned filter of the distance, and an atom MLP.
+
+    This is the default. `nn/cpu/network.py` repeats it without torch, so change both together.
+    """
 
     def __init__(self, settings: Architecture, inputs: int, bond_size: int) -> None:
         super().__init__(settings, bond_size, 3 * inputs)
@@ -107,7 +125,7 @@ class Filtered(Convolution):
 
 
 class Simple(Convolution):
-    """g(Σ (v_j | u) Wc + v Ws + b)"""
+    """The paper's first convolution: g(Σ (v_j | u) Wc + v Ws + b)"""
 
     def __init__(self, settings: Architecture, inputs: int, bond_size: int) -> None:
         super().__init__(settings, bond_size, settings.width)

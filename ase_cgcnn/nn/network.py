@@ -1,4 +1,8 @@
-"""The one network that every option is a part of."""
+"""The crystal graph convolutional network in torch. Each of the paper's options is a part of it.
+
+The method is that of Xie and Grossman, Phys. Rev. Lett. 120, 145301 (2018). For the same on one
+page, read docs/examples/plain_cgcnn.py first.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, cast
@@ -35,6 +39,12 @@ class Network(nn.Module):
     Convolutions mix in its neighbours. A site head then gives each atom's part of the first
     `site_outputs`, a crystal head the other `crystal_outputs`, and an error head the error to
     expect of each. Checkpoints hold the weights under these attributes' names, so those stay.
+
+    Args:
+        settings: The kinds and sizes of its layers.
+        element_table: (ELEMENTS, features) the fixed features of each element, by atomic number.
+        site_outputs: How many outputs are means over the atoms, as an energy per atom is.
+        crystal_outputs: How many come from the pooled features of the whole crystal.
     """
 
     element_table: Tensor  # (ELEMENTS, features)
@@ -97,6 +107,13 @@ class Network(nn.Module):
     def forward(
         self, batch: Batch, constants: Sequence[Tensor] | None = None, bfloat16: bool = False
     ) -> Output:
+        """Predict for each crystal of a batch.
+
+        Args:
+            batch: The graphs, on this network's device.
+            constants: The result of `constants`, to save working it out while weights stay fixed.
+            bfloat16: Whether the hidden matrix products use that type.
+        """
         constants = constants or self.constants()
         if not bfloat16:
             return self._run(batch, constants)
@@ -105,7 +122,7 @@ class Network(nn.Module):
 
     def _run(self, batch: Batch, constants: Sequence[Tensor]) -> Output:
         elements, *tables = constants
-        atoms = functional.embedding(batch.numbers, elements)
+        atoms = functional.embedding(batch.numbers, elements)  # (A, W)
         if self.shape_in and self.shape_out:
             atoms = atoms + self.shape_out(functional.silu(self.shape_in(centred(batch.angular))))
         place = self.bond_features.place(batch)
@@ -138,6 +155,7 @@ class Network(nn.Module):
         return Output(values, log_errors, sites, error_inputs)
 
     def _pool(self, atoms: Tensor, earlier_layers: list[Tensor], batch: Batch) -> Tensor:
+        """From the (A, W) features of atoms to one vector for each crystal."""
         if self.softmax_pool:
             return self.softmax_pool([*earlier_layers, atoms], batch)
         if self.settings.pooling == "auto":

@@ -11,7 +11,7 @@ _OUTPUT_SHRINK = 0.1  # of the first weights, so that training starts from about
 
 
 class Head(nn.Module):
-    """Hidden layers and a linear map. Gives the outputs, and the features that they came from."""
+    """Some hidden layers and a linear map, from `inputs` features to `outputs` numbers."""
 
     def __init__(self, settings: Architecture, inputs: int, layers: int, outputs: int) -> None:
         super().__init__()
@@ -26,6 +26,7 @@ class Head(nn.Module):
             self.out.bias.zero_()
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """The (rows, outputs) results, and the (rows, size) features that the last map took."""
         for layer in self.hidden:
             features = self._activation(layer(features))
             if self._dropout:
@@ -54,7 +55,7 @@ class SoftmaxPool(nn.Module):
 
 
 def mean_and_max(atoms: Tensor, batch: Batch) -> Tensor:
-    """A gap can hang on one site in a hundred, which a mean alone would drown."""
+    """From (A, W) to (crystals, 2 W). One site in a hundred can set a gap, and a mean hides it."""
     real = atoms.masked_fill(batch.fraction[:, None] == 0, -torch.inf)
     index = batch.crystal[:, None].expand_as(atoms)
     largest = atoms.new_full((batch.size, atoms.shape[1]), -torch.inf).scatter_reduce(

@@ -62,7 +62,17 @@ def mapped(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Iterator[Iterator[Result]]:
-    """The results, in order. Work starts on entry."""
+    """Like `map`, in parallel. Work starts on entry, and the workers are ended on leaving.
+
+    Args:
+        function: From a task to its result. All three must be able to pickle.
+        tasks: Only a few for each worker are taken ahead, so they need not fit in memory.
+        workers: The most local processes; by default one for each core. One means this process.
+        scheduler: The address of a Dask scheduler, whose workers are used instead.
+
+    Yields:
+        An iterator of the results, in the tasks' order. It raises what a task raised.
+    """
     remaining = iter(tasks)
     if scheduler:
         from ase_cgcnn.runtime.cluster import dask_cluster  # asyncio is slow to import
