@@ -1,11 +1,21 @@
 """A user's files are never changed by being read, and their columns go out as they came in."""
 
 import csv
+import gzip
 import json
+import shutil
+import sqlite3
+from contextlib import closing
+from types import SimpleNamespace
 
+import ase.parallel
 import numpy as np
+import pandas as pd
 import pytest
-from crystals import EXAMPLES, csv_rows
+from ase.db import connect
+from crystals import EXAMPLES, csv_rows, salt
+from format_samples import outcar, vasprun
+from reading import read
 
 from ase_cgcnn import build, screen
 from ase_cgcnn.store.reader import Store
@@ -50,3 +60,53 @@ def test_numbers_still_filter_sort_and_are_stored_however_they_are_written(table
     with Store(tmp_path / "a.h5") as store:
         np.testing.assert_array_equal(store.label("measured"), [-1.5, 10, np.nan, 2.5])
         assert list(store.label("batch")) == COLUMNS["batch"]
+
+
+def test_a_serial_number_in_extxyz_stays_text(tmp_path):
+    frames = [f'1\nLattice="3 0 0 0 3 0 0 0 3" batch={n}\nCu 0 0 0\n' for n in ("007", "0", "70")]
+    (tmp_path / "a.extxyz").write_text("".join(frames))
+    assert [crystal.labels["batch"] for crystal in read(tmp_path)[0]] == ["007", 0, 70]
+
+
+def test_no_input_of_any_kind_changes(table, tmp_path):
+    folder = tmp_path / "inputs"
+    folder.mkdir()
+    shutil.copy(table, folder)
+    for name in ("a.cif", "a.extxyz", "a.traj", "a.json", "a.db", "a.xsf", "a.res", "POSCAR"):
+        salt().write(folder / name)
+    (folder / "OUTCAR").write_text(outcar())
+    (folder / "vasprun.xml").write_text(vasprun())
+    (folder / "a.db.gz").write_bytes(gzip.compress((folder / "a.db").read_bytes()))
+    pd.read_csv(table).to_json(folder / "a.jsonl", orient="records", lines=True)
+    pd.read_csv(table).to_excel(folder / "a.xlsx")
+    for kind in ("zip", "gztar"):
+        shutil.make_archive(folder / "packed", kind, folder, "a.cif")
+    for name in ("empty.db", "empty.json", "empty.traj", "empty.aselmdb"):
+        (folder / name).touch()
+    databases = {
+        "notes.db": "CREATE TABLE notes (text)",
+        "like-ase.db": "CREATE TABLE systems (name)",
+        "logged.db": "PRAGMA journal_mode = WAL; CREATE TABLE notes (text)",
+    }
+    for name, script in databases.items():
+        with closing(sqlite3.connect(folder / name)) as database:
+            database.executescript(script)
+    shutil.copy(folder / "a.db", folder / "logged-ase.db")
+    with closing(sqlite3.connect(folder / "logged-ase.db")) as database:
+        database.execute("PRAGMA journal_mode = WAL")
+
+    def state():
+        return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.iterdir()}
+
+    before = state()
+    sources = {result.source for result in read([folder, *before])[0]}
+    assert {str(path) for path in before if "packed" not in path.name} <= sources
+    assert state() == before
+
+
+def test_a_later_mpi_rank_reads_and_writes_its_own_database(tmp_path, monkeypatch):
+    connect(tmp_path / "in.db").write(salt())
+    # It has no `broadcast`, so any word with the first rank fails.
+    monkeypatch.setattr(ase.parallel.world, "comm", SimpleNamespace(rank=1, size=2))
+    screen(tmp_path / "in.db", tmp_path / "out.db", workers=1)
+    assert [row.formula for row in connect(tmp_path / "out.db", serial=True).select()] == ["NaCl"]

@@ -26,7 +26,7 @@ _TEXT_FORMATS = {
     "printed": re.compile(r"\A\s*+Full Formula \("),
 }
 _DOCUMENT = re.compile(
-    r"""["'](?:sites|lattice_mat|cartesian_site_positions|positions)["']\s*:""",
+    r"""["'](?:sites|lattice_mat|(?:cartesian|fractional)_site_positions|positions)["']\s*:""",
 )
 _LONGEST_LITERAL = 2**20  # characters: Python's parser takes a hundred times that in memory
 

@@ -31,7 +31,7 @@ _START = re.compile(r'\s*+(\{\s*+"|\[\s*+(?:null\s*+,\s*+)*+[{\["])')
 _ASE_DATABASE = re.compile(r'\s*\{\s*"\d+":\s*\{')
 _STRUCTURE_MARK = re.compile(r'"(sites|lattice|lattice_mat|lattice_vectors)\\?"|_cell_length_a')
 _OPTIMADE_HEADER = re.compile(r'\{\s*"x-optimade"')
-_LISTS_OF_SITES = ("sites", "coords", "positions", "cartesian_site_positions")
+_LISTS_OF_SITES = ("sites", "coords", "positions", "species_at_sites")
 _SNIFFED_BYTES = 256
 _SAMPLED_ENTRIES = 100  # from which a column is told from a document
 

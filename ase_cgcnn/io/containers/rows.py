@@ -47,6 +47,7 @@ _STRUCTURE_PARTS = frozenset(
         *("lattice", "sites", "charge", "properties"),
         *("lattice_mat", "coords", "elements", "abc", "angles", "cartesian", "props"),
         *("lattice_vectors", "cartesian_site_positions", "species_at_sites", "species"),
+        *("fractional_site_positions", "site_coordinate_span"),
         *("dimension_types", "nperiodic_dimensions", "structure_features", "elements_ratios"),
         *("numbers", "positions", "cell", "info", "initial_magmoms", "tags", "constraints"),
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats.fields import is_count, is_real, reals
-from ase_cgcnn.io.text import as_number, cut_short, plain
+from ase_cgcnn.io.text import as_number, cut_short, is_serial_number, plain
 
 _QUOTED = r'"(?:[^"\\]++|\\.)*+"'
 _VALUE = rf"{_QUOTED}|'[^']*+'|\{{[^{{}}]*+\}}|\[(?:[^\[\]]|\[[^\[\]]*+\])*+\]|\S++"
@@ -93,6 +93,8 @@ def unquoted(text: str) -> str:
 
 
 def _typed(text: str) -> Any:
+    if text.startswith("0") and is_serial_number(text):
+        return text
     if (number := as_number(text)) is not None:
         return int(text) if _WHOLE_NUMBER.fullmatch(text) else number
     if text.startswith(_JSON_MARK):

@@ -24,6 +24,7 @@ from ase_cgcnn.io.text import (
     open_unpacked,
     plain,
     read_bytes,
+    read_head,
 )
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
 
 _DATABASES = ("db", "aselmdb")
 _OPENED_BY_NAME = (*_DATABASES, "gpw", "abinit-gsr", "netcdftrajectory")
+_SQLITE_JOURNAL_MODE = slice(18, 19)  # in the file's header
+_WRITE_AHEAD = b"\2"
 _MOST_READS_AT_THE_END = 1_000
 
 
@@ -116,7 +119,11 @@ def _read_only_database(path: str) -> "sqlite3.Connection":
 
     # SQLite takes no host in a URI, so that of a network share goes into the path.
     uri = re.sub(r"^file://(?!/)", "file:////", Path(path).as_uri())
-    connection = sqlite3.connect(f"{uri}?mode=ro", uri=True)
+    # Even to read one with a write-ahead log, SQLite leaves two files, unless it is told that
+    # nobody is writing. A writer would have made the log already.
+    logs_ahead = read_head(Path(path))[_SQLITE_JOURNAL_MODE] == _WRITE_AHEAD
+    is_at_rest = logs_ahead and not Path(f"{Path(path).resolve()}-wal").exists()
+    connection = sqlite3.connect(f"{uri}?mode=ro&immutable={is_at_rest:d}", uri=True)
     if not connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'systems'").fetchall():
         connection.close()
         raise CGCNNError("is an SQLite file, but no ASE database. Export its structures as CSV.")
