@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ase_cgcnn.errors import CGCNNWarning as CGCNNWarning
     from ase_cgcnn.models.importer import import_checkpoint as import_checkpoint
     from ase_cgcnn.models.predict import predict as predict
+    from ase_cgcnn.relaxing.relax import relax as relax
     from ase_cgcnn.screening.run import ScreenSummary as ScreenSummary
     from ase_cgcnn.screening.screen import screen as screen
     from ase_cgcnn.searching.search import search as search
@@ -48,6 +49,7 @@ _HOMES = {
     "import_checkpoint": "models.importer",
     "info": "analysis.info",
     "predict": "models.predict",
+    "relax": "relaxing.relax",
     "screen": "screening.screen",
     "search": "searching.search",
     "train": "training.train",

@@ -18,6 +18,7 @@ from ase_cgcnn_cli import (
     explain,
     import_,
     info,
+    relax,
     screen,
     search,
     train,
@@ -29,6 +30,7 @@ from ase_cgcnn_cli.console import say, tolerate_any_console
 _EXAMPLES = {
     search: 'cgcnn search Li-Mn-O --where "not known" --top 20 -o report.html',
     screen: 'cgcnn screen cifs/ --where "1 < band_gap < 2 and has(O)" -o short.csv',
+    relax: "cgcnn relax short.extxyz --potential nequix --top 10 -o best.extxyz",
     explain: "cgcnn explain SrTiO3.cif -o sites.png",
     embed: "cgcnn embed cifs/ -o vectors.npz",
     build: "cgcnn build cifs/ --labels gaps.csv -o mine.h5",

@@ -29,7 +29,9 @@ def test_every_argument_of_a_wrong_type_gets_our_error(name, tmp_path, monkeypat
     function = getattr(ase_cgcnn, name)
     parameters = inspect.signature(function).parameters.values()
     required = {each.name: "absent" for each in parameters if each.default is each.empty}
+    if name == "relax":
+        required["potential"] = "ase.calculators.emt:EMT"
     for each in parameters:
-        wrong = "soon" if each.name == "minutes" else 1.5
+        wrong = "soon" if each.name in ("minutes", "fmax") else 1.5
         with pytest.raises(CGCNNError, match=repr(wrong) + "|float"):
             function(**required | {each.name: wrong})

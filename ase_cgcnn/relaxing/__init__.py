@@ -1,0 +1,1 @@
+"""Relaxing crystals with an interatomic potential."""

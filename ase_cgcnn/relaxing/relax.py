@@ -1,0 +1,149 @@
+"""`relax`: from a short list, through a potential, to a shorter one."""
+
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+
+from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.io.chunks import fingerprint, read_chunk
+from ase_cgcnn.io.files import Paths
+from ase_cgcnn.io.inputs import Inputs, InputStream
+from ase_cgcnn.models.predict import model_hull_sources
+from ase_cgcnn.models.registry import ModelNames, resolve
+from ase_cgcnn.properties import FORMATION
+from ase_cgcnn.relaxing.potentials import Potential
+from ase_cgcnn.relaxing.task import Relaxer
+from ase_cgcnn.runtime.arguments import checked_arguments
+from ase_cgcnn.runtime.parallel import Progress
+from ase_cgcnn.runtime.schema import Within
+from ase_cgcnn.runtime.tally import Tally
+from ase_cgcnn.screening.job import Prepared
+from ase_cgcnn.screening.plan import Options, Source
+from ase_cgcnn.screening.run import ScreenSummary, run_screening
+from ase_cgcnn.screening.writers.jobs import WriteAs
+from ase_cgcnn.stability.references import HullChoice
+from ase_cgcnn.stability.stability import ABOVE_HULL
+
+_MOST_COUNTED = 10_000  # crystals that are read ahead, so that the progress bar knows its end
+
+
+@checked_arguments
+def relax(
+    inputs: Inputs,
+    output: Paths = (),
+    *,
+    potential: Any,
+    fmax: Annotated[float, Within(1e-6)] = 0.05,
+    steps: Annotated[int, Within(0)] = 200,
+    model: ModelNames = "all",
+    where: str | None = None,
+    sort: str | None = None,
+    descending: bool = False,
+    top: Annotated[int, Within(1)] | None = None,
+    unique: bool = False,
+    per_formula: Annotated[int, Within(1)] | None = None,
+    columns: str | Sequence[str] = (),
+    write_as: WriteAs | None = None,
+    hull: HullChoice = None,
+    final: bool = False,
+    resume: bool = False,
+    device: str = "auto",
+    workers: Annotated[int, Within(1)] | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> ScreenSummary:
+    """Relax crystals with an interatomic potential, and screen the relaxed ones.
+
+    Each starts from its predicted volume, and keeps its symmetry. Its formation energy and volume
+    are then the potential's, and its other properties are predicted for the relaxed structure. A
+    cell that collapses or explodes gets an error, and one that does not converge a warning.
+
+    Args:
+        inputs: Ordered crystals, in any form that `screen` takes.
+        output: Files or a folder to write, as in `screen`. They get the relaxed structures. With
+            none, the rows are returned.
+        potential: "nequix", "sevennet" or "chgnet", any of them with "=FILE" for its weights;
+            "module:function" for a function that returns an ASE calculator; or a calculator,
+            which runs in this process. Only a named one gives an interval and a probability.
+        fmax: Stop when no force on an atom or on the cell is larger, in eV/Å.
+        steps: The most steps for a crystal.
+        model: A model's name, the path of a checkpoint, or a list of these.
+        where: A condition that listed rows must meet, once relaxed.
+        sort: The column to sort by, smallest first. With `top` or `per_formula` and a hull, the
+            default is `energy_above_hull`; otherwise the rows keep their order.
+        descending: Sort the largest first.
+        top: List only this many rows. Every input is relaxed all the same.
+        unique: Of crystals that relaxed to the same one, list only the first.
+        per_formula: List only the first so many rows of each formula.
+        columns: Columns that you want, which matters only for `space_group`.
+        write_as: For an `output` that is a folder: "cif", "poscar" or "vasp".
+        hull: The known compounds that stability is judged against, as in `screen`.
+        final: Take only the final structure of each calculation or trajectory.
+        resume: Go on from where the same call was stopped. It needs an `output`.
+        device: The model's: "auto", "cpu", or a torch device. The potential chooses its own.
+        workers: How many processes to use; by default, one for each core. There is only one if
+            this process has imported torch or JAX, whose threads then share the cores.
+        scheduler: The address of a Dask scheduler, to run on its cluster instead.
+        progress: Called with the number of inputs done, and their total if that is known.
+
+    Returns:
+        The counts of what became of the inputs, and the rows if there is no `output`.
+
+    Raises:
+        CGCNNError: If an option is wrong, the potential cannot be loaded, there is no structure
+            among the inputs, or an output cannot be written.
+    """
+    options = Options.among(locals())
+    chosen = Potential.of(potential)
+    resolved = resolve(model)
+    if FORMATION not in resolved.targets:
+        raise CGCNNError(f"relax needs a model of {FORMATION}. Add --model all.")
+    if sort is None and (top or per_formula) and model_hull_sources(resolved, hull):
+        options.sort = ABOVE_HULL
+    if not chosen.can_fork:
+        options.workers = 1
+    stream = InputStream(inputs, final)
+    relaxer = Relaxer(chosen, fmax, steps)
+    source = Source(
+        tasks=_one_at_a_time(stream),
+        prepare=_as_it_is,
+        predict=relaxer,
+        stamp=lambda prepared: fingerprint([prepared.task]),
+        columns={"energy_source": "text"},
+        total=_count(stream),
+        choices={
+            "command": "relax",
+            "potential": potential if isinstance(potential, str) else chosen.name,
+            "fmax": fmax,
+            "steps": steps,
+            "final": final,
+        },
+        paths=stream.paths,
+        label_kinds=stream.label_names,
+    )
+    return run_screening(source, options)
+
+
+def _count(stream: InputStream) -> int | None:
+    """How many inputs there are, unless they are very many."""
+    count = 0
+    for crystals in stream.look_ahead():
+        count += len(crystals)
+        if count > _MOST_COUNTED:
+            return None
+    return count
+
+
+def _one_at_a_time(stream: InputStream) -> Iterator[Prepared]:
+    """A crystal takes seconds, so each is a task of its own, for a worker and for `--resume`."""
+    for chunk in stream.chunks():
+        read = read_chunk(chunk)
+        singles = np.array_split(np.arange(len(read.crystals)), max(len(read.crystals), 1))
+        for position, rows in enumerate(singles):
+            yield Prepared(read.crystals.take(rows), Tally() if position else read.tally)
+
+
+def _as_it_is(task: Prepared, _settings: GraphSettings) -> Prepared:
+    return task
