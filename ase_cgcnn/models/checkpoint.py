@@ -88,6 +88,7 @@ def _opened(path: Path) -> Iterator[_Opened]:
                 checksum = header.pop("crc32")
                 if version < 3:
                     _add_bounds(header, version)
+                    header["widens"] = version == 2
                 spec = parse(Spec, header)
                 if not spec.targets or not spec.elements.keys() <= NUMBERS.keys():
                     raise ValueError("it lists no target, or an unknown element")

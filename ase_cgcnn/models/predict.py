@@ -21,8 +21,9 @@ from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.models.backend import Runner, load_runner
+from ase_cgcnn.models.checkpoint import read_spec
 from ase_cgcnn.models.domain import measure
-from ase_cgcnn.models.novelty import widened
+from ase_cgcnn.models.format_2 import widened
 from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements, ytterbium_warnings
 from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
 from ase_cgcnn.models.predictions import SITE_ENERGIES, Predictions
@@ -32,6 +33,7 @@ from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.schema import unknown
+from ase_cgcnn.stability.calibrator import Calibrator
 from ase_cgcnn.stability.hull import EnergyInterval
 from ase_cgcnn.stability.references import BUILTIN, NONE, HullChoice, contents_stamp, hull_sources
 from ase_cgcnn.stability.scales import Scale
@@ -140,7 +142,6 @@ class Estimates:
     Attributes:
         encoded: The crystals, with an error for each that was refused. R rows are left.
         compositions: (C, ELEMENTS) atoms in each cell, by atomic number.
-        volume_change: (C,) as in `Predictions`.
         of_rows: By property, for the R rows, on the learned scale.
         of_sites: (N,) by site target, in the target's unit; NaN for a site of another row.
         empty: By property, those of the C rows that must show no value.
@@ -150,7 +151,6 @@ class Estimates:
 
     encoded: EncodedCrystals
     compositions: np.ndarray
-    volume_change: np.ndarray
     of_rows: dict[str, Estimate] = field(default_factory=dict)
     of_sites: dict[str, np.ndarray] = field(default_factory=dict)
     empty: dict[str, list[int]] = field(default_factory=dict)
@@ -244,7 +244,6 @@ class Predictor:
         assessment = self.stability.assess(
             properties.compositions,
             columns[FORMATION],
-            properties.volume_change,
             columns.get(f"{FORMATION}_low"),
             columns.get(f"{FORMATION}_high"),
         )
@@ -274,7 +273,6 @@ class Predictor:
             formulas=formulas,
             columns={name: columns[name] for name in self._own_columns},
             sites=_site_parts(crystals, estimates.of_sites, columns),
-            volume_change=estimates.volume_change,
             warnings=warned,
             errors=crystals.errors,
             notes=estimates.notes,
@@ -329,7 +327,7 @@ class Predictor:
     def _run_networks(self, encoded: EncodedCrystals, compositions: np.ndarray) -> Estimates:
         by_graph = self._on_every_graph(encoded)
         encoded = by_graph[self.model.graph]
-        estimates = Estimates(encoded, compositions, np.full(len(compositions), np.nan))
+        estimates = Estimates(encoded, compositions)
         rows = encoded.rows
         if not len(rows):
             no_values = np.full(len(encoded.crystals.numbers), np.nan)
@@ -354,10 +352,6 @@ class Predictor:
             for name, values in zip(network.site_outputs, of_sites.T, strict=True):
                 target = self.model.targets[name]
                 into.of_sites[name] = target.mean + target.scale * values
-        for estimate in every.values():
-            if estimate.target.relative_to_volume:
-                given = np.log10(encoded.joint_graphs().volume)
-                into.volume_change[rows] = np.abs(estimate.value - given)
 
     def _not_finite(self, estimates: Estimates) -> dict[int, str]:
         values = [estimate.value for estimate in estimates.of_rows.values()]
@@ -483,7 +477,8 @@ def _open_stability(
     checkpoint: Path, device: str, sources: tuple[str, ...], choice: EnergyScale, _stamps: Hashable
 ) -> Stability:
     """Aligning a store takes seconds, so each process does it once."""
-    stability = open_stability(sources, model_scale(checkpoint, device, choice))
+    calibrator = read_spec(checkpoint).calibrator or Calibrator()
+    stability = open_stability(sources, model_scale(checkpoint, device, choice), calibrator)
     # Forked workers inherit the compiled code that this loads.
     stability.hull.energies(Compositions.of_dicts([{NUMBERS["Na"]: 1, NUMBERS["Cl"]: 1}]))
     return stability

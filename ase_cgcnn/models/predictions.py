@@ -36,7 +36,6 @@ class Predictions:
     columns: dict[str, np.ndarray]
     # (N,) for each site target. A crystal's sum to its value times the atoms in its cell.
     sites: dict[str, np.ndarray]
-    volume_change: np.ndarray  # (C,) on relaxing, in log10 and unsigned; NaN if not predicted
     warnings: dict[int, list[str]]  # by row, those of reading it too
     errors: dict[int, str]  # by row
     # Why some cells of a column are empty or doubtful, to be said once for a whole job.
@@ -72,7 +71,6 @@ class Predictions:
             formulas=[self.formulas[row] for row in chosen],
             columns={name: column[rows] for name, column in self.columns.items()},
             sites={name: values[sites] for name, values in self.sites.items()},
-            volume_change=self.volume_change[rows],
             warnings=taken(self.warnings, chosen),
             errors=taken(self.errors, chosen),
             notes=self.notes,

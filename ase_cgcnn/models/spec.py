@@ -13,6 +13,7 @@ from ase_cgcnn.models.predictions import SITE_ENERGIES, all_columns
 from ase_cgcnn.models.usual_sites import UsualSite
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.runtime.schema import Within
+from ase_cgcnn.stability.calibrator import Calibrator
 
 TRUTH = ["false", "true"]  # the classes of a yes-or-no target, in this order
 COVERAGE = 0.9  # the fraction of labels that an interval is meant to hold
@@ -35,8 +36,8 @@ class Target:
     # An interval's half width is `interval_factor × scale × expected error ** interval_power`.
     interval_factor: Annotated[float, Within(0)] | None = None
     interval_power: float = 1.0
-    unrelaxed_slope: float = 0.0  # added to the log of the expected error for an unrelaxed cell
-    novelty_slope: float = 0.0  # and this too, if its stoichiometry is new
+    unrelaxed_slope: float = 0.0  # this and the next are for `format_2` alone
+    novelty_slope: float = 0.0
     temperature: Annotated[float, Within(1e-3)] | None = None  # divides the logits of classes
     elements: dict[str, int] = field(default_factory=dict)  # labelled training crystals with each
     usual_sites: dict[str, UsualSite] = field(default_factory=dict)  # by element, if `by_site`
@@ -110,8 +111,9 @@ class Spec:
     untuned_anions: list[str] = field(default_factory=list)  # as in `leading_anions`
     training: dict[str, Any] = field(default_factory=dict)
     scores: dict[str, Any] = field(default_factory=dict)  # by split, then by target
-    # Training crystals with each. Those that had a volume label were relaxed, and do not count.
-    stoichiometries: dict[str, int] = field(default_factory=dict)
+    calibrator: Calibrator | None = None  # from a height above the hull to a probability
+    widens: bool = False  # whether `format_2` applies, with the targets' slopes and these counts
+    stoichiometries: dict[str, int] = field(default_factory=dict)  # training crystals with each
 
     def target(self, name: str) -> Target | None:
         return next((target for target in self.targets if target.name == name), None)

@@ -1,7 +1,7 @@
 """The references that ship: our own model's predictions for the known compounds."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -14,7 +14,6 @@ from ase_cgcnn.crystal.compositions import Compositions, offsets_of
 from ase_cgcnn.energies.corrections import Correction
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.runtime.outputs import replacing
-from ase_cgcnn.stability.probability import Calibration, Curve
 from ase_cgcnn.stability.references import References
 
 
@@ -23,7 +22,6 @@ class Builtin:
     """What pretrained/recipes/references.py makes for the shipped formation energy model."""
 
     references: References  # one for each composition, with whole amounts
-    calibration: Calibration
     old_to_today: Correction  # between the Materials Project's scales of 2018 and of today
     model: str  # the SHA-256 of the checkpoint that predicted them
 
@@ -37,7 +35,7 @@ class Builtin:
             "errors": self.references.errors.astype(np.float16),
             "old_to_today": self.old_to_today.terms.astype(np.float32),
         }
-        about = {"calibration": asdict(self.calibration), "model": self.model}
+        about = {"model": self.model}
         with replacing(path) as draft:
             draft.write_bytes(save(arrays, metadata={"references": json.dumps(about)}))
 
@@ -53,9 +51,7 @@ class Builtin:
             )
             references = References(compositions, array("energies"), array("errors"))
             old_to_today = Correction(array("old_to_today").astype(np.float64))
-        curves = {name: Curve(**about["calibration"][name]) for name in ("exact", "predicted")}
-        calibration = Calibration(curves["exact"], curves["predicted"], shares_errors=True)
-        return cls(references, calibration, old_to_today, about["model"])
+        return cls(references, old_to_today, about["model"])
 
 
 def builtin_path() -> Path:

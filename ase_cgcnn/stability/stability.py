@@ -8,10 +8,9 @@ import numpy as np
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.elements import SYMBOLS
-from ase_cgcnn.stability.builtin import builtin
+from ase_cgcnn.stability.calibrator import Calibrator
 from ase_cgcnn.stability.files import read_calculations
 from ase_cgcnn.stability.hull import CompetingPhases, EnergyInterval, Hull
-from ase_cgcnn.stability.probability import Calibration, stable_probability
 from ase_cgcnn.stability.references import BUILTIN, References
 from ase_cgcnn.stability.scales import Scale
 from ase_cgcnn.stability.simplex import NO_PHASE
@@ -48,7 +47,7 @@ class Stability:
     """A hull on a model's energy scale, and what turns heights above it into probabilities."""
 
     hull: Hull
-    calibration: Calibration
+    calibrator: Calibrator
     notes: list[str]  # for the user: what was aligned, or is in doubt
     # The references without a user's results, which say nothing of what is known to exist.
     known: Hull | None = None
@@ -79,14 +78,10 @@ class Stability:
         self,
         amounts: np.ndarray,
         energy: np.ndarray,
-        volume_change: np.ndarray,
         low: np.ndarray | None = None,
         high: np.ndarray | None = None,
     ) -> Assessment:
-        """From (C, ELEMENTS) atoms by atomic number, and (C,) formation energies with intervals.
-
-        `volume_change` is each cell's on relaxing: in log10 and unsigned, or NaN if not predicted.
-        """
+        """From (C, ELEMENTS) atoms by atomic number, and (C,) formation energies with intervals."""
         size = len(energy)
         rows = np.flatnonzero(np.isfinite(energy))
         competing = self.hull.competing_phases(Compositions.of_table(amounts[rows]))
@@ -100,9 +95,7 @@ class Stability:
             numbers[f"{ABOVE_HULL}_low"] = height - np.hypot(below, hull.error)
             numbers[f"{ABOVE_HULL}_high"] = height + np.hypot(above, hull.error)
             formation = EnergyInterval(energy, (below + above) / 2)
-            numbers[PROBABILITY] = stable_probability(
-                formation, volume_change[rows], competing, self.calibration
-            )
+            numbers[PROBABILITY] = self.calibrator(formation, competing)
 
         columns = {}
         for name, values in numbers.items():
@@ -125,12 +118,13 @@ class Stability:
         return Assessment(columns, {int(rows[i]): text for i, text in warnings.items()})
 
 
-def open_stability(sources: Sequence[str], scale: Scale) -> Stability:
+def open_stability(sources: Sequence[str], scale: Scale, calibrator: Calibrator) -> Stability:
     """Load the references, bring them to a model's energy scale, and join them.
 
     Args:
         sources: At least one, as `hull_sources` gives them.
         scale: That of the model.
+        calibrator: That of the model too.
     """
     parts = []
     notes = []
@@ -144,8 +138,7 @@ def open_stability(sources: Sequence[str], scale: Scale) -> Stability:
             references = References(own.compositions, own.energies, own.half_widths)
         parts.append(references)
         notes += scale_notes
-    calibration = builtin().calibration if scale.shipped else Calibration()
-    return Stability(Hull(References.join(parts)), calibration, notes)
+    return Stability(Hull(References.join(parts)), calibrator, notes)
 
 
 def _holes(competing: CompetingPhases) -> dict[int, str]:

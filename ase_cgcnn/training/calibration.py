@@ -1,21 +1,21 @@
-"""Intervals and probabilities that mean what they say, fitted on the validation split."""
+"""Intervals and probabilities that mean what they say, fitted on the validation split.
+
+Intervals are split conformal ones, scaled by each crystal's expected error (Papadopoulos et al.,
+2008; Lei et al., JASA 113, 1094, 2018). Classes get a temperature (Guo et al., ICML 2017).
+"""
 
 import math
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import minimize_scalar
 from scipy.special import log_softmax
 
-from ase_cgcnn.models.novelty import Signs
 from ase_cgcnn.models.postprocess import Estimator
 from ase_cgcnn.models.spec import COVERAGE, Spec, Target
 from ase_cgcnn.nn.outputs import Outputs
 
 FEWEST_CRYSTALS = 20
 _POWERS = (0.3, 1.5)  # from hardly trusting the expected errors to stretching them
-_FEWEST_FOR_SLOPES = 1000  # labels; with fewer, the slopes would be mostly noise
-_SLOPES = (0, 1.2)
-_MOST_OF_A_FAMILY = 50  # more crystals of one stoichiometry count as this many
 _TINY = 1e-12  # keeps the logarithm of an error of zero finite
 _LOG_TEMPERATURES = (-3, 4)
 # An interval is absurd at this many times the width that all but a few validation crystals have.
@@ -45,41 +45,6 @@ def calibrate(spec: Spec, outputs: Outputs | None, labels: np.ndarray, notes: li
             is_used = is_above_floor if is_above_floor.sum() >= FEWEST_CRYSTALS else is_known
             errors = np.abs(estimates[target.name].value - own_labels)[is_used]
             _fit_interval(target, errors, outputs.log_errors[is_used, columns[target.name].start])
-
-
-def fit_slopes(spec: Spec, outputs: Outputs, labels: np.ndarray, signs: Signs) -> None:
-    """Set, in place, how much each target's expected error must grow with each of the `signs`.
-
-    The errors of one stoichiometry go together, so a few large families must not decide for all.
-    """
-    columns = spec.slices()
-    estimates = Estimator(spec)(outputs.values, outputs.log_errors)
-    features = np.column_stack([signs.unrelaxed, signs.unrelaxed * signs.novelty])
-    _, family, sizes = np.unique(signs.stoichiometries, return_inverse=True, return_counts=True)
-    weights = np.minimum(_MOST_OF_A_FAMILY / sizes, 1)[family]
-    for target, own_labels in zip(spec.targets, labels.T, strict=True):
-        is_used = target.is_above_floor(own_labels)
-        if target.classes or target.relative_to_volume or is_used.sum() < _FEWEST_FOR_SLOPES:
-            continue
-        errors = np.abs(estimates[target.name].value - own_labels) / target.scale
-        log_ratios = np.log(errors + _TINY) - outputs.log_errors[:, columns[target.name].start]
-        unrelaxed, novelty = _quantile_slopes(
-            log_ratios[is_used], features[is_used], weights[is_used]
-        )
-        target.unrelaxed_slope = 0.0 if signs.volume_change is None else unrelaxed
-        target.novelty_slope = novelty
-
-
-def _quantile_slopes(y: np.ndarray, x: np.ndarray, weights: np.ndarray) -> list[float]:
-    """Those of the plane over (points, features) that has `COVERAGE` of the weight under it."""
-
-    def pinball_loss(slopes: np.ndarray) -> float:
-        rest = y - x @ slopes
-        rest -= np.quantile(rest, COVERAGE, weights=weights, method="inverted_cdf")
-        return float(np.average(np.maximum(COVERAGE * rest, (COVERAGE - 1) * rest), 0, weights))
-
-    start = np.full(x.shape[1], np.mean(_SLOPES))
-    return minimize(pinball_loss, start, method="Powell", bounds=[_SLOPES] * len(start)).x.tolist()
 
 
 def _fit_interval(target: Target, errors: np.ndarray, log_expected: np.ndarray) -> None:

@@ -11,8 +11,8 @@ import torch
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.models.checkpoint import Checkpoint
+from ase_cgcnn.models.format_2 import widened
 from ase_cgcnn.models.networks import network_of
-from ase_cgcnn.models.novelty import widened
 from ase_cgcnn.models.postprocess import Columns
 from ase_cgcnn.models.spec import Target
 from ase_cgcnn.runtime.outputs import csv_cell, open_text, replacing

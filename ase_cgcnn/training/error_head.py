@@ -1,19 +1,19 @@
 """Fitting the head that predicts errors again, on crystals that the network never learned.
 
 During training it sees only errors on training crystals, which shrink as they are memorised and
-say nothing of what is novel.
+say nothing of what is novel. It learns the scale of a Laplace distribution, as Nix and Weigend
+(1994) learn a variance.
 """
 
 import copy
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.graph.graphs import Graphs
-from ase_cgcnn.models.novelty import stoichiometries
 from ase_cgcnn.models.postprocess import Estimator
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.nn.batch import Batch
@@ -30,6 +30,7 @@ _MOST_SCRAMBLED_SITES = 30  # in a larger random cell, two atoms nearly always c
 # Metals' gaps are met exactly. At full weight, a non-metal that looks like one gets no interval.
 _METAL_WEIGHT = 0.1
 _FOLDS = 2
+_FEWEST_SYSTEMS = 50  # with fewer, one fold might get nearly all the crystals
 _PASSES = 12
 _BATCH_SIZE = 256
 _LEARNING_RATE = 1e-3
@@ -64,7 +65,7 @@ def refit_error_head(
     )
 
     head = nn.Sequential(network.error_in, nn.SiLU(), network.error_out)
-    fold_of_row = _folds(spec, graphs, generator)
+    fold_of_row = _folds(graphs, generator)
     log_errors = np.empty((len(data), network.error_out.out_features))
     for fold in range(_FOLDS):
         twin = copy.deepcopy(head)
@@ -75,13 +76,14 @@ def refit_error_head(
     return log_errors
 
 
-def _folds(spec: Spec, graphs: Graphs, generator: np.random.Generator) -> np.ndarray:
-    """By crystal. A stoichiometry that training lacked stays in one fold: a user's is new too."""
-    names = stoichiometries(graphs)
-    by_size = [name for name, _ in Counter(names).most_common() if name not in spec.stoichiometries]
-    fold_of_new = {name: rank % _FOLDS for rank, name in enumerate(by_size)}
-    drawn = generator.integers(_FOLDS, size=len(graphs)).tolist()
-    return np.array(list(map(fold_of_new.get, names, drawn)))
+def _folds(graphs: Graphs, generator: np.random.Generator) -> np.ndarray:
+    """By crystal. A chemical system stays in one fold, since its errors go together."""
+    has_element = np.zeros((len(graphs), ELEMENTS), bool)
+    has_element[np.arange(len(graphs)).repeat(graphs.atom_count), graphs.numbers] = True
+    systems, system_of = np.unique(has_element, axis=0, return_inverse=True)
+    if len(systems) < _FEWEST_SYSTEMS:
+        return generator.integers(_FOLDS, size=len(graphs))
+    return generator.integers(_FOLDS, size=len(systems))[system_of.ravel()]
 
 
 def _hard_copies(

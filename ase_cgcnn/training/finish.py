@@ -2,25 +2,22 @@
 
 import copy
 import math
-from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.checkpoint import Checkpoint
+from ase_cgcnn.models.format_2 import widened
 from ase_cgcnn.models.networks import network_of, weights_of
-from ase_cgcnn.models.novelty import count_stoichiometries, signs_of, widened
 from ase_cgcnn.models.postprocess import Estimate
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.nn.network import Network
 from ase_cgcnn.nn.outputs import Outputs
 from ase_cgcnn.training import error_head
-from ase_cgcnn.training.calibration import calibrate, fit_slopes
+from ase_cgcnn.training.calibration import calibrate
 from ase_cgcnn.training.config import Schedule
-from ase_cgcnn.training.data import Dataset
 from ase_cgcnn.training.problem import Problem
 from ase_cgcnn.training.scoring import (
     Scores,
@@ -80,13 +77,10 @@ def _calibrated(
     train = problem.data["train"]
     log_errors = None
     if np.count_nonzero(~np.isnan(val.labels).all(axis=1)) >= error_head.FEWEST_CRYSTALS:
-        spec.stoichiometries = count_stoichiometries(_not_known_as_relaxed(spec, train))
         log_errors = error_head.refit_error_head(network, spec, val, problem.config.augment, seed)
     outputs = _held_out_outputs(problem, network)
     if log_errors is not None:
         outputs["val"] = outputs["val"]._replace(log_errors=log_errors)
-        fit_slopes(spec, outputs["val"], val.labels, signs_of(spec, outputs["val"], val.graphs()))
-    outputs = _widened(problem, spec, outputs)
     calibrate(spec, outputs.get("val"), val.labels, notes)
     set_usual_sites(spec, runner_of(network), train.graphs(), len(train))
     spec.scores = _scores_by_part(problem, spec, outputs)
@@ -97,17 +91,13 @@ def _calibrated(
     return Checkpoint(spec, weights_of(network), np.unique(trained_on))
 
 
-def _not_known_as_relaxed(spec: Spec, data: Dataset) -> Iterator[Graphs]:
-    """The crystals that have no volume label."""
-    is_volume = [target.relative_to_volume for target in spec.targets]
-    for rows, graphs in data.in_order():
-        yield graphs.take(np.flatnonzero(np.isnan(data.labels[rows][:, is_volume]).all(axis=1)))
-
-
 def _recalibrated(problem: Problem, base: Checkpoint, device: torch.device) -> Checkpoint:
     """The starting model. A target with too few validation crystals keeps its calibration."""
     spec = copy.deepcopy(base.spec)
-    outputs = _widened(problem, spec, _held_out_outputs(problem, network_of(base).to(device)))
+    outputs = {
+        part: widened(spec, own, problem.data[part].graphs())
+        for part, own in _held_out_outputs(problem, network_of(base).to(device)).items()
+    }
     by_name = dict(zip(problem.config.targets, problem.calibration_labels().T, strict=True))
     no_labels = np.full(len(problem.data["val"]), np.nan)
     labels = np.column_stack([by_name.get(target.name, no_labels) for target in spec.targets])
@@ -119,10 +109,6 @@ def _recalibrated(problem: Problem, base: Checkpoint, device: torch.device) -> C
 def _held_out_outputs(problem: Problem, network: Network) -> dict[str, Outputs]:
     parts = [part for part in ("val", "test") if len(problem.data[part])]
     return {part: outputs_of(network, problem.data[part]) for part in parts}
-
-
-def _widened(problem: Problem, spec: Spec, outputs: dict[str, Outputs]) -> dict[str, Outputs]:
-    return {part: widened(spec, own, problem.data[part].graphs()) for part, own in outputs.items()}
 
 
 def _scores_by_part(problem: Problem, spec: Spec, outputs: dict[str, Outputs]) -> dict[str, Scores]:

@@ -34,7 +34,6 @@ def table_of(rows):
             "is_metal": np.array([row.get("is_metal") for row in rows], object),
         },
         sites={},
-        volume_change=np.full(len(crystals), np.nan),
         warnings={i: ["a slab"] for i in range(len(rows))},
         errors={i: row["error"] for i, row in enumerate(rows) if "error" in row},
     )

@@ -7,14 +7,14 @@ from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.graph.construct import graph_of
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
+from ase_cgcnn.models.format_2 import widened
 from ase_cgcnn.models.metrics import score
-from ase_cgcnn.models.novelty import Signs, stoichiometries, widened
 from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements
 from ase_cgcnn.models.postprocess import Estimate, Estimator
 from ase_cgcnn.models.spec import Spec, Target
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.outputs import Outputs
-from ase_cgcnn.training.calibration import calibrate, fit_slopes
+from ase_cgcnn.training.calibration import calibrate
 
 
 def gaps(seed, count=4000):
@@ -29,7 +29,7 @@ def gaps(seed, count=4000):
 
 @pytest.fixture
 def calibrated():
-    spec = Spec(GraphSettings(), Architecture(), [Target("band_gap")], {})
+    spec = Spec(GraphSettings(), Architecture(), [Target("band_gap", low=0.0)], {})
     outputs, labels = gaps(0)
     calibrate(spec, outputs, labels[:, None], [])
     return spec
@@ -63,10 +63,10 @@ def test_an_element_is_lifted_to_zero_and_warned_of_if_it_was_far_below():
 def test_a_stoichiometry_is_the_same_in_any_cell_and_for_any_elements():
     crystals = [rutile(), rutile() * (1, 2, 3), bulk("CaF2", "fluorite", a=5.5), salt()]
     graphs = Graphs.join([graph_of(from_object(atoms), GraphSettings()) for atoms in crystals])
-    assert stoichiometries(graphs) == ["2:1", "2:1", "2:1", "1:1"]
-
     target = Target("x", novelty_slope=0.4)
-    spec = Spec(GraphSettings(), Architecture(), [target], {}, stoichiometries={"2:1": 900})
+    spec = Spec(
+        GraphSettings(), Architecture(), [target], {}, stoichiometries={"2:1": 900}, widens=True
+    )
     outputs = widened(spec, Outputs(np.zeros((4, 1)), np.ones((4, 1)), np.empty(0)), [graphs])
     assert outputs.log_errors[:, 0] == pytest.approx([1.1, 1.1, 1.1, 1.4])
 
@@ -77,37 +77,9 @@ def test_only_a_cell_whose_volume_is_to_change_is_widened():
         Target("x", novelty_slope=0.4, unrelaxed_slope=0.2),
         Target("volume_per_atom", log10=True, scale=0.1, relative_to_volume=True),
     ]
-    spec = Spec(GraphSettings(), Architecture(), targets, {})
+    spec = Spec(GraphSettings(), Architecture(), targets, {}, widens=True)
     volumes = (np.log10(graphs.volume) + np.array([0, 0.006, -0.1])) / 0.1
     outputs = Outputs(np.column_stack([np.zeros(3), volumes]), np.log([[1, 0.4]] * 3), np.empty(0))
     log_errors = widened(spec, outputs, [graphs]).log_errors
     assert log_errors[:, 0] == pytest.approx([0, 0.3, 0.6], abs=1e-5)
     assert np.exp(log_errors[[0, 2], 1]) == pytest.approx([0.4, 0.5])
-
-
-def fitted_slopes(names, novelty, change, growth):
-    random = np.random.default_rng(0)
-    log_errors = random.normal(-2, 0.5, (len(names), 1))
-    values = random.laplace(0, np.exp(log_errors + growth[:, None]))
-    spec = Spec(GraphSettings(), Architecture(), [Target("x")], {})
-    outputs = Outputs(values, log_errors, np.empty(0))
-    fit_slopes(spec, outputs, 0 * values, Signs(names, novelty, change))
-    return spec.targets[0].unrelaxed_slope, spec.targets[0].novelty_slope
-
-
-def test_the_growth_of_errors_with_novelty_and_with_relaxing_is_recovered():
-    number = np.arange(12_000)
-    novelty = number % 2.0
-    is_unrelaxed = number % 3 > 0
-    growth = is_unrelaxed * (0.3 + 0.7 * novelty)
-    slopes = fitted_slopes(list(map(str, number)), novelty, 0.1 * is_unrelaxed, growth)
-    assert slopes == pytest.approx((0.3, 0.7), abs=0.1)
-
-
-def test_one_large_and_easy_family_does_not_narrow_the_intervals_of_all_new_ones():
-    number = np.arange(30_000)
-    is_known = number < 3000
-    is_hard = ~is_known & (number < 6000)
-    names = np.where(is_known | is_hard, number // 10, -1).astype(str).tolist()
-    slopes = fitted_slopes(names, 1.0 * ~is_known, None, 0.8 * is_hard)
-    assert slopes == pytest.approx((0, 0.8), abs=0.1)

@@ -5,26 +5,23 @@ from scipy import stats
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.crystal.formula import parse_formula
+from ase_cgcnn.stability.calibrator import Calibrator, Odds
 from ase_cgcnn.stability.hull import Hull
-from ase_cgcnn.stability.probability import Calibration, Curve
 from ase_cgcnn.stability.references import References
 from ase_cgcnn.stability.stability import Stability
 
 KNOWN = {"MgO": -3.0, "Al2O3": -3.4, "MgO2": -1.9}  # MgO2 is 0.1 above the hull
 
 
-def assess(formula, energies, half_width=0.04, error=0.0, calibration=None, volume_change=np.nan):
+def assess(formula, energies, half_width=0.04, error=0.0, calibrator=None):
     compositions = Compositions.of_dicts(map(parse_formula, KNOWN))
     references = References(compositions, list(KNOWN.values()), np.full(len(KNOWN), error))
-    stability = Stability(Hull(references), calibration or Calibration(), [])
+    stability = Stability(Hull(references), calibrator or Calibrator(), [])
     energies = np.array(energies, float)
     amounts = np.zeros((len(energies), ELEMENTS))
     for number, amount in parse_formula(formula).items():
         amounts[:, number] = amount
-    changes = np.full(len(energies), volume_change)
-    return stability.assess(
-        amounts, energies, changes, energies - half_width, energies + half_width
-    )
+    return stability.assess(amounts, energies, energies - half_width, energies + half_width)
 
 
 def probability(*arguments, **options):
@@ -48,38 +45,29 @@ def test_the_references_errors_widen_the_interval_and_soften_the_probability():
     assert probability("Mg2O", [-1.95]) < 0.03
 
 
-def test_each_kind_of_reference_has_its_own_curve():
-    calibration = Calibration(exact=Curve(bias=1.0), predicted=Curve(bias=-1.0))
-    assert probability("Mg2O", [-2], calibration=calibration) == pytest.approx(0.05, abs=1e-4)
-    assert probability("Mg2O", [-2], error=0.01, calibration=calibration) > 0.94
+def test_a_bias_of_one_half_width_makes_a_tie_a_chance_of_one_in_twenty():
+    wary = Calibrator(mixture=Odds(bias=1.0))
+    assert probability("Mg2O", [-2], calibrator=wary) == pytest.approx(0.05, abs=1e-4)
 
 
-def test_the_bias_against_beating_a_ground_state_spares_other_formulas():
-    wary = Calibration(exact=Curve(vertex_bias=1.0))
-    for formula, energy in (("Mg2O", -2.0), ("MgO2", -2.0)):  # unknown, and known above the hull
-        assert probability(formula, [energy], calibration=wary) == probability(formula, [energy])
-    # So far below the known MgO that it is hardly that phase; the bias costs it one half width.
-    assert probability("MgO", [-3.12], calibration=wary) == pytest.approx(
-        probability("Mg2O", [-2.08]), abs=1e-3
-    )
+@pytest.mark.parametrize("formula", ["MgO", "MgO2", "Mg2O", "Si"])
+def test_the_probability_falls_as_the_energy_rises(formula):
+    calibrator = Calibrator(Odds(1.3, 0.2), Odds(0.8, -0.3, 0.02))
+    chances = probability(formula, np.linspace(-3.5, 0.5, 801), 0.04, 0.01, calibrator)
+    assert (np.diff(chances) <= 0).all()
+    assert chances[0] > 0.99 > 0.01 > chances[-1]
 
 
-@pytest.mark.parametrize("error", [0.0, 0.04])
+@pytest.mark.parametrize("error", [0.0, 0.02])
 def test_a_known_ground_state_is_likely_stable_and_its_high_polymorphs_are_not(error):
-    calibration = Calibration(shares_errors=True)
-    below, same, high = probability("MgO", [-3.1, -2.997, -2.85], 0.04, error, calibration)
+    below, same, high = probability("MgO", [-3.1, -2.997, -2.85], 0.04, error)
     assert min(below, same) > 0.7
     assert high < 0.03
 
 
-def test_a_cell_of_the_right_volume_is_likelier_to_be_the_known_phase():
-    # At that very energy a new phase has a chance of 1/2, and the density of t is 3/8.
-    density = 3 / 8 / (0.04 / stats.t(4).ppf(0.95))
-    for change, polymorph_range in ((0.0, 0.2), (0.05, 0.025), (np.nan, 0.06)):
-        odds = density * polymorph_range
-        expected = (0.5 + odds) / (1 + odds)
-        assert probability("MgO", [-3.0], volume_change=change) == pytest.approx(expected, abs=1e-3)
-    assert probability("Mg2O", [-2.0], volume_change=0.0) == pytest.approx(0.5)
+def test_exact_energies_against_exact_references_leave_no_doubt():
+    assert probability("MgO", [-3.01, -3.0, -2.99], half_width=0.0).tolist() == [1, 1, 0]
+    assert probability("Mg2O", [-2.002, -1.998], half_width=0.0).tolist() == [1, 0]
 
 
 def test_a_known_unstable_phase_is_not_made_stable_by_being_known():
@@ -88,9 +76,9 @@ def test_a_known_unstable_phase_is_not_made_stable_by_being_known():
 
 
 def test_an_element_is_stable_only_near_zero():
-    far_below, ground_state, allotrope = probability("Si", [-0.4, 0.005, 0.15])
+    ground_state, allotrope = probability("Si", [0.005, 0.15])
     assert ground_state > 0.7
-    assert max(far_below, allotrope) < 0.03
+    assert allotrope < 0.03
 
 
 def test_holes_are_warned_of_and_failed_rows_get_nothing():
