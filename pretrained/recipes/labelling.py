@@ -1,0 +1,120 @@
+"""Model-labelled data: unrelaxed crystals, and what a potential relaxes them to.
+
+A batch is two files in the work folder, NAME-starts.extxyz and NAME-relaxed.extxyz.
+"""
+
+import json
+import tempfile
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import ase.io
+import numpy as np
+from ase.data import chemical_symbols
+from sources import crystals_in, held_out_formulas, part_of_system
+
+from ase_cgcnn import relax, search
+from ase_cgcnn.crystal.convert import to_atoms
+from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.runtime.outputs import replacing
+
+FMAX = 0.1  # eV/Å; looser than `relax`'s own, which buys more labels for the time
+STEPS = 60
+MOST_GENERATED_ATOMS = 20  # a cell with no symmetry takes many steps
+MOST_CANDIDATE_ATOMS = 36
+BEST_RANKED = 12  # of each search: the model's luckiest errors are among these
+OTHERS = 8  # and from the rest of its list, in the prototypes that have the fewest labels
+
+_LEFT_OUT = {"He", "Ne", "Ar", "Kr", "Xe", "Yb"}
+ELEMENTS = [symbol for symbol in chemical_symbols[1:84] if symbol not in _LEFT_OUT] + ["Th", "U"]
+_ANIONS = ("S", "Se", "Te", "N", "P", "As", "F", "Cl", "Br", "I", "H", "C")
+_SYSTEM_SIZES = {2: 0.12, 3: 0.58, 4: 0.3}
+_OXIDES = 0.3  # the fraction of systems
+_OTHER_SALTS = 0.45
+_LANTHANIDE_WEIGHT = 0.4  # they are much alike
+
+
+def random_systems(seed: int) -> Iterator[list[str]]:
+    """Distinct chemical systems of two to four elements, likely or not, without end."""
+    generator = np.random.default_rng(seed)
+    is_lanthanide = np.isin(ELEMENTS, chemical_symbols[58:72])
+    weights = np.where(is_lanthanide, _LANTHANIDE_WEIGHT, 1.0)
+    seen = set()
+    while True:
+        size = generator.choice(list(_SYSTEM_SIZES), p=list(_SYSTEM_SIZES.values()))
+        system = generator.choice(ELEMENTS, size, replace=False, p=weights / weights.sum()).tolist()
+        draw = generator.random()
+        if draw < _OXIDES + _OTHER_SALTS:
+            system[-1] = "O" if draw < _OXIDES else str(generator.choice(_ANIONS))
+        if len(set(system)) == size and frozenset(system) not in seen:
+            seen.add(frozenset(system))
+            yield system
+
+
+def generated_cells(data: Path, count: int) -> list[Crystal]:
+    """A sample of the pool's cells that their makers did not relax."""
+    cells = [
+        crystal
+        for crystal in crystals_in(data / "pool")
+        if crystal.labels["geometry"] == "generated"
+        and len(crystal.numbers) <= MOST_GENERATED_ATOMS
+    ]
+    return [cells[index] for index in np.random.default_rng(0).permutation(len(cells))[:count]]
+
+
+def search_candidates(data: Path, model: Path, count: int, seed: int) -> Iterator[Crystal]:
+    """Candidates of `count` searches with this model, none of them of a test system."""
+    generator = np.random.default_rng(seed)
+    systems = (each for each in random_systems(seed) if part_of_system(each) != "test")
+    labelled = Counter[str]()  # by prototype
+    for _ in range(count):
+        ranked = [
+            (row["prototype"], crystal)
+            for row, crystal in searched(next(systems), model)
+            if row["formula"] not in held_out_formulas(data)
+            and len(crystal.numbers) <= MOST_CANDIDATE_ATOMS
+        ]
+        rest = ranked[BEST_RANKED:]
+        rest.sort(key=lambda pair: labelled[pair[0]] + generator.random())
+        for prototype, crystal in ranked[:BEST_RANKED] + rest[:OTHERS]:
+            labelled[prototype] += 1
+            yield crystal
+
+
+def searched(system: list[str], model: Path | str) -> list[tuple[dict, Crystal]]:
+    """The rows of a search that have all of the system's elements, in order, with their cells."""
+    where = " and ".join(f"has({symbol})" for symbol in system)
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder, "rows.jsonl")
+        cells = Path(folder, "cells.extxyz")
+        summary = search(
+            "-".join(system), [table, cells], model=model, hull="builtin", where=where, workers=1
+        )
+        if not summary.listed:
+            return []
+        rows = {row["id"]: row for row in map(json.loads, table.read_text("utf-8").splitlines())}
+        return [(rows[crystal.id], crystal) for crystal in crystals_in(cells)]
+
+
+def label(
+    name: str,
+    starts: Iterable[Crystal],
+    potential: str,
+    model: Path,
+    work: Path,
+    workers: int | None,
+) -> None:
+    """Relax one batch, unless that has been done. `model` gives the starting volumes."""
+    unrelaxed = work / f"{name}-starts.extxyz"
+    relaxed = work / f"{name}-relaxed.extxyz"
+    if not unrelaxed.exists():
+        frames = []
+        for crystal in starts:
+            frames.append(to_atoms(crystal))
+            frames[-1].info["id"] = f"{name}-{len(frames)}"
+        with replacing(unrelaxed) as draft:
+            ase.io.write(draft, frames, format="extxyz")
+    if not relaxed.exists():
+        options = {"fmax": FMAX, "steps": STEPS, "hull": "builtin", "resume": True}
+        relax(unrelaxed, relaxed, potential=potential, model=model, workers=workers, **options)
