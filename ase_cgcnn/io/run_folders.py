@@ -13,8 +13,8 @@ _OUTPUTS = (
     *("relax.out", "vc-relax.out", "pw.out", "espresso.pwo", "geometry.in.next_step", "aims.out"),
     *("AECCAR0", "AECCAR1", "AECCAR2", "PARCHG", "CHG", "CHGCAR", "LOCPOT", "ELFCAR", "XDATCAR"),
 )
-# The CONTCAR has the last structure too, but not its energy.
-_VASP_RESULTS = ("CONTCAR", "OUTCAR", "vasprun.xml")
+# The CONTCAR has no energy, and only the OUTCAR says whether the ions converged.
+_VASP_RESULTS = ("CONTCAR", "vasprun.xml", "OUTCAR")
 # Files that share a stem, as `mgo.pwi` and `mgo.pwo` do. Again, later ones are more final.
 STEM_SUFFIXES = (".in", ".pwi", ".cell", ".geom", ".castep", ".out", ".pwo")
 

@@ -48,7 +48,7 @@ def test_runs_are_called_after_their_folders(tmp_path):
 @pytest.mark.parametrize(
     "names",
     [
-        ["POSCAR", "relax.out", "XDATCAR", "CONTCAR", "OUTCAR.gz", "vasprun.xml"],
+        ["POSCAR", "relax.out", "XDATCAR", "CONTCAR", "vasprun.xml", "OUTCAR.gz"],
         ["error.1.tar.gz", "FW.json", "XDATCAR.gz", "OUTCAR.relax1.gz", "OUTCAR.relax2.gz"],
         ["POSCAR.orig", "POSCAR.relax2", "POSCAR", "CONTCAR.relax1.gz", "CONTCAR.relax2.gz"],
         ["geometry.in", "geometry.in.next_step", "aims.out"],
