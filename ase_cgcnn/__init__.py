@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from ase_cgcnn.screening.screen import screen as screen
     from ase_cgcnn.searching.search import search as search
     from ase_cgcnn.store.build import BuildSummary as BuildSummary
-    from ase_cgcnn.store.build import build as build
     from ase_cgcnn.store.download import download as download
+    from ase_cgcnn.training.build import build as build
     from ase_cgcnn.training.train import TrainSummary as TrainSummary
     from ase_cgcnn.training.train import train as train
     from ase_cgcnn.training.tune import TuneSummary as TuneSummary
@@ -41,7 +41,7 @@ _HOMES = {
     "ScreenSummary": "screening.run",
     "TrainSummary": "training.train",
     "TuneSummary": "training.tune",
-    "build": "store.build",
+    "build": "training.build",
     "download": "store.download",
     "embed": "analysis.embed",
     "evaluate": "analysis.evaluate",

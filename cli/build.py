@@ -18,6 +18,10 @@ PerAtom = Annotated[
         metavar="LABEL", help="A total for the cell, to divide by its atoms; may be repeated."
     ),
 ]
+Calculated = Annotated[
+    bool,
+    typer.Option("--calculated", help="Store formation energies, from the inputs' total energies."),
+]
 
 
 def command(
@@ -25,6 +29,8 @@ def command(
     output: options.Output,
     labels: Labels = None,
     per_atom: PerAtom = None,
+    calculated: Calculated = False,
+    energy_scale: options.EnergyScale = None,
     final: options.Final = False,
     list_skipped: options.ListSkipped = False,
     workers: options.Workers = None,
@@ -32,13 +38,15 @@ def command(
 ) -> None:
     """Read crystals and their labels into a store, for training or as a hull."""
     with on_interrupt("Run the command again."), progress("building") as report:
-        from ase_cgcnn.store.build import build
+        from ase_cgcnn.training.build import build
 
         summary = build(
             inputs,
             output,
             labels=labels,
             per_atom=per_atom or (),
+            calculated=calculated,
+            energy_scale=energy_scale or "auto",  # type: ignore[arg-type]
             final=final,
             workers=workers,
             scheduler=scheduler,

@@ -67,6 +67,15 @@ Final = Annotated[
     bool,
     typer.Option("--final", help="Take only the final structure of each run or trajectory."),
 ]
+EnergyScale = Annotated[
+    str | None,
+    typer.Option(
+        metavar="auto|mp|fit",
+        help="What your own energies are on. mp: the Materials Project's settings. fit: another "
+        "code or functional, so offsets are fitted. auto: as mp, but warn if that looks false.",
+        show_default="auto",
+    ),
+]
 ListSkipped = Annotated[
     bool, typer.Option("--list-skipped", help="Name the files that were not taken as structures.")
 ]

@@ -152,14 +152,10 @@ def embeddings_of(
 def _vectors(encoded: EncodedCrystals, predictor: Predictor, per_atom: bool) -> np.ndarray:
     """A site of a disordered crystal that no ordering filled gets the vector of its crystal."""
     crystals = encoded.crystals
-    of_crystals = np.full((len(crystals), predictor.embedding_width), np.nan)
-    of_atoms = of_crystals[:0]
+    of_atoms = np.empty((0, predictor.embedding_width))
     if len(encoded.rows):
         of_atoms = predictor.atom_features(encoded.graphs)
-        graphs = encoded.joint_graphs()
-        first_atom = starts(graphs.atom_count)
-        sums = np.add.reduceat(of_atoms * graphs.multiplicity[:, None], first_atom)
-        of_crystals[encoded.rows] = sums / np.add.reduceat(graphs.multiplicity, first_atom)[:, None]
+    of_crystals = encoded.crystal_means(of_atoms)
     if not per_atom:
         return of_crystals
     of_sites = encoded.site_means(of_atoms)

@@ -153,8 +153,9 @@ class Conversion:
                 if kind.startswith(TOTALS):
                     energies[rows] = self._from_totals(own)
             elif kind in self.offsets:
-                shifts, half_widths[rows] = self.offsets[kind](own.compositions)
+                shifts, of_fit = self.offsets[kind](own.compositions)
                 energies[rows] += shifts
+                half_widths[rows] = np.hypot(half_widths[rows], of_fit)
             else:
                 energies[rows] = np.nan
         return replace(calculations, energies=energies, half_widths=half_widths)

@@ -7,5 +7,7 @@ ENERGY_SOURCE = "energy_source"  # the column
 PREDICTED = "predicted"
 CALCULATED = "calculated"
 
+LOWEST_ENERGY = -6.0  # eV/atom; the most stable known compounds are near -4.5
+
 EnergyScale = Literal["auto", "mp", "fit"]
 USE_FIT = "For another code, functional or potential, give --energy-scale fit"

@@ -64,6 +64,16 @@ class EncodedCrystals:
         """(C,) where each row's atoms begin in `graphs`."""
         return np.concatenate([[0], self.graphs.atom_count.cumsum()])[starts(self.graph_count)]
 
+    def crystal_means(self, of_atoms: np.ndarray) -> np.ndarray:
+        """(C, F) from (A, F) values on the atoms of `graphs`. A row with an error gets NaN."""
+        means = np.full((len(self.crystals), of_atoms.shape[1]), np.nan)
+        if len(self.rows):
+            graphs = self.joint_graphs()
+            first_atom = starts(graphs.atom_count)
+            sums = np.add.reduceat(of_atoms * graphs.multiplicity[:, None], first_atom)
+            means[self.rows] = sums / np.add.reduceat(graphs.multiplicity, first_atom)[:, None]
+        return means
+
     def site_means(self, of_atoms: np.ndarray) -> np.ndarray:
         """(N, F) from (A, F) values on the atoms of `graphs`.
 

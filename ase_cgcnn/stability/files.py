@@ -15,7 +15,7 @@ from ase_cgcnn.crystal.formula import parse_formula
 from ase_cgcnn.crystal.labels import PREDICTED_BY, is_missing
 from ase_cgcnn.energies.calculations import Calculations, calculations_among
 from ase_cgcnn.energies.offsets import sample_rows
-from ase_cgcnn.energies.sources import ENERGY_SOURCE, PREDICTED
+from ase_cgcnn.energies.sources import CALCULATED, ENERGY_SOURCE, LOWEST_ENERGY, PREDICTED
 from ase_cgcnn.energies.stated import (
     FORMATION_ENERGIES,
     FORMATION_LABELS,
@@ -31,7 +31,7 @@ from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.tables import TextTable, column_key, read_table
 from ase_cgcnn.io.text import as_number
 from ase_cgcnn.properties import FORMATION
-from ase_cgcnn.stability.references import LOWEST_ENERGY, References
+from ase_cgcnn.stability.references import References
 
 _HDF5_SIGNATURE = b"\x89HDF"
 _TABLE_SUFFIXES = frozenset((".csv", ".tsv", ".txt", ".xlsx"))
@@ -103,7 +103,9 @@ def _read_store(path: Path, as_results: bool) -> Calculations:
         energies = store.label(FORMATION)
         kept = np.flatnonzero(np.isfinite(energies))
         if as_results and PREDICTED_BY in store.kinds:
-            raise CGCNNError(f"{path}: was built from predictions. Build it with --calculated.")
+            has_sources = ENERGY_SOURCE in store.kinds
+            if not has_sources or (store.label(ENERGY_SOURCE) != CALCULATED).any():
+                raise CGCNNError(f"{path}: holds predicted energies. Give only calculations.")
         compositions = Compositions.of_dicts(
             amounts for run in store.runs(kept) for amounts in store.compositions(run)
         )

@@ -9,8 +9,9 @@ import numpy as np
 from ase_cgcnn.crystal.compositions import Compositions, offsets_of
 from ase_cgcnn.crystal.elements import ELEMENTS, SYMBOLS
 from ase_cgcnn.crystal.formula import write_formula
+from ase_cgcnn.energies.sources import LOWEST_ENERGY
 from ase_cgcnn.stability import simplex
-from ase_cgcnn.stability.references import LOWEST_ENERGY, References
+from ase_cgcnn.stability.references import References
 from ase_cgcnn.stability.simplex import NO_PHASE
 
 _TRACE = 1e-6  # a smaller part of a mixture is not named

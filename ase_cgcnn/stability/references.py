@@ -15,7 +15,6 @@ from ase_cgcnn.io.files import find_files
 
 BUILTIN = "builtin"
 NONE = "none"
-LOWEST_ENERGY = -6.0  # eV/atom; the most stable known compounds are near -4.5
 
 HullSource = str | os.PathLike[str]
 HullChoice = HullSource | Sequence[HullSource] | None

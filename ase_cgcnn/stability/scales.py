@@ -19,11 +19,11 @@ from ase_cgcnn.crystal.formula import parse_formula
 from ase_cgcnn.energies.calculations import Calculations, Conversion
 from ase_cgcnn.energies.corrections import Correction
 from ase_cgcnn.energies.offsets import sample_rows
-from ase_cgcnn.energies.sources import USE_FIT, EnergyScale
+from ase_cgcnn.energies.sources import LOWEST_ENERGY, USE_FIT, EnergyScale
 from ase_cgcnn.energies.stated import FORMATION_ENERGIES, TOTALS
 from ase_cgcnn.stability.builtin import builtin
 from ase_cgcnn.stability.hull import EnergyInterval
-from ase_cgcnn.stability.references import LOWEST_ENERGY, References
+from ase_cgcnn.stability.references import References
 
 # A model's formation energies for some crystals, with NaN where it has none.
 Predict = Callable[[Crystals], EnergyInterval]

@@ -1,29 +1,29 @@
 """Crystals and their labels to a store."""
 
-import os
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal, Label
 from ase_cgcnn.crystal.crystals import Crystals
+from ase_cgcnn.energies.calculations import Conversion
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.construct import sample_graph
 from ase_cgcnn.graph.encode import encode_crystals
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.chunks import Chunk, read_chunk
 from ase_cgcnn.io.ids import UniqueIds
-from ase_cgcnn.io.inputs import Inputs, InputStream
-from ase_cgcnn.io.labels import LabelTable, tables_beside
-from ase_cgcnn.runtime.arguments import checked_arguments
-from ase_cgcnn.runtime.outputs import check_output
+from ase_cgcnn.io.inputs import InputStream
+from ase_cgcnn.io.labels import LabelTable
+from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.parallel import Progress, mapped
-from ase_cgcnn.runtime.schema import Within, unknown
+from ase_cgcnn.runtime.schema import unknown
 from ase_cgcnn.runtime.tally import Tally
+from ase_cgcnn.store.calculated import CalculatedLabels
 from ase_cgcnn.store.label_checks import LabelChecks
 from ase_cgcnn.store.layout import Block, text_array
 from ase_cgcnn.store.reader import Store
@@ -58,64 +58,32 @@ class _Built:
     left_out: list[str]  # what came with the crystals and can be no label
 
 
-@checked_arguments
-def build(
-    inputs: Inputs,
-    output: str | os.PathLike[str],
+def write_store(
+    stream: InputStream,
+    path: Path,
     *,
-    labels: str | os.PathLike[str] | None = None,
-    per_atom: str | Sequence[str] = (),
-    final: bool = False,
-    workers: Annotated[int, Within(1)] | None = None,
+    tables: Sequence[LabelTable] = (),
+    totals: Sequence[str] = (),
+    conversion: Conversion | None = None,
+    workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> BuildSummary:
-    """Read crystals and their labels into a store, the file that `train` learns from.
-
-    Labels come from each crystal's own `info` or row, and from the table `labels`, which wins. A
-    vector `v` gives the labels `v_0`, `v_1`, and so on. An input that cannot be used is listed in
-    the summary, and the rest go on.
+    """The work of `build`, which describes the last three arguments.
 
     Args:
-        inputs: Files, folders, archives or patterns; ASE `Atoms` or pymatgen `Structure`s; a
-            pandas `DataFrame` with a column of structures; or any iterable of those.
-        output: The store to write, usually ending in `.h5`. It appears only once it is whole.
-        labels: A CSV, TSV or xlsx table with a column of ids and one for each label. Without it,
-            an `id_prop.csv` in an input folder or archive is used.
-        per_atom: Labels that are totals for the cell. Each is divided by the number of atoms, and
-            gets the ending `_per_atom` unless it has it already.
-        final: Take only the final structure of each calculation or trajectory.
-        workers: The number of processes that read crystals. By default, one for each core.
-        scheduler: The address of a Dask scheduler whose workers do that instead.
-        progress: Called now and then with the number of inputs done, and None for the total.
-
-    Returns:
-        The numbers of crystals that were stored, failed and skipped, with their messages, and the
-        kind of each label.
-
-    Raises:
-        CGCNNError: If no crystal could be used, the table cannot be read or matches no crystal,
-            or the output cannot be written. An earlier file at `output` is then unchanged.
-
-    Examples:
-        >>> from ase.build import bulk
-        >>> silicon = bulk("Si")
-        >>> silicon.info["energy"] = -10.8
-        >>> build([silicon], "silicon.h5", per_atom="energy").labels
-        {'energy_per_atom': 'number'}
+        stream: The crystals.
+        path: The store.
+        tables: Of more labels.
+        totals: The labels to divide by the number of atoms.
+        conversion: If given, it makes a formation energy of each crystal's calculated energy.
     """
-    stream = InputStream(inputs, final)
-    path = Path(output)
-    totals = [per_atom] if isinstance(per_atom, str) else list(dict.fromkeys(per_atom))
-    tables = [LabelTable(Path(labels))] if labels else tables_beside(stream.paths)
-    check_output(path, [table.path for table in tables])
-    stream.check_not_an_input(path)
-
     settings = GraphSettings()
     sample_graph(settings)  # forked workers inherit the code that this loads
     summary = BuildSummary()
-    labeller = _Labeller(tables, totals)
-    task = partial(_build_chunk, settings=settings)
+    labeller = _Labeller(tables, totals, is_calculated=conversion is not None)
+    calculated = CalculatedLabels(conversion, deepcopy(tables)) if conversion else None
+    task = partial(_build_chunk, settings=settings, calculated=calculated)
     with (
         mapped(task, stream.chunks(), workers, scheduler) as results,
         new_store(path, settings) as store,
@@ -146,9 +114,13 @@ def rebuild(store: Store, indices: np.ndarray, settings: GraphSettings, path: Pa
             rebuilt.append(block)
 
 
-def _build_chunk(chunk: Chunk, settings: GraphSettings) -> _Built:
+def _build_chunk(
+    chunk: Chunk, settings: GraphSettings, calculated: CalculatedLabels | None
+) -> _Built:
     read = read_chunk(chunk)
     encoded = encode_crystals(read.crystals, settings)
+    if calculated:
+        encoded = calculated(encoded)
     crystals = encoded.crystals
     for row, id in enumerate(crystals.ids):
         if row in crystals.errors:
@@ -170,7 +142,10 @@ def _rebuild_run(crystals: list[Crystal], settings: GraphSettings) -> Block:
 class _Labeller:
     """The step that goes in order: it gives blocks their final ids and labels."""
 
-    def __init__(self, tables: list[LabelTable], totals: list[str]) -> None:
+    def __init__(
+        self, tables: Sequence[LabelTable], totals: Sequence[str], is_calculated: bool
+    ) -> None:
+        self._is_calculated = is_calculated
         self._tables = tables
         self._totals = totals
         self._ids = UniqueIds()
@@ -187,7 +162,8 @@ class _Labeller:
             for table in self._tables:
                 match = table.match(ids[row], sources[row], is_unique=False)
                 ids[row] = match.id
-                labels.update(match.labels)
+                converted = {FORMATION: labels[FORMATION]} if self._is_calculated else {}
+                labels.update(match.labels | converted)
             if self._totals:
                 self._names.update(dict.fromkeys(labels))
                 self._divide(labels, built.atoms[row], ids[row])

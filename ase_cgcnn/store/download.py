@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.io.inputs import InputStream
 from ase_cgcnn.io.materials_project import (
     HULL_COLUMNS,
     LEFT_OUT,
@@ -21,7 +22,7 @@ from ase_cgcnn.runtime.arguments import checked_arguments, one_or_more
 from ase_cgcnn.runtime.outputs import check_output, csv_cell, open_text, replacing
 from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.runtime.tally import some_of
-from ase_cgcnn.store.build import BuildSummary, build
+from ase_cgcnn.store.build import BuildSummary, write_store
 
 _NO_SUCH_MATERIAL = "the Materials Project has no such material. Check the systems and ids."
 
@@ -110,7 +111,7 @@ def _download_store(
             arrived |= {document["id"]: document.get("left_out", "") for document in documents}
             if progress:
                 progress(len(arrived), len(wanted))
-    summary = build(waiting, path)
+    summary = write_store(InputStream(waiting), path)
     waiting.unlink()
     if missing := {*ids, *wanted} - arrived.keys():
         summary.notes.append(f"not found: {_quoted(missing)}")
