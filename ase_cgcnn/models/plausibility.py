@@ -18,8 +18,9 @@ def absurd_intervals(estimates: Mapping[str, Estimate]) -> Iterator[tuple[int, s
     limits = []
     for name, estimate in estimates.items():
         limit = estimate.target.absurd_half_width
-        is_judged = limit is not None and not estimate.target.relative_to_volume
-        if is_judged and estimate.half_width is not None:
+        if limit is None or estimate.target.relative_to_volume:
+            continue
+        if estimate.half_width is not None:
             judged.append(name)
             half_widths.append(estimate.half_width)
             limits.append(limit)

@@ -5,7 +5,7 @@ call on one crystal. This must give what `Network` gives; a test holds it to tha
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -151,13 +151,14 @@ def _convolve(
     """
     count, width = atoms.shape
     slab = scratch.shape[1]
+    first_block: Any = np.int64(0)  # for a plain 0, numba would compile `gated_sum` twice
     normed = scratch[0]
     hidden = scratch[1]
     for layer in range(layers.tables.shape[0]):
         for first in range(0, count, slab):
             standardise(atoms[first : first + slab], normed)
             multiply(normed, layers.ends, layer, ends[first : first + slab])
-        gated_sum(np.int64(0), width // LANES, ends, layers.tables[layer], edges, atoms)
+        gated_sum(first_block, width // LANES, ends, layers.tables[layer], edges, atoms)
         for first in range(0, count, slab):
             own = atoms[first : first + slab]
             standardise(own, normed)
