@@ -38,7 +38,7 @@ class Evidence:
 
 
 @dataclass(slots=True)
-class _Reading:
+class _Candidate:
     setting: Setting
     crystal: Crystal
     faults: int  # how many of the tests in `_faults` it fails
@@ -47,10 +47,17 @@ class _Reading:
 def best_crystal(
     unit: AsymmetricUnit, cell: np.ndarray, settings: list[Setting], evidence: Evidence
 ) -> Crystal:
-    """The crystal with the fewest faults, with a warning if another had as few."""
+    """The whole cell in the setting with the fewest faults, with a warning if another had as few.
+
+    Args:
+        unit: The sites that the file lists.
+        cell: (3, 3) lattice vectors as rows, in Å.
+        settings: The sets of symmetry operators that the file can mean.
+        evidence: What the file declares, which a fault contradicts. Overlapping atoms are one too.
+    """
     if len(settings) == 1:
         return _in_setting(unit, cell, settings[0], evidence)
-    readings = []
+    candidates = []
     errors = []
     for setting in settings:
         try:
@@ -58,12 +65,12 @@ def best_crystal(
         except CGCNNError as error:
             errors.append(error)
         else:
-            readings.append(_Reading(setting, crystal, _faults(crystal, evidence)))
-    if not readings:
+            candidates.append(_Candidate(setting, crystal, _faults(crystal, evidence)))
+    if not candidates:
         raise errors[0]
-    fewest = min(reading.faults for reading in readings)
+    fewest = min(candidate.faults for candidate in candidates)
     best, *others = sorted(
-        (reading for reading in readings if reading.faults == fewest), key=_preference
+        (candidate for candidate in candidates if candidate.faults == fewest), key=_preference
     )
     for other in others:
         if not _same_sites(best.crystal, other.crystal):
@@ -88,10 +95,10 @@ def crystal_in_named_group(unit: AsymmetricUnit, cell: np.ndarray, name: str) ->
     return crystal
 
 
-def _preference(reading: _Reading) -> tuple[bool, int]:
+def _preference(candidate: _Candidate) -> tuple[bool, int]:
     """Sites that leave room for their named group are its asymmetric unit. Of two origins, the
     wrong one takes atoms off their special positions, and so gives more."""
-    return reading.setting.name == LISTED, len(reading.crystal.numbers)
+    return candidate.setting.name == LISTED, len(candidate.crystal.numbers)
 
 
 def _faults(crystal: Crystal, evidence: Evidence) -> int:

@@ -107,8 +107,11 @@ def stem(file: InputFile) -> str:
 def detect(file: InputFile, head: bytes, named: bool = False) -> str | None:
     """Our name for the format, or ASE's. None for a file that is plainly not a structure.
 
-    `head` is from `read_head`. A format that we know and do not read is given only for a file
-    that the user `named`, which is then refused with the way out.
+    Args:
+        file: Only its name is used.
+        head: Its first bytes, from `read_head`.
+        named: Whether the user gave it by name. Only then is a format that we know and do not
+            read returned, so that it can be refused with the way out.
     """
     name = without_packing(file.name)
     suffix = name[name.rfind(".") :].lower() if "." in name else ""  # pathlib is slow

@@ -100,7 +100,16 @@ def is_trajectory(kind: str) -> bool:
 
 
 def split(file: InputFile, kind: str, head: bytes) -> Iterator[tuple[Parser, Any]]:
-    """The content of each record, with its parser. `head` is from `read_head`."""
+    """Cut a file into records, one for each crystal.
+
+    Args:
+        file: On disk, or in memory.
+        kind: Its format, as `detect` names it.
+        head: Its first bytes, from `read_head`.
+
+    Returns:
+        Each record's parser and its content, which that parser turns into a crystal.
+    """
     if kind in _TEXT_FORMATS:
         text_format = _TEXT_FORMATS[kind]
         text = plain(decode(head if len(head) < HEAD else read_bytes(file)))
