@@ -16,7 +16,8 @@ def command(
         list[str] | None,
         typer.Argument(
             metavar="SYSTEM...",
-            help="Elements, such as Li-Mn-O. Commas give choices: Na,K-Ti,Zr-O is four systems.",
+            help="Elements, such as Li-Mn-O, or a formula, such as LiMn2O4. Commas give choices: "
+            "Na,K-Ti,Zr-O is four systems.",
             show_default=False,
         ),
     ] = None,
@@ -27,7 +28,9 @@ def command(
     replace: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="A=B,C", help="What may stand for an element of the template; may be repeated."
+            metavar="A=B,C",
+            help="What may stand for an element of the template: others, as in Sr=Ca,Ba, or a "
+            "mixture, as in Sr=Sr0.75Ba0.25. May be repeated.",
         ),
     ] = None,
     budget: Annotated[
@@ -35,8 +38,9 @@ def command(
         typer.Option(
             metavar="N",
             min=1,
-            help="The most candidates for each system. A subsystem gets a quarter as many.",
-            show_default="400",
+            help="The most candidates for each system or formula; a subsystem gets a quarter as "
+            "many. With --template, the most orderings of each composition.",
+            show_default="400, or 100 orderings",
         ),
     ] = None,
     prototypes: Annotated[
@@ -51,7 +55,7 @@ def command(
     ] = 1_000_000,
     **shared: Any,
 ) -> None:
-    """Make candidates from elements or from one structure type, and list the most promising."""
+    """Make candidates from elements, a formula or one crystal, and list the most promising."""
     with progress("searching") as show_progress:
         from ase_cgcnn.searching.search import search
 

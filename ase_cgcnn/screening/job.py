@@ -86,7 +86,7 @@ class Job:
         predictor = predictor_of(self.predictor)
         predictions = self.predict(predictor, prepared.task)
         if self.scale_volume:
-            predictions = _at_predicted_volume(predictions)
+            predictions = at_predicted_volume(predictions)
         if self.selects_by_space_group:
             predictions = with_space_groups(predictions)
         table = ResultTable(predictions, self.kinds, self.predicted_by)
@@ -137,7 +137,7 @@ def _counted(predictions: Predictions, tally: Tally) -> Tally:
     return tally
 
 
-def _at_predicted_volume(predictions: Predictions) -> Predictions:
+def at_predicted_volume(predictions: Predictions) -> Predictions:
     """Each cell scaled alike in every direction. One with no predicted volume stays as it is."""
     crystals = predictions.crystals
     wanted = predictions.columns[VOLUME] * predictions.compositions.sum(axis=1)

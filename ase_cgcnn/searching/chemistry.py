@@ -5,10 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ase_cgcnn.crystal.elements import ELEMENTS
-
 OXIDATION_STATES = np.arange(-4, 9)  # from carbide to OsO4
-_VOLUME_DAMPING = 0.3  # about the weight that one crystal has on a pair of its elements
 
 
 @dataclass(frozen=True)
@@ -21,6 +18,8 @@ class Chemistry:
     pair_volumes: np.ndarray
     # (ELEMENTS, len(OXIDATION_STATES)) bool: the states in which each element is often found.
     oxidation_states: np.ndarray
+    # (ELEMENTS, D): an element's size, and its place among the elements that can stand for it.
+    descriptors: np.ndarray
 
     def log_volumes(self, numbers: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         """ln of the usual volume per atom in Å³, from (..., k) elements and their amounts."""
@@ -36,42 +35,3 @@ class Chemistry:
         for charges in itertools.product(*states):
             neutral |= atoms @ np.array(charges, dtype=np.float32) == 0
         return neutral
-
-
-def substitution_table(role_counts: np.ndarray) -> np.ndarray:
-    """`Chemistry.substitution`, from (roles, ELEMENTS) counts of the crystals that fill each."""
-    others = np.maximum(role_counts.sum(axis=1, keepdims=True) - 1, 1)
-    weighted = role_counts / others
-    together = weighted.T @ role_counts - np.diag(weighted.sum(axis=0))
-    return together / np.maximum(together.sum(axis=1, keepdims=True), 1)
-
-
-def fit_pair_volumes(
-    compositions: list[dict[int, float]], volumes: np.ndarray, types: list[int]
-) -> np.ndarray:
-    """`Chemistry.pair_volumes`, by ridge regression on volumes per atom in Å³.
-
-    Each element has a term of its own, so that a pair that was never seen gets a fair value. So
-    has each structure type, numbered in `types`: else zeolites would make all Al-O cells roomy.
-    """
-    from scipy.sparse import coo_array
-    from scipy.sparse.linalg import lsqr
-
-    element_terms = ELEMENTS**2  # the column at which they start
-    type_terms = element_terms + ELEMENTS
-    rows = list(range(len(types)))
-    columns = [type_terms + index for index in types]
-    values = [1.0] * len(types)
-    for row, composition in enumerate(compositions):
-        atoms = sum(composition.values())
-        for first, second in itertools.product(composition, repeat=2):
-            weight = composition[first] * composition[second] / atoms**2
-            rows += [row, row]
-            columns += [min(first, second) * ELEMENTS + max(first, second), element_terms + first]
-            values += [weight, weight]
-    design = coo_array((values, (rows, columns))).tocsr()
-    mean = np.log(volumes).mean()
-    terms = lsqr(design, np.log(volumes) - mean, damp=_VOLUME_DAMPING)[0]
-    pairs = terms[:element_terms].reshape(ELEMENTS, ELEMENTS)
-    own = terms[element_terms:type_terms]
-    return mean + pairs + np.triu(pairs, 1).T + (own[:, None] + own[None, :]) / 2

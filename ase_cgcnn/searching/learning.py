@@ -1,9 +1,10 @@
-"""Crystals to prototypes: group them by structure type, and keep each group's mean."""
+"""Crystals to prototypes: group them by structure type, and fit each group's shape."""
 
+import math
 import string
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,23 +22,34 @@ from ase_cgcnn.matching.symmetry import (
 )
 from ase_cgcnn.searching.chemistry import Chemistry
 from ase_cgcnn.searching.prototypes import Prototype, placings
+from ase_cgcnn.searching.shapes import Flexibility, fit_shape, rigid
 
 # Crystals this close are averaged: the mean is a fair start for relaxing any of them.
 SAME_TYPE = Tolerance(length=0.1, cosine=0.08, shift=0.15)
-# Prototypes this close are one family. It is about pymatgen's default for "equal", with angles
+# Prototypes this close have one parent. It is about pymatgen's default for "equal", with angles
 # just strict enough to tell fcc from bcc.
-SAME_FAMILY = Tolerance(length=0.21, cosine=0.075, shift=0.31)
+SAME_PARENT = Tolerance(length=0.21, cosine=0.075, shift=0.31)
 CRYSTAL_SYMMETRY_TOLERANCE = 0.1  # Å, as in the Materials Project
 # About the same for a geometry, whose unit is the cube root of the volume per atom.
 _SYMMETRY_TOLERANCE = 0.04
 _EXACT = 1e-4
+_INDISTINGUISHABLE = Tolerance(length=0.01, cosine=0.01, shift=0.01)
 
 
-class Member(NamedTuple):
-    """What is kept of one crystal."""
+class Example(NamedTuple):
+    """A crystal that a prototype is learned from."""
 
-    numbers: np.ndarray  # the element in each role
-    volume: float  # Å³ per atom
+    crystal: Crystal
+    space_group: int
+    weight: float = 1.0  # how much it says about which elements like its type; from 0 to 1
+    is_relaxed: bool = True  # else its shape says nothing about its elements
+
+
+class Placed(NamedTuple):
+    """An example, laid on its group's geometry."""
+
+    example: Example
+    numbers: np.ndarray  # (k,) the element in each role
 
 
 @dataclass(eq=False)
@@ -45,46 +57,52 @@ class Group:
     """Crystals of one structure type."""
 
     geometry: Geometry  # their mean
-    first_id: str
-    members: list[Member] = field(default_factory=list)
+    members: list[Placed]
     varied: bool = False  # whether they differ in more than their elements and their size
 
 
 class Grouping:
-    """Sorts crystals into groups, one crystal at a time."""
+    """Sorts ordered crystals into groups. Only those of one space group are compared."""
 
-    def __init__(self) -> None:
+    def __init__(self, tolerance: Tolerance = SAME_TYPE) -> None:
+        self._tolerance = tolerance
         # By space group and role sizes; the largest group first, as it is the likeliest to match.
-        self._groups: dict[tuple[int, ...], list[Group]] = defaultdict(list)
+        self._groups: dict[tuple[float, ...], list[Group]] = defaultdict(list)
 
-    def add(self, crystal: Crystal, space_group: int) -> Group:
-        """Put an ordered crystal into the first group that it matches, or else into a new one.
+    def add(self, example: Example) -> None:
+        """Put it into the first group that it matches, or else into a new one."""
+        if not self.join(example):
+            numbers = np.unique(example.crystal.numbers)
+            geometry = _geometry_of(example.crystal, numbers)
+            self._rivals(example).append(Group(geometry, [Placed(example, numbers)]))
 
-        It is compared only with crystals that came with the same `space_group`.
-        """
-        numbers, roles = np.unique(crystal.numbers, return_inverse=True)
-        fractions = crystal.positions @ np.linalg.inv(crystal.cell)
-        geometry = Geometry.of(crystal.cell, fractions, roles)
-        volume = abs(np.linalg.det(crystal.cell)) / len(roles)
-        groups = self._groups[space_group, *_sorted_sizes(geometry)]
+    def join(self, example: Example) -> bool:
+        """Put it into the first group that it matches. Returns whether there is one."""
+        groups = self._rivals(example)
+        if not groups:
+            return False
+        numbers = np.unique(example.crystal.numbers)
+        geometry = _geometry_of(example.crystal, numbers)
         for place, group in enumerate(groups):
-            if alignment := align(group.geometry, geometry, SAME_TYPE):
-                group.members.append(Member(numbers[alignment.roles], volume))
+            if alignment := align(group.geometry, geometry, self._tolerance):
+                group.members.append(Placed(example, numbers[alignment.roles]))
                 _update_mean(group, alignment)
                 if place and len(group.members) > len(groups[place - 1].members):
                     groups.sort(key=_size, reverse=True)
-                return group
-        groups.append(Group(geometry, crystal.id, [Member(numbers, volume)]))
-        return groups[-1]
+                return True
+        return False
 
     def groups(self) -> list[Group]:
         """All groups, the largest first."""
         every = (group for groups in self._groups.values() for group in groups)
         return sorted(every, key=_size, reverse=True)
 
+    def _rivals(self, example: Example) -> list[Group]:
+        return self._groups[example.space_group, *sorted(example.crystal.composition().values())]
+
 
 def space_group_of(crystal: Crystal) -> int:
-    """Its number, for `Grouping.add`."""
+    """Its number, for an `Example`."""
     cell = Cell(crystal.cell, crystal.positions @ np.linalg.inv(crystal.cell), crystal.numbers)
     return find_space_group(cell, CRYSTAL_SYMMETRY_TOLERANCE).number
 
@@ -92,40 +110,88 @@ def space_group_of(crystal: Crystal) -> int:
 def prototypes_of(
     groups: Iterable[Group], chemistry: Chemistry, known: Sequence[Prototype] = ()
 ) -> dict[Group, Prototype]:
-    """The prototypes of these groups. Each joins the family of a `known` one, if it can."""
-    heads: dict[tuple[int, ...], list[Prototype]] = defaultdict(list)
-    families = 0
+    """The prototypes of these groups. Each takes a `known` one as its parent, if it can."""
+    parents: dict[tuple[int, ...], list[Prototype]] = defaultdict(list)
+    parent_count = 0
     for prototype in known:
-        if prototype.family == families:  # families are numbered as they first appear
-            heads[_sorted_sizes(prototype.geometry)].append(prototype)
-            families += 1
+        if prototype.parent == parent_count:
+            parents[_sorted_sizes(prototype.geometry)].append(prototype)
+            parent_count += 1
 
     symmetries = _symmetrised(groups)
     names = _names(symmetries)
     prototypes = {}
-    # A family's head is its most symmetric member. A distorted head that lay between two
-    # symmetric types, such as fcc and bcc, would make them one family.
+    # The most symmetric come first and become parents. A distorted parent that lay between two
+    # symmetric types, such as fcc and bcc, would claim them both.
     for group in sorted(names, key=lambda group: -lattice_operations(symmetries[group].number)):
-        similar = heads[_sorted_sizes(group.geometry)]
-        head, order = _family_of(group.geometry, similar)
+        similar = parents[_sorted_sizes(group.geometry)]
+        parent, order = _parent_of(group.geometry, similar)
         geometry = _with_roles_in_order(group.geometry, order)
-        first_equal = head.first_equal if head else _first_equal(geometry)
-        numbers = np.array([member.numbers[order] for member in group.members])
-        volumes = np.array([member.volume for member in group.members])
-        usual = chemistry.log_volumes(numbers, geometry.role_sizes())
+        first_equal = parent.first_equal if parent else _first_equal(geometry)
+        members = _metals_first(group.members, order, _exact_swaps(geometry, first_equal))
+        geometry, flexibility = _shape_of(geometry, members, chemistry)
         prototypes[group] = Prototype(
             name=names[group],
+            common_name="",
             space_group=symmetries[group].number,
             geometry=geometry,
-            element_counts=_element_counts(numbers, first_equal),
-            log_volume=float(np.mean(np.log(volumes) - usual)),
-            family=head.family if head else families,
+            flexibility=flexibility,
+            element_counts=element_counts(members),
+            log_volume=_excess_log_volume(geometry, members, chemistry),
+            parent=parent.parent if parent else parent_count,
             first_equal=first_equal,
         )
-        if head is None:
+        group.members = members
+        if parent is None:
             similar.append(prototypes[group])
-            families += 1
+            parent_count += 1
     return prototypes
+
+
+def element_counts(members: list[Placed]) -> np.ndarray:
+    """`Prototype.element_counts`. A compound counts once, with its largest weight."""
+    by_weight = sorted(members, key=lambda member: member.example.weight)
+    weights = {tuple(member.numbers.tolist()): member.example.weight for member in by_weight}
+    roles = len(members[0].numbers)
+    counts = np.zeros((roles, ELEMENTS))
+    for compound, weight in weights.items():
+        counts[np.arange(roles), compound] += weight
+    return counts
+
+
+def log_volume_of(crystal: Crystal) -> float:
+    """ln of the volume per atom in Å³."""
+    return math.log(abs(np.linalg.det(crystal.cell)) / len(crystal.numbers))
+
+
+def _excess_log_volume(geometry: Geometry, members: list[Placed], chemistry: Chemistry) -> float:
+    members = [member for member in members if member.example.is_relaxed] or members
+    numbers = np.array([member.numbers for member in members])
+    usual = chemistry.log_volumes(numbers, geometry.role_sizes())
+    return float(np.mean([log_volume_of(member.example.crystal) for member in members] - usual))
+
+
+def _shape_of(
+    geometry: Geometry, members: list[Placed], chemistry: Chemistry
+) -> tuple[Geometry, Flexibility]:
+    """Fitted to the relaxed members, if there are several."""
+    alignments = []
+    numbers = []
+    for member in members:
+        if member.example.is_relaxed:
+            own = _geometry_of(member.example.crystal, member.numbers)
+            if alignment := align(geometry, own, SAME_PARENT, keep_roles=True):
+                alignments.append(alignment)
+                numbers.append(member.numbers)
+    if len(alignments) < 2:
+        return geometry, rigid(geometry, chemistry.descriptors[members[0].numbers].size)
+    return fit_shape(geometry, alignments, chemistry.descriptors[np.array(numbers)])
+
+
+def _geometry_of(crystal: Crystal, numbers: np.ndarray) -> Geometry:
+    """With a role for each of `numbers`, in their order."""
+    roles = (crystal.numbers[:, None] == numbers).argmax(axis=1)
+    return Geometry.of(crystal.cell, crystal.positions @ np.linalg.inv(crystal.cell), roles)
 
 
 def _symmetrised(groups: Iterable[Group]) -> dict[Group, SpaceGroup]:
@@ -139,12 +205,11 @@ def _symmetrised(groups: Iterable[Group]) -> dict[Group, SpaceGroup]:
         for other in earlier:
             if alignment := align(other.geometry, geometry, SAME_TYPE):
                 other.members += [
-                    Member(member.numbers[alignment.roles], member.volume)
-                    for member in group.members
+                    Placed(example, numbers[alignment.roles]) for example, numbers in group.members
                 ]
                 break
         else:
-            earlier.append(Group(geometry, group.first_id, list(group.members)))
+            earlier.append(Group(geometry, list(group.members)))
             symmetries[earlier[-1]] = symmetry
     return symmetries
 
@@ -184,11 +249,11 @@ def _update_mean(group: Group, newest: Alignment) -> None:
     mean.fractions += weight * newest.shifts
 
 
-def _family_of(geometry: Geometry, heads: list[Prototype]) -> tuple[Prototype | None, np.ndarray]:
-    """The first prototype of its family, if there is one yet, and the order for its roles."""
-    for head in heads:
-        if alignment := align(head.geometry, geometry, SAME_FAMILY):
-            return head, alignment.roles
+def _parent_of(geometry: Geometry, parents: list[Prototype]) -> tuple[Prototype | None, np.ndarray]:
+    """The first of these that it is a distortion of, if any, and the order for its roles."""
+    for parent in parents:
+        if alignment := align(parent.geometry, geometry, SAME_PARENT):
+            return parent, alignment.roles
     return None, np.argsort(geometry.role_sizes(), kind="stable")
 
 
@@ -205,32 +270,35 @@ def _first_equal(geometry: Geometry) -> np.ndarray:
     row_of = {tuple(placing): row for row, placing in enumerate(options.tolist())}
     first_equal = np.arange(len(options))
     for swap in options[1:]:
-        if not np.array_equal(sizes[swap], sizes):
-            continue
-        swapped = Geometry(geometry.metric, geometry.fractions, swap[geometry.roles])
-        if align(geometry, swapped, SAME_FAMILY, keep_roles=True):
+        if np.array_equal(sizes[swap], sizes) and _can_swap(geometry, swap, SAME_PARENT):
             for row, placing in enumerate(options[:, swap].tolist()):
                 pair = first_equal[[row, row_of[tuple(placing)]]]
                 first_equal[first_equal == pair.max()] = pair.min()
     return first_equal
 
 
-def _element_counts(numbers: np.ndarray, first_equal: np.ndarray) -> np.ndarray:
-    """Count the (members, k) elements by role, each compound once.
+def _can_swap(geometry: Geometry, swap: np.ndarray, tolerance: Tolerance) -> bool:
+    swapped = Geometry(geometry.metric, geometry.fractions, swap[geometry.roles])
+    return align(geometry, swapped, tolerance, keep_roles=True, closest=False) is not None
+
+
+def _exact_swaps(geometry: Geometry, first_equal: np.ndarray) -> np.ndarray:
+    """(s, k) the orders of the roles that leave this very geometry as it is."""
+    unchanged, *near = placings(len(geometry.role_sizes()))[first_equal == 0]
+    return np.array([unchanged, *(s for s in near if _can_swap(geometry, s, _INDISTINGUISHABLE))])
+
+
+def _metals_first(members: list[Placed], order: np.ndarray, swaps: np.ndarray) -> list[Placed]:
+    """The members with their roles in this `order`.
 
     Of roles that can change places, the first is given the more metallic element. Else each of
     them would seem to hold cations and anions alike.
     """
-    roles = numbers.shape[1]
-    swaps = placings(roles)[first_equal == 0]
-    compounds = {
-        tuple(min(member[swaps].tolist(), key=lambda placed: [FORMULA_RANK[n] for n in placed]))
-        for member in numbers
-    }
-    counts = np.zeros((roles, ELEMENTS), np.int64)
-    for compound in compounds:
-        counts[np.arange(roles), compound] += 1
-    return counts
+
+    def ranks(numbers: np.ndarray) -> list[tuple[int, int, int]]:
+        return [FORMULA_RANK[number] for number in numbers.tolist()]
+
+    return [Placed(example, min(numbers[order][swaps], key=ranks)) for example, numbers in members]
 
 
 def _anonymous_formula(geometry: Geometry) -> str:

@@ -3,8 +3,8 @@
 import itertools
 import os
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,55 +12,63 @@ from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.inputs import Inputs, InputStream
-from ase_cgcnn.searching.candidates import Plan, parse_elements
+from ase_cgcnn.searching.candidates import Space
+from ase_cgcnn.searching.learning import Example, Grouping, prototypes_of, space_group_of
+from ase_cgcnn.searching.notation import (
+    Replacements,
+    parse_replacements,
+    parse_targets,
+    replacement_texts,
+)
 from ase_cgcnn.searching.prototypes import MAX_ROLES, Prototype, shipped_library
-from ase_cgcnn.searching.systems import DEFAULT_BUDGET, parse_systems, plan_systems
-
-Replacements = Mapping[str, str | Iterable[str]] | str | Iterable[str]
+from ase_cgcnn.searching.systems import DEFAULT_BUDGET, SystemSpace
+from ase_cgcnn.searching.templates import DEFAULT_ORDERINGS, TemplateSpace
 
 _MOST_ATOMS = 200  # in a user's prototype; a thousand larger candidates would take many minutes
 
 
 @dataclass
 class Request:
-    """A plan, with what the journal, the report and the user should know of it."""
+    """A search that is ready to start, with what the journal, the report and the user are told."""
 
-    plan: Plan
+    space: Space
     choices: dict[str, object]
-    paths: list[str] = field(default_factory=list)  # the files that were read
-    checksum: int = 0  # of the structures that were read
-    notes: list[str] = field(default_factory=list)
+    paths: list[str]  # the files that were read
+    checksum: int  # of the structures that were read
+    notes: list[str]
 
 
-def by_elements(systems: list[str], budget: int | None, prototypes: Inputs, limit: int) -> Request:
-    """A search of chemical systems. `prototypes` is None, or holds the user's own crystals."""
+def by_elements(targets: list[str], budget: int | None, prototypes: Inputs, limit: int) -> Request:
+    """A search of chemical systems and formulas. The arguments are those of `search`."""
     given = list(prototypes) if isinstance(prototypes, list | tuple) else [prototypes]
     given = [each for each in given if each is not None]
     sources = list(map(_crystals_or_store, given))
-    if not systems:
-        raise CGCNNError("give a chemical system, such as Li-Mn-O, or else --template FILE.")
-    choices = [parse_systems(text) for text in systems]
+    if not targets:
+        raise CGCNNError(
+            "give a chemical system, such as Li-Mn-O, a formula, such as LiMn2O4, or else "
+            "--template FILE."
+        )
+    systems, formulas = parse_targets(targets)
     budget = budget or DEFAULT_BUDGET
-    notes = []
-    if any(len(places) > MAX_ROLES for places in choices):
-        notes.append(f"no prototype has over {MAX_ROLES} elements: only subsystems were searched")
     paths = [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
     own = []
+    notes: list[str] = []
     if given:
         own = _own_prototypes(itertools.chain(*sources), ", ".join(paths) or "the input", notes)
+    space = SystemSpace(systems, formulas, own, budget, limit)
     return Request(
-        plan_systems(choices, budget, own, limit),
-        {"systems": " ".join(systems), "budget": budget},
+        space,
+        {"systems": " ".join(targets), "budget": budget},
         paths,
         _checksum(array for each in own for array in _arrays_of(each)),
-        notes,
+        space.notes + notes,
     )
 
 
-def by_template(template: Inputs, replacements: Replacements, limit: int) -> Request:
-    """A search of every combination of elements on one crystal."""
-    from ase_cgcnn.searching.templates import plan_template
-
+def by_template(
+    template: Inputs, replacements: Replacements, budget: int | None, limit: int
+) -> Request:
+    """A search of every combination of elements on one crystal. The arguments are `search`'s."""
     stream = InputStream(template)
     name = ", ".join(stream.paths) or "the template"
     crystals = list(itertools.islice(_crystals_in(stream), 2))
@@ -71,40 +79,15 @@ def by_template(template: Inputs, replacements: Replacements, limit: int) -> Req
         raise CGCNNError(crystal.error)
     if len(crystals) > 1:
         raise CGCNNError(f"{name}: holds more than one crystal. Give --template exactly one.")
-    texts = _replacement_texts(replacements)
+    texts = replacement_texts(replacements)
+    space = TemplateSpace(crystal, parse_replacements(texts), budget or DEFAULT_ORDERINGS, limit)
     return Request(
-        plan_template(crystal, _parse_replacements(texts), limit),
-        {"template": name, "replace": " ".join(texts)},
+        space,
+        {"template": name, "replace": " ".join(texts), "budget": budget},
         stream.paths,
         _checksum([crystal.cell, crystal.positions, crystal.numbers]),
-        [f"{name}: {warning}" for warning in crystal.warnings],
+        [f"{name}: {warning}" for warning in crystal.warnings] + space.notes,
     )
-
-
-def _replacement_texts(replacements: Replacements) -> list[str]:
-    """Each in the form `Sr=Ca,Ba`."""
-    if isinstance(replacements, str):
-        return [replacements]
-    if isinstance(replacements, Mapping):
-        return [
-            f"{old}={new if isinstance(new, str) else ','.join(map(str, new))}"
-            for old, new in replacements.items()
-        ]
-    return list(replacements)
-
-
-def _parse_replacements(texts: list[str]) -> dict[int, list[int]]:
-    if not texts:
-        raise CGCNNError("--template needs at least one --replace, such as --replace Sr=Ca,Sr,Ba.")
-    choices: dict[int, list[int]] = {}
-    for text in texts:
-        old, equals, new = text.partition("=")
-        if not equals or "," in old:
-            raise CGCNNError(f"--replace {text}: write one element, =, and a list: Sr=Ca,Sr,Ba.")
-        [number] = parse_elements(old, f"--replace {text}")
-        joined = [*choices.get(number, ()), *parse_elements(new, f"--replace {text}")]
-        choices[number] = list(dict.fromkeys(joined))
-    return choices
 
 
 def _crystals_in(stream: InputStream) -> Iterator[Crystal | Failure]:
@@ -132,8 +115,6 @@ def _own_prototypes(
     crystals: Iterable[Crystal | Failure], name: str, notes: list[str]
 ) -> list[Prototype]:
     """The structure types among the user's crystals, each named after its first crystal."""
-    from ase_cgcnn.searching.learning import Grouping, prototypes_of, space_group_of
-
     grouping = Grouping()
     left_out = []
     for crystal in crystals:
@@ -143,7 +124,7 @@ def _own_prototypes(
         if crystal.occupancies or too_large:
             left_out.append(crystal.id)
         else:
-            grouping.add(crystal, space_group_of(crystal))
+            grouping.add(Example(crystal, space_group_of(crystal)))
     rule = f"ordered, with at most {MAX_ROLES} elements and {_MOST_ATOMS} atoms"
     if not grouping.groups():
         raise CGCNNError(f"--prototypes: {name} holds no crystal that is {rule}. Give some.")
@@ -154,7 +135,10 @@ def _own_prototypes(
         )
     library = shipped_library()
     learned = prototypes_of(grouping.groups(), library.chemistry, library.prototypes)
-    return [replace(prototype, name=group.first_id) for group, prototype in learned.items()]
+    return [
+        replace(prototype, name=group.members[0].example.crystal.id)
+        for group, prototype in learned.items()
+    ]
 
 
 def _arrays_of(prototype: Prototype) -> list[np.ndarray]:

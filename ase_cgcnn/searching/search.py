@@ -1,4 +1,4 @@
-"""`search`: from elements, or from one structure type, to a short list."""
+"""`search`: from elements, a formula or one structure type, to a short list."""
 
 import zlib
 from collections.abc import Iterable, Sequence
@@ -13,13 +13,13 @@ from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.runtime.schema import Within
-from ase_cgcnn.screening.job import VOLUME
 from ase_cgcnn.screening.plan import Options, Source
 from ase_cgcnn.screening.run import ScreenSummary, run_screening
 from ase_cgcnn.screening.table import Kind
 from ase_cgcnn.screening.writers.jobs import WriteAs
-from ase_cgcnn.searching.contest import JOINT_HULL, PRIORITY, Contest, tasks_of
-from ase_cgcnn.searching.request import Replacements, by_elements, by_template
+from ase_cgcnn.searching.joint_hull import JOINT_HULL, PRIORITY, CandidatePredictor, tasks_of
+from ase_cgcnn.searching.notation import Replacements
+from ase_cgcnn.searching.request import by_elements, by_template
 from ase_cgcnn.stability.references import HullChoice
 
 MAX_CANDIDATES = 1_000_000  # some minutes on a laptop
@@ -51,24 +51,27 @@ def search(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> ScreenSummary:
-    """Make candidate crystals from elements or from a template, and list the most promising.
+    """Make candidate crystals from elements, a formula or a template, and list the most promising.
 
-    The rows have the columns of `screen`, and `prototype`, `space_group`, `known` (the references
-    have that composition) and `energy_above_joint_hull` (eV/atom above the hull of the references
-    and all the candidates). The last two need a model of the formation energy. Structures are
-    written at their predicted volume, if the model gives one.
+    The rows have the columns of `screen`, and `prototype`, `structure_type` (its common name, if
+    it has one), `space_group` and `energy_above_joint_hull` (eV/atom above the hull of the
+    references and all the candidates; it needs a model of the formation energy). If the model
+    gives a volume, each structure is scaled to it first, and then predicted and written.
 
     Args:
-        systems: One or several chemical systems, such as `"Li-Mn-O"`. Commas give choices, so
-            `"Na,K-Ti,Zr-O"` is four systems. Their subsystems are searched too.
+        systems: One or several chemical systems, such as `"Li-Mn-O"`, or formulas, such as
+            `"LiMn2O4"`. Commas give choices, so `"Na,K-Ti,Zr-O"` is four systems. The subsystems
+            of a system are searched too, and are listed after it.
         output: One or several files to write, as `.csv`, `.jsonl`, `.extxyz`, `.db` or `.html`.
             With none, the rows are returned.
         template: In place of `systems`, one ordered crystal: a file, an ASE `Atoms` or a pymatgen
             `Structure`.
         replace: What may stand for each element of the template, as `{"Sr": ["Ca", "Ba"]}` or as
-            `["Sr=Ca,Ba"]`. Every combination is tried, and other elements stay.
+            `["Sr=Ca,Ba"]`. Every combination is tried, and other elements stay. A mixture, such
+            as `"Sr0.75Ba0.25"`, is tried in its distinct orderings in the smallest cells. Shares
+            that add up to less than 1 leave vacancies.
         budget: The most candidates for each of `systems`, 400 by default. Each subsystem gets a
-            quarter as many.
+            quarter as many. With `template`, the most orderings of a composition, 100 by default.
         prototypes: Crystals whose structure types are tried besides the shipped ones, with a
             budget of their own: a store, or anything that `screen` takes.
         max_candidates: A larger search is refused before it starts.
@@ -104,46 +107,50 @@ def search(
             too large, or an output cannot be written.
 
     Examples:
-        >>> [salt] = search("Mg-O", where="formula == 'MgO' and space_group == 225").rows
-        >>> salt["prototype"], salt["known"]
-        ('AB_cF8_225', True)
+        >>> [salt] = search("MgO", top=1).rows
+        >>> salt["structure_type"], salt["space_group"], salt["known"]
+        ('rock salt', 225, True)
     """
     names = [systems] if isinstance(systems, str) else list(systems)
     if template is None:
         if replace:
             raise CGCNNError("--replace needs --template FILE, whose elements it replaces.")
         request = by_elements(names, budget, prototypes, max_candidates)
-    elif names or budget is not None or prototypes is not None:
+    elif names or prototypes is not None:
         raise CGCNNError(
-            "--template tries every combination on that one crystal. Give no SYSTEM, --budget or "
+            "--template tries every combination on that one crystal. Give no SYSTEM or "
             "--prototypes with it."
         )
     else:
-        request = by_template(template, replace, max_candidates)
+        request = by_template(template, replace, budget, max_candidates)
 
-    plan = request.plan
+    space = request.space
     resolved = resolve(model)
-    _check_elements(plan.elements, resolved)
+    _check_elements(space.elements, resolved)
     source = Source(
-        tasks=tasks_of(plan.space, plan.systems),
-        predict=Contest(plan.space),
+        tasks=tasks_of(space),
+        predict=CandidatePredictor(space),
         stamp=lambda task: zlib.crc32(repr(task).encode(), request.checksum),
         columns=_columns(resolved),
         order=PRIORITY,
-        total=plan.total,
+        total=space.total,
         choices={"command": "search", **request.choices},
         paths=request.paths,
     )
-    options = Options.among(locals(), scale_volume=VOLUME in resolved.targets)
+    options = Options.among(locals())
     if progress:
-        progress(0, plan.total)
+        progress(0, space.total)
     summary = run_screening(source, options)
     summary.notes += request.notes
     return summary
 
 
 def _columns(model: Model) -> dict[str, Kind]:
-    columns: dict[str, Kind] = {"prototype": "text", "space_group": "number"}
+    columns: dict[str, Kind] = {
+        "prototype": "text",
+        "structure_type": "text",
+        "space_group": "number",
+    }
     if FORMATION in model.targets:
         columns[JOINT_HULL] = "number"
     return columns

@@ -2,95 +2,177 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from fractions import Fraction
 
 import numpy as np
 
-from ase_cgcnn.crystal.crystal import Crystal
-from ase_cgcnn.crystal.elements import SYMBOLS
+from ase_cgcnn.crystal.crystal import Crystal, site_name
+from ase_cgcnn.crystal.elements import FORMULA_RANK, SYMBOLS
 from ase_cgcnn.crystal.formula import write_formula
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.matching.geometry import Geometry
 from ase_cgcnn.matching.overlay import Tolerance, align
-from ase_cgcnn.matching.symmetry import Cell, find_space_group
-from ase_cgcnn.searching.candidates import Candidate, Plan, System, check_size
+from ase_cgcnn.matching.symmetry import Cell, find_space_group, symmetrised
+from ase_cgcnn.searching.candidates import Candidate, System, check_size
+from ase_cgcnn.searching.notation import Filling
+from ase_cgcnn.searching.orderings import Shares, orderings_of, smallest_multiple
 from ase_cgcnn.searching.prototypes import shipped_library
 
-Combination = tuple[int, ...]  # the element in each role
-Pattern = tuple[int, ...]  # for each role, its element's place in the system
+Combination = tuple[Filling, ...]  # what fills each role
+Mixing = tuple[Shares, ...]  # a combination without its elements
+# A candidate without its elements: its mixing, which of that mixing's orderings it is, and for each
+# kind of site its element's place in the system.
+Pattern = tuple[Mixing, int, tuple[int, ...]]
 
+DEFAULT_ORDERINGS = 100  # of one composition
+_MOST_SITES = 200  # in the cell of an ordering
 _SYMMETRY_TOLERANCE = 0.01  # Å; forgives coordinates that were written with few digits
 _EQUAL = Tolerance(length=0.005, cosine=0.005, shift=0.005)  # as strict, for two candidates
 
 
-@dataclass
 class TemplateSpace:
-    """The `Space` of a template with k elements, each of which is one role."""
+    """The `Space` of a template. The sites of each of its k elements are one *role*.
 
-    template: Crystal
-    roles: np.ndarray  # (n,) the role of each site
-    originals: np.ndarray  # (k,) the template's element in each role
-    choices: list[list[int]]  # the elements that each role may hold
-    # Symmetry depends only on which roles share an element, so it is found once for each pattern.
-    _space_groups: dict[Pattern, int] = field(default_factory=dict)
-    _equal: dict[tuple[Pattern, Pattern], bool] = field(default_factory=dict)
+    Attributes:
+        notes: For the user: how many orderings there are, and whether any were left out.
+    """
+
+    def __init__(
+        self, template: Crystal, replacements: Mapping[int, list[Filling]], budget: int, limit: int
+    ) -> None:
+        """Elements with no replacement stay. `budget` is the most orderings of one composition,
+        and a search of over `limit` candidates is refused."""
+        _check(template, replacements)
+        self._template = template
+        self._originals = list(template.composition())
+        self._choices = [replacements.get(n, [((n, Fraction(1)),)]) for n in self._originals]
+        self.elements = {n for role in self._choices for filling in role for n, _ in filling}
+        self.notes: list[str] = []
+        # Symmetry and equality do not depend on the elements, so they are found once a pattern.
+        self._space_groups: dict[Pattern, int] = {}
+        self._equal: dict[tuple[Pattern, Pattern], bool] = {}
+
+        sizes = " × ".join(str(len(role)) for role in self._choices)
+        check_size(math.prod(map(len, self._choices)), f"{sizes} elements", limit)
+        self._cells: dict[Mixing, list[Cell]] = {}
+        self.total = 0
+        for combination in itertools.product(*self._choices):
+            mixing = _mixing_of(combination)
+            if mixing not in self._cells:
+                self._cells[mixing] = self._orderings(combination, budget)
+            self.total += len(self._cells[mixing])
+        check_size(self.total, f"{sizes} replacements, in up to {budget} orderings", limit)
 
     def systems(self) -> Iterator[System]:
-        """Each system once, when its first combination comes up."""
-        for combination in itertools.product(*self.choices):
+        for combination in itertools.product(*self._choices):
             system = _system_of(combination)
             if combination == next(self._combinations(system)):
                 yield system
 
     def candidates(self, system: System) -> list[Candidate]:
-        sizes = np.bincount(self.roles)
-        chemistry = shipped_library().chemistry
-        own_log_volume = chemistry.log_volumes(self.originals, sizes)
-        amounts = (sizes // np.gcd.reduce(sizes)).tolist()
-        template = self.template
-        patterns_by_amounts: dict[bytes, list[Pattern]] = {}
         candidates = []
+        by_formula: dict[str, list[Pattern]] = {}
         for combination in self._combinations(system):
-            pattern = tuple(map(system.index, combination))
-            earlier = patterns_by_amounts.setdefault(np.bincount(pattern, sizes).tobytes(), [])
-            if any(self._are_equal(other, pattern) for other in earlier):
-                continue
-            earlier.append(pattern)
-            numbers = np.array(combination)
-            scale = math.exp((chemistry.log_volumes(numbers, sizes) - own_log_volume) / 3)
-            crystal = Crystal(
-                template.cell * scale,
-                template.positions * scale,
-                numbers[self.roles],
-                id=_role_formula(combination, amounts),
-                source=template.source,
-            )
-            candidates.append(Candidate(crystal, template.id, self._space_group(pattern), 0.0))
+            mixing = _mixing_of(combination)
+            numbers = np.array([number for filling in combination for number, _ in filling])
+            places = tuple(map(system.index, numbers.tolist()))
+            scale = self._scale(combination, numbers)
+            name = self._name(combination)
+            cells = self._cells[mixing]
+            formula = write_formula(Counter(numbers[cells[0].kinds].tolist()))
+            earlier = by_formula.get(formula, [])
+            patterns = [(mixing, i, places) for i in range(len(cells))]
+            patterns = [p for p in patterns if not any(self._are_equal(q, p) for q in earlier)]
+            by_formula[formula] = earlier + patterns
+            for pattern in patterns:
+                ordering = pattern[1]
+                vectors, fractions, kinds = cells[ordering]
+                crystal = Crystal(
+                    vectors * scale,
+                    fractions @ vectors * scale,
+                    numbers[kinds],
+                    id=f"{name}-{ordering + 1}" if len(cells) > 1 else name,
+                    source=self._template.source,
+                )
+                space_group = self._space_group(pattern)
+                candidates.append(Candidate(crystal, self._template.id, "", space_group, 0.0))
         return candidates
 
     def count(self, system: System) -> int:
-        return sum(1 for _ in self._combinations(system))
-
-    def is_named(self, system: System) -> bool:
-        return True
+        return sum(len(self._cells[_mixing_of(each)]) for each in self._combinations(system))
 
     def subsystems(self, system: System) -> list[System]:
         return sorted(set(map(_system_of, self._within(system))) - {system})
 
     def _within(self, system: System) -> Iterator[Combination]:
-        allowed = ([number for number in system if number in role] for role in self.choices)
+        allowed = (
+            [filling for filling in role if all(number in system for number, _ in filling)]
+            for role in self._choices
+        )
         return itertools.product(*allowed)
 
     def _combinations(self, system: System) -> Iterator[Combination]:
-        return (each for each in self._within(system) if len(set(each)) == len(system))
+        return (each for each in self._within(system) if _system_of(each) == system)
+
+    def _orderings(self, combination: Combination, budget: int) -> list[Cell]:
+        template = self._template
+        roles = np.array([self._originals.index(number) for number in template.numbers.tolist()])
+        cell = Cell(template.cell, template.positions @ np.linalg.inv(template.cell), roles)
+        mixing = _mixing_of(combination)
+        if all(shares == (1,) for shares in mixing):
+            return [cell]
+        primitive = symmetrised(cell, _SYMMETRY_TOLERANCE)
+        sites = len(primitive.kinds) * smallest_multiple(primitive, mixing)
+        name = self._name(combination)
+        if sites > _MOST_SITES:
+            raise CGCNNError(
+                f"--replace: {name} needs a cell of {sites:,} sites, and the limit is "
+                f"{_MOST_SITES}. Give simpler shares, such as 0.25 or 0.125."
+            )
+        cells, is_complete = orderings_of(primitive, mixing, budget, _SYMMETRY_TOLERANCE)
+        where = f"in the smallest cells, of {len(cells[0].kinds)} atoms"
+        if is_complete:
+            self.notes.append(f"{name}: all distinct orderings {where}, were tried: {len(cells)}")
+        else:
+            self.notes.append(
+                f"{name}: only {len(cells)} of its orderings {where}, were tried; --budget N "
+                "raises that limit"
+            )
+        return cells
+
+    def _scale(self, combination: Combination, numbers: np.ndarray) -> float:
+        """For lengths, to give the volume that is usual for the new elements, vacancies apart."""
+        sizes = list(self._template.composition().values())
+        amounts = [
+            float(size * share / sum(shares))
+            for size, shares in zip(sizes, _mixing_of(combination), strict=True)
+            for share in shares
+        ]
+        chemistry = shipped_library().chemistry
+        new = chemistry.log_volumes(numbers, np.array(amounts))
+        old = chemistry.log_volumes(np.array(self._originals), np.array(sizes))
+        return math.exp((new - old) / 3)
+
+    def _name(self, combination: Combination) -> str:
+        """A formula that keeps the order of the roles, so that `SrTiO3` and `TiSrO3` differ."""
+        sizes = [int(size) for size in self._template.composition().values()]
+        terms = []
+        for size, filling in zip(sizes, combination, strict=True):
+            largest_first = sorted(filling, key=lambda part: (-part[1], FORMULA_RANK[part[0]]))
+            atoms = size // math.gcd(*sizes)
+            terms.append(site_name({n: float(atoms * share) for n, share in largest_first}))
+        return "".join(terms)
 
     def _cell(self, pattern: Pattern) -> Cell:
-        fractions = self.template.positions @ np.linalg.inv(self.template.cell)
-        return Cell(self.template.cell, fractions, np.array(pattern)[self.roles])
+        mixing, ordering, places = pattern
+        cell = self._cells[mixing][ordering]
+        return cell._replace(kinds=np.array(places)[cell.kinds])
 
     def _space_group(self, pattern: Pattern) -> int:
-        shared = tuple(map(pattern.index, pattern))  # the same whichever elements are shared
+        mixing, ordering, places = pattern
+        shared = (mixing, ordering, tuple(map(places.index, places)))  # whichever are shared
         if shared not in self._space_groups:
             symmetry = find_space_group(self._cell(shared), _SYMMETRY_TOLERANCE)
             self._space_groups[shared] = symmetry.number
@@ -104,31 +186,22 @@ class TemplateSpace:
         return self._equal[one, other]
 
 
-def plan_template(template: Crystal, replacements: Mapping[int, list[int]], limit: int) -> Plan:
-    """Plan every combination, and refuse more than `limit`. Elements not replaced stay."""
+def _check(template: Crystal, replacements: Mapping[int, list[Filling]]) -> None:
     name = template.source or template.id
     if template.occupancies:
         raise CGCNNError(f"{name}: has partly occupied sites. Give an ordered --template.")
-    originals = list(template.composition())
+    composition = template.composition()
     for number in replacements:
-        if number not in originals:
+        if number not in composition:
             raise CGCNNError(
                 f"--replace {SYMBOLS[number]}=...: {name} has no {SYMBOLS[number]}; it is "
-                f"{write_formula(template.composition())}. Replace one of its elements."
+                f"{write_formula(composition)}. Replace one of its elements."
             )
-    choices = [replacements.get(number, [number]) for number in originals]
-    total = math.prod(map(len, choices))
-    check_size(total, " × ".join(str(len(role)) for role in choices) + " elements", limit)
-    roles = np.array([originals.index(number) for number in template.numbers.tolist()])
-    space = TemplateSpace(template, roles, np.array(originals), choices)
-    return Plan(space, space.systems(), total, set(itertools.chain.from_iterable(choices)))
 
 
-def _role_formula(numbers: Iterable[int], amounts: Iterable[int]) -> str:
-    """A formula that keeps the order of the roles, so that `SrTiO3` and `TiSrO3` differ."""
-    pairs = zip(map(SYMBOLS.__getitem__, numbers), amounts, strict=True)
-    return "".join(symbol if amount == 1 else f"{symbol}{amount}" for symbol, amount in pairs)
+def _mixing_of(combination: Combination) -> Mixing:
+    return tuple(tuple(share for _, share in filling) for filling in combination)
 
 
 def _system_of(combination: Combination) -> System:
-    return tuple(sorted(set(combination)))
+    return tuple(sorted({number for filling in combination for number, _ in filling}))

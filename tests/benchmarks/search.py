@@ -14,7 +14,8 @@ from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.formula import write_formula
 from ase_cgcnn.io.formats import extxyz
 from ase_cgcnn.searching.candidates import system_name
-from ase_cgcnn.searching.systems import DEFAULT_BUDGET, parse_systems, plan_systems
+from ase_cgcnn.searching.request import by_elements
+from ase_cgcnn.searching.systems import DEFAULT_BUDGET
 from ase_cgcnn.stability.files import read_calculations
 from ase_cgcnn.stability.hull import Hull
 from ase_cgcnn.stability.references import References
@@ -28,6 +29,7 @@ OPTIONS = (
     ("--systems", {"type": int, "default": 150}),
     ("--budget", {"type": int, "default": DEFAULT_BUDGET}),
     ("--model", {"default": "formation"}),
+    ("--workers", {"type": int}),
 )
 
 
@@ -58,8 +60,8 @@ def sample_of(systems, count):
 
 def likeliest_first(system, budget):
     """The formulas in the order of the prototypes' likelihood, which no network has a part in."""
-    plan = plan_systems([parse_systems(system)], budget, [], limit=10**9)
-    candidates = plan.space.candidates(list(plan.systems)[-1])
+    space = by_elements([system], budget, None, limit=10**9).space
+    candidates = space.candidates(list(space.systems())[-1])
     return [write_formula(candidate.crystal.composition()) for candidate in candidates]
 
 
@@ -76,6 +78,7 @@ def main():
         hull=chosen.data / "references.csv.gz",
         budget=chosen.budget,
         model=chosen.model,
+        workers=chosen.workers,
     )
     print(f"{summary.done:,} candidates in {time.perf_counter() - began:.0f} s")
     rows = defaultdict(list)

@@ -23,8 +23,8 @@ PEROVSKITE = EXAMPLES / "SrTiO3.cif"
 
 
 def candidates_of(request):
-    plan = request.plan
-    return {system_name(system): plan.space.candidates(system) for system in plan.systems}
+    space = request.space
+    return {system_name(system): space.candidates(system) for system in space.systems()}
 
 
 def structure_of(candidate):
@@ -41,7 +41,7 @@ def test_choices_multiply_and_shared_subsystems_come_once_with_a_quarter_of_the_
     sizes = {name: len(candidates) for name, candidates in candidates_of(request).items()}
     subsystems = dict.fromkeys(["Na-O", "K-O", "Na-Ti", "K-Ti"], 2)
     assert sizes == {"Na-Ti-O": 8, "K-Ti-O": 8, "Ti-O": 8, **subsystems}
-    assert request.plan.total == 32
+    assert request.space.total == 32
 
 
 def test_a_larger_budget_only_adds_less_likely_candidates():
@@ -125,7 +125,7 @@ def test_likely_structures_have_the_formula_asked_for():
 
 
 def test_a_template_gives_every_combination_at_a_fitting_size():
-    request = by_template(PEROVSKITE, {"Sr": ["Ca", "Sr", "Ba"], "O": "O,S"}, LIMIT)
+    request = by_template(PEROVSKITE, {"Sr": ["Ca", "Sr", "Ba"], "O": "O,S"}, None, LIMIT)
     made = {each.crystal.id: each for some in candidates_of(request).values() for each in some}
     assert set(made) == {f"{a}Ti{x}3" for a in ("Ca", "Sr", "Ba") for x in "OS"}
     volume = {name: structure_of(each).volume for name, each in made.items()}
@@ -137,7 +137,7 @@ def test_a_template_gives_every_combination_at_a_fitting_size():
 def test_a_template_lists_equal_combinations_once_and_finds_the_symmetry_of_each():
     sites = [[0.25] * 3, [0.75] * 3, [0] * 3, [0.5] * 3]
     heusler = Atoms("Cu2MnAl", scaled_positions=sites, cell=bulk("Cu", a=6.0).cell, pbc=True)
-    request = by_template(heusler, [f"{old}=Fe,Ni,Al" for old in ("Cu", "Mn", "Al")], LIMIT)
+    request = by_template(heusler, [f"{old}=Fe,Ni,Al" for old in ("Cu", "Mn", "Al")], None, LIMIT)
     made = [each for some in candidates_of(request).values() for each in some]
 
     every = []
@@ -153,7 +153,8 @@ def test_a_template_lists_equal_combinations_once_and_finds_the_symmetry_of_each
 @pytest.mark.parametrize(
     ("system", "message"),
     [
-        ("LiMn2O4", "is a formula.*Li-Mn-O"),
+        ("LiMn2O4-F", "is a formula.*Li-Mn-O"),
+        ("Mg37O41", "no structure type has the proportions of Mg37O41.*Mg-O"),
         ("li-O", "Did you mean Li"),
         ("Li--O", "an element is missing"),
         ("Li-Xx", "'Xx' is not an element"),
@@ -169,6 +170,9 @@ def test_a_mistyped_system_is_explained(system, message):
     [
         (PEROVSKITE, ["Ca=Ba"], "has no Ca; it is SrTiO3"),
         (PEROVSKITE, ["Sr"], "write one element, =, and a list"),
+        (PEROVSKITE, ["Sr=Sr3Ba"], "add up to 4"),
+        (PEROVSKITE, ["Sr=CaBa"], "a list as Ca,Ba and a mixture as Ca0.5Ba0.5"),
+        (PEROVSKITE, ["Sr=Sr0.99Ba0.01"], "Sr0.99Ba0.01TiO3 needs a cell of 500 sites"),
         (PEROVSKITE, [], "needs at least one --replace"),
         (EXAMPLES, ["Sr=Ba"], "more than one crystal"),
         (EXAMPLES / "CuAu-alloy.cif", ["Cu=Ag"], "partly occupied"),
@@ -177,7 +181,7 @@ def test_a_mistyped_system_is_explained(system, message):
 )
 def test_a_wrong_template_is_explained(template, replace, message):
     with pytest.raises(CGCNNError, match=message):
-        by_template(template, replace, LIMIT)
+        by_template(template, replace, None, LIMIT)
 
 
 def test_too_large_a_request_says_how_large_it_is():
@@ -189,4 +193,4 @@ def test_too_large_a_request_says_how_large_it_is():
     with pytest.raises(CGCNNError, match="subsystems"):
         by_elements([metals.replace(",", "-") + "-O-S-Se-Te-F-Cl-Br"], None, None, LIMIT)
     with pytest.raises(CGCNNError, match=r"up to 400 candidates \(20 × 20 × 1"):
-        by_template(PEROVSKITE, {"Sr": metals, "Ti": metals}, 399)
+        by_template(PEROVSKITE, {"Sr": metals, "Ti": metals}, None, 399)

@@ -1,3 +1,5 @@
+import importlib
+
 import numpy as np
 import pytest
 from ase.build import bulk
@@ -5,8 +7,8 @@ from ase.spacegroup import crystal
 
 from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.crystal.elements import ELEMENTS, NUMBERS
-from ase_cgcnn.searching.chemistry import Chemistry, fit_pair_volumes, substitution_table
-from ase_cgcnn.searching.learning import Grouping, prototypes_of, space_group_of
+from ase_cgcnn.searching.chemistry import Chemistry
+from ase_cgcnn.searching.learning import Example, Grouping, prototypes_of, space_group_of
 from ase_cgcnn.searching.prototypes import Library, load_library, save_library, shipped_library
 
 
@@ -27,7 +29,7 @@ def learned():
         bulk("MgO", "rocksalt", a=4.2, cubic=True),
         bulk("MgO", "rocksalt", a=4.3),
     ]:
-        grouping.add(from_object(atoms), space_group_of(from_object(atoms)))
+        grouping.add(Example(from_object(atoms), space_group_of(from_object(atoms))))
     prototypes = prototypes_of(grouping.groups(), shipped_library().chemistry).values()
     return {prototype.name: prototype for prototype in prototypes}
 
@@ -58,20 +60,28 @@ def test_a_library_is_read_as_it_was_written(learned, tmp_path):
     read = load_library(tmp_path / "library.npz")
     assert np.array_equal(read.chemistry.pair_volumes, library.chemistry.pair_volumes)
     for was, now in zip(library.prototypes, read.prototypes, strict=True):
-        assert (now.name, now.space_group, now.family) == (was.name, was.space_group, was.family)
+        assert (now.name, now.space_group, now.parent) == (was.name, was.space_group, was.parent)
         assert now.log_volume == pytest.approx(was.log_volume, abs=1e-6)
         assert now.geometry.fractions == pytest.approx(was.geometry.fractions, abs=1e-6)
         assert np.array_equal(now.element_counts, was.element_counts)
+        assert now.flexibility.modes == pytest.approx(was.flexibility.modes, abs=1e-6)
+        assert now.flexibility.slopes == pytest.approx(was.flexibility.slopes, rel=1e-3, abs=1e-6)
         assert np.array_equal(now.first_equal, was.first_equal)
 
 
-def test_substitution_counts_the_other_elements_of_a_role():
-    table = substitution_table(np.array([[2, 2, 0, 0], [0, 0, 1, 0]]))
+@pytest.fixture(scope="module")
+def recipe():
+    pytest.importorskip("moyopy")
+    return importlib.import_module("ase_cgcnn_pretrained.recipes.prototypes")
+
+
+def test_substitution_counts_the_other_elements_of_a_role(recipe):
+    table = recipe.substitution_table(np.array([[2, 2, 0, 0], [0, 0, 1, 0]]))
     assert table[0] == pytest.approx([1 / 3, 2 / 3, 0, 0])
     assert not table[2:].any()
 
 
-def test_fitted_volumes_give_back_a_law_of_pairs_whatever_types_an_element_prefers():
+def test_fitted_volumes_give_back_a_law_of_pairs_whatever_types_an_element_prefers(recipe):
     random = np.random.default_rng(0)
     law = random.normal(3, 0.3, (4, 4))
     amounts = random.integers(1, 9, (3000, 4))
@@ -80,9 +90,9 @@ def test_fitted_volumes_give_back_a_law_of_pairs_whatever_types_an_element_prefe
     numbers = np.array([3, 8, 25, 56])
     compositions = [dict(zip(numbers.tolist(), row, strict=True)) for row in amounts.tolist()]
     is_roomy = fractions[:, 0] > 0.3
-    volumes = np.exp(log_volumes + 0.5 * is_roomy)
-    fitted = fit_pair_volumes(compositions, volumes, is_roomy.astype(int).tolist())
-    errors = Chemistry(None, fitted, None).log_volumes(numbers, amounts) - log_volumes
+    observed = log_volumes + 0.5 * is_roomy
+    fitted = recipe.fit_pair_volumes(compositions, observed, is_roomy.astype(int).tolist())
+    errors = Chemistry(None, fitted, None, None).log_volumes(numbers, amounts) - log_volumes
     assert errors.std() < 0.003
 
 

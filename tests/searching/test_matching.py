@@ -5,7 +5,7 @@ from crystals import awkward, rutile, unimodular
 
 from ase_cgcnn.matching.geometry import Geometry
 from ase_cgcnn.matching.overlay import align
-from ase_cgcnn.searching.learning import SAME_FAMILY, SAME_TYPE
+from ase_cgcnn.searching.learning import SAME_PARENT, SAME_TYPE
 
 
 def geometry_of(atoms):
@@ -43,14 +43,14 @@ def test_the_shifts_lead_to_the_other_crystal():
 @pytest.mark.parametrize("other", ["zincblende", "cesiumchloride", "wurtzite"])
 def test_rock_salt_is_no_other_type(other):
     salt = geometry_of(bulk("NaCl", "rocksalt", a=5.6))
-    assert align(salt, geometry_of(bulk("NaCl", other, a=4.0)), SAME_FAMILY) is None
+    assert align(salt, geometry_of(bulk("NaCl", other, a=4.0)), SAME_PARENT) is None
 
 
 def test_a_strain_is_forgiven_only_within_the_tolerance():
     stretched = rutile()
     stretched.set_cell(stretched.cell.array * [1, 1, 1.25], scale_atoms=True)
     assert align(geometry_of(rutile()), geometry_of(stretched), SAME_TYPE) is None
-    assert align(geometry_of(rutile()), geometry_of(stretched), SAME_FAMILY)
+    assert align(geometry_of(rutile()), geometry_of(stretched), SAME_PARENT)
 
 
 def test_roles_can_change_places_in_rock_salt_but_not_in_a_half_heusler():

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import ase_cgcnn
 from ase_cgcnn import CGCNNError, search
-from ase_cgcnn.searching import contest
+from ase_cgcnn.searching import joint_hull
 from ase_cgcnn.searching.request import by_elements
 from ase_cgcnn_cli.main import app
 
@@ -29,7 +29,7 @@ def references(tmp_path):
 
 @pytest.fixture
 def small_tasks(monkeypatch):
-    monkeypatch.setattr(contest, "_TASK_SIZE", 1)
+    monkeypatch.setattr(joint_hull, "_TASK_SIZE", 1)
 
 
 def assert_joint_hull_is_pymatgens(rows, references):
@@ -68,7 +68,7 @@ def test_rock_salt_spinel_and_perovskite_are_found_near_the_joint_hull(
 def test_candidates_compete_with_the_references_and_across_systems(
     task_size, references, monkeypatch
 ):
-    monkeypatch.setattr(contest, "_TASK_SIZE", task_size)
+    monkeypatch.setattr(joint_hull, "_TASK_SIZE", task_size)
     rows = search("Li-Mn,Fe-O", budget=40, model="formation", hull=references, workers=1).rows
     assert len(rows) == 130
     assert_joint_hull_is_pymatgens(rows, REFERENCES)
@@ -91,7 +91,7 @@ def test_the_default_order_is_not_flooded_by_a_hole_or_by_polymorphs(references)
     first = search("Li-Mn-O", top=15, **options).rows
     assert len({row["formula"] for row in first}) == 15
     assert max(row[JOINT] for row in first) < 0.15
-    assert sum(row["source"] == "Li-Mn-O" for row in first) >= 8
+    assert all(row["source"] == "Li-Mn-O" for row in first)
     assert "priority" not in first[0]
     deepest = search("Li-Mn-O", top=15, sort="energy_above_hull", **options).rows
     assert len({row["formula"] for row in deepest}) < 12
@@ -100,17 +100,23 @@ def test_the_default_order_is_not_flooded_by_a_hole_or_by_polymorphs(references)
 def test_each_penalty_of_the_default_order_is_the_documented_one():
     options = {"budget": 60, "model": "formation", "workers": 1}
     rows = search("Mg-Al-O", **options).rows
-    plan = by_elements(["Mg-Al-O"], 60, None, 1000).plan
-    made = [each for system in plan.systems for each in plan.space.candidates(system)]
+    space = by_elements(["Mg-Al-O"], 60, None, 1000).space
+    made = [each for system in space.systems() for each in space.candidates(system)]
     log_likelihood = {each.crystal.id: each.log_likelihood for each in made}
 
-    def priority(row):
-        lower = sum(r["formula"] == row["formula"] and r[JOINT] < row[JOINT] for r in rows)
-        doubt = row[f"{FORMATION}_high"] - row[FORMATION]
-        subsystem = 0 if row["source"] == "Mg-Al-O" else 0.05
-        return row[JOINT] + 0.1 * lower + subsystem - 0.01 * log_likelihood[row["id"]] + doubt / 2
+    def merit(row):
+        uncertainty = row[f"{FORMATION}_high"] - row[FORMATION]
+        return row[JOINT] - 0.01 * log_likelihood[row["id"]] + uncertainty / 2
 
-    assert np.diff([priority(row) for row in rows]).min() > -1e-9
+    def priority(row):
+        better = sum(r["formula"] == row["formula"] and merit(r) < merit(row) for r in rows)
+        return merit(row) + 0.1 * better
+
+    named, subsystems = rows[:60], rows[60:]
+    assert {row["source"] for row in named} == {"Mg-Al-O"}
+    assert {row["source"] for row in subsystems} == {"Mg-Al", "Mg-O", "Al-O"}
+    for part in (named, subsystems):
+        assert np.diff([priority(row) for row in part]).min() > -1e-9
 
 
 def test_the_forms_of_an_element_compete_with_each_other():

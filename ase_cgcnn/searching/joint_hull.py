@@ -1,4 +1,7 @@
-"""The work on one task of a search: predict its systems, and let their candidates compete."""
+"""The work on one task of a search: predict its systems, and set them against the joint hull.
+
+The joint hull is that of the references and all the candidates together.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -7,9 +10,11 @@ import numpy as np
 
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.crystals import Crystals
+from ase_cgcnn.graph.encode import encode_crystals
 from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.predictions import Predictions
 from ase_cgcnn.properties import FORMATION
+from ase_cgcnn.screening.job import VOLUME, at_predicted_volume
 from ase_cgcnn.searching.candidates import Candidate, Space, System
 from ase_cgcnn.stability.hull import Hull
 from ase_cgcnn.stability.references import References
@@ -17,25 +22,26 @@ from ase_cgcnn.stability.references import References
 JOINT_HULL = "energy_above_joint_hull"
 PRIORITY = "priority"  # the default order, smallest first; it is not written
 
-# In eV/atom, added to the priority for each lower polymorph of the same formula.
+# In eV/atom, added to the priority for each better polymorph of the same formula.
 _POLYMORPH_PENALTY = 0.1
 # In eV/atom, added for each factor e by which a candidate is less likely than its system's first.
 _UNLIKELY_PENALTY = 0.01
-# Times the half width of the energy's interval: the lowest of many doubtful energies is too low.
-_DOUBT_PENALTY = 0.5
-_SUBSYSTEM_PENALTY = 0.05  # eV/atom, added where the user did not ask for the system itself
+# Times the half width of the energy's interval: the lowest of many uncertain energies is too low.
+_UNCERTAINTY_PENALTY = 0.5
+_SUBSYSTEM_PENALTY = 1000.0  # eV/atom: what the user asked for comes before all the rest
+_RESCALINGS = 2  # of a cell to its predicted volume, which itself depends a little on the cell
 _ON_HULL = 1e-9  # eV/atom; rounding
 _TASK_SIZE = 1000  # candidates: a fraction of a second's work
-_MOST_SYSTEMS_KEPT = 50_000  # whose winners a process remembers; this bounds its memory
+_MOST_SYSTEMS_KEPT = 50_000  # whose phases on the hull a process remembers; this bounds its memory
 
-Winner = tuple[dict[int, float], float]  # a composition and its formation energy
+Phase = tuple[dict[int, float], float]  # a composition and its formation energy
 
 
-def tasks_of(space: Space, systems: Iterable[System]) -> Iterator[list[System]]:
+def tasks_of(space: Space) -> Iterator[list[System]]:
     """Whole systems, in lists that are worth sending to a worker."""
     task = []
     size = 0
-    for system in systems:
+    for system in space.systems():
         task.append(system)
         size += space.count(system)
         if size >= _TASK_SIZE:
@@ -47,8 +53,8 @@ def tasks_of(space: Space, systems: Iterable[System]) -> Iterator[list[System]]:
 
 
 @dataclass
-class Contest:
-    """Gives the rows of a task.
+class CandidatePredictor:
+    """Predicts the candidates of a task, and adds the columns of a search.
 
     A system's joint hull rests on its subsystems, which may belong to another task. They are then
     predicted here again, so no task waits for another and a search can resume at any of them.
@@ -56,42 +62,41 @@ class Contest:
 
     space: Space
     # The candidates on the joint hull, for the systems that this process has seen.
-    _winners: dict[System, list[Winner]] = field(default_factory=dict)
+    _on_hull: dict[System, list[Phase]] = field(default_factory=dict)
 
     def __call__(self, predictor: Predictor, systems: list[System]) -> Predictions:
         competes = FORMATION in predictor.columns
-        if len(self._winners) > _MOST_SYSTEMS_KEPT:
-            self._winners.clear()
+        if len(self._on_hull) > _MOST_SYSTEMS_KEPT:
+            self._on_hull.clear()
         by_system = {system: self.space.candidates(system) for system in systems}
         listed = [candidate for candidates in by_system.values() for candidate in candidates]
-        rivals: list[Winner] = []
+        rivals: list[Phase] = []
         if competes:
             parts = dict.fromkeys(part for s in systems for part in self.space.subsystems(s))
             for part in parts:
-                if part in self._winners:
-                    rivals += self._winners[part]
+                if part in self._on_hull:
+                    rivals += self._on_hull[part]
                 elif part not in by_system:
                     by_system[part] = self.space.candidates(part)
 
         crystals = [each.crystal for candidates in by_system.values() for each in candidates]
-        predictions = predictor.predict(Crystals.of(crystals))
+        predictions = predictor.predict(_at_own_volume(predictor, Crystals.of(crystals)))
         if competes:
             references = predictor.stability.hull if predictor.stability else None
-            self._compete(predictions, rivals, references, by_system)
+            self._add_joint_hull(predictions, rivals, references, by_system)
         if len(listed) < len(predictions):
             predictions = predictions.take(np.arange(len(listed)))
-        is_named = [self.space.is_named(s) for s in systems for _ in by_system[s]]
-        _describe(predictions, listed, np.array(is_named))
+        _describe(predictions, listed)
         return predictions
 
-    def _compete(
+    def _add_joint_hull(
         self,
         predictions: Predictions,
-        rivals: list[Winner],
+        rivals: list[Phase],
         hull: Hull | None,
         systems: Iterable[System],
     ) -> None:
-        """Add `known` and the height above the joint hull, and remember who is on it."""
+        """Add the height above the joint hull, and remember who is on it."""
         compositions = Compositions.of_table(predictions.compositions)
         energies = predictions.columns[FORMATION]
         phases = [
@@ -111,14 +116,21 @@ class Contest:
         heights = energies - floor
         heights[heights < _ON_HULL] = 0
         predictions.columns[JOINT_HULL] = heights
-        known = hull.known(compositions) if hull else compositions.sizes == 1
-        predictions.columns["known"] = known.astype(object)
 
-        winners: dict[System, list[Winner]] = {system: [] for system in systems}
+        on_hull: dict[System, list[Phase]] = {system: [] for system in systems}
         for row in np.flatnonzero(heights == 0).tolist():
             composition = compositions[row]
-            winners[tuple(composition)].append((composition, energies[row]))
-        self._winners |= winners
+            on_hull[tuple(composition)].append((composition, energies[row]))
+        self._on_hull |= on_hull
+
+
+def _at_own_volume(predictor: Predictor, crystals: Crystals) -> Crystals:
+    """Scaled before the prediction that is listed, so that the written cell gives that again."""
+    if VOLUME in predictor.columns:
+        for _ in range(_RESCALINGS):
+            properties = predictor.properties(encode_crystals(crystals, predictor.model.graph))
+            crystals = at_predicted_volume(properties).crystals
+    return crystals
 
 
 def _lowest_of_formula(compositions: Compositions, energies: np.ndarray) -> np.ndarray:
@@ -128,25 +140,26 @@ def _lowest_of_formula(compositions: Compositions, energies: np.ndarray) -> np.n
     return lowest[formulas]
 
 
-def _describe(predictions: Predictions, candidates: list[Candidate], is_named: np.ndarray) -> None:
+def _describe(predictions: Predictions, candidates: list[Candidate]) -> None:
     """Add where each row came from, and its priority."""
     columns = predictions.columns
-    columns["prototype"] = np.array([each.prototype for each in candidates], dtype=object)
-    columns["space_group"] = np.array([each.space_group for each in candidates], dtype=object)
-    log_likelihoods = np.array([each.log_likelihood for each in candidates])
-    columns[PRIORITY] = np.where(is_named, 0, _SUBSYSTEM_PENALTY)
-    columns[PRIORITY] -= _UNLIKELY_PENALTY * log_likelihoods
-    if JOINT_HULL in columns:
-        heights = columns[JOINT_HULL]
-        formulas = Compositions.of_table(predictions.compositions).keys()
-        columns[PRIORITY] += heights + _POLYMORPH_PENALTY * _lower_polymorphs(formulas, heights)
+    columns["prototype"] = np.array([each.prototype for each in candidates], object)
+    columns["structure_type"] = np.array([c.structure_type or None for c in candidates], object)
+    columns["space_group"] = np.array([each.space_group for each in candidates], object)
+    priority = -_UNLIKELY_PENALTY * np.array([each.log_likelihood for each in candidates])
     if f"{FORMATION}_high" in columns:
-        columns[PRIORITY] += _DOUBT_PENALTY * (columns[f"{FORMATION}_high"] - columns[FORMATION])
+        priority += _UNCERTAINTY_PENALTY * (columns[f"{FORMATION}_high"] - columns[FORMATION])
+    if JOINT_HULL in columns:
+        priority += columns[JOINT_HULL]
+        formulas = Compositions.of_table(predictions.compositions).keys()
+        priority += _POLYMORPH_PENALTY * _better_polymorphs(formulas, priority)
+    is_named = [each.is_named for each in candidates]
+    columns[PRIORITY] = priority + np.where(is_named, 0, _SUBSYSTEM_PENALTY)
 
 
-def _lower_polymorphs(formulas: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """For each row, how many rows of its formula lie below it."""
-    order = np.lexsort((heights, formulas))
+def _better_polymorphs(formulas: np.ndarray, priority: np.ndarray) -> np.ndarray:
+    """For each row, how many rows of its formula come before it."""
+    order = np.lexsort((priority, formulas))
     in_order = formulas[order]
     counts = np.empty(len(order), np.int64)
     counts[order] = np.arange(len(order)) - np.searchsorted(in_order, in_order)
