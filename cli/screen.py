@@ -52,10 +52,22 @@ Hull = Annotated[
     list[str] | None,
     typer.Option(
         metavar="SOURCE",
-        help="The known compounds that stability is judged against: builtin, none, a store or a "
-        "table. Repeat it to join them.",
+        help="The known compounds that stability is judged against: builtin, none, a store, a "
+        "table or calculated crystals. Repeat it to join them.",
         show_default="builtin for the model all",
     ),
+]
+Results = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="SOURCE",
+        help="Your finished calculations. They join the hull, replace their own predictions and "
+        "correct those of similar crystals. May be repeated.",
+    ),
+]
+Calculated = Annotated[
+    bool,
+    typer.Option("--calculated", help="Use each input's own energy, and predict only the rest."),
 ]
 Columns = Annotated[
     list[str] | None,
@@ -84,6 +96,8 @@ def _shared_options(
     unique: Unique = False,
     per_formula: PerFormula = None,
     hull: Hull = None,
+    results: Results = None,
+    energy_scale: options.EnergyScale = None,
     columns: Columns = None,
     resume: options.Resume = False,
     device: options.Device = "auto",
@@ -112,6 +126,7 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
 @with_shared_options
 def command(
     inputs: options.Inputs,
+    calculated: Calculated = False,
     scale_volume: ScaleVolume = False,
     final: options.Final = False,
     list_skipped: options.ListSkipped = False,
@@ -122,7 +137,12 @@ def command(
         from ase_cgcnn.screening.screen import screen
 
         summary = screen(
-            inputs, scale_volume=scale_volume, final=final, progress=report_progress, **shared
+            inputs,
+            calculated=calculated,
+            scale_volume=scale_volume,
+            final=final,
+            progress=report_progress,
+            **shared,
         )
     report(summary, shared, list_skipped)
 

@@ -111,10 +111,12 @@ class Conversion:
         offsets: By kind of energy, under `--energy-scale fit`. Without them, totals get the
             Materials Project's corrections and elements, and formation energies stay as they are.
         to_model: What such totals then need if the model is not on today's scale.
+        corrected: Whether the totals hold the corrections already, as CHGNet's do.
     """
 
     offsets: Mapping[str, Offsets] | None = None
     to_model: Correction | None = None
+    corrected: bool = False
 
     @classmethod
     def fit(
@@ -179,7 +181,8 @@ class Conversion:
         energies = np.zeros(len(totals))
         for row, composition in enumerate(totals.compositions):
             structure = totals.structures.get(row)
-            energies[row] = formation_energy(composition, totals.energies[row], structure)
+            total = totals.energies[row]
+            energies[row] = formation_energy(composition, total, structure, self.corrected)
         if self.to_model:
             energies += self.to_model(totals.compositions) * (totals.compositions.sizes > 1)
         return energies

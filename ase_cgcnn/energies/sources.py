@@ -9,5 +9,7 @@ CALCULATED = "calculated"
 
 LOWEST_ENERGY = -6.0  # eV/atom; the most stable known compounds are near -4.5
 
+UNCONVERGED = "did not converge in"  # begins that warning of `relax`, whose row is then no result
+
 EnergyScale = Literal["auto", "mp", "fit"]
 USE_FIT = "For another code, functional or potential, give --energy-scale fit"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ase_cgcnn.crystal.calculation import Status
 from ase_cgcnn.crystal.crystal import Crystal, Label
 from ase_cgcnn.crystal.labels import PREDICTED_BY
-from ase_cgcnn.energies.sources import CALCULATED, ENERGY_SOURCE, PREDICTED
+from ase_cgcnn.energies.sources import CALCULATED, ENERGY_SOURCE, PREDICTED, UNCONVERGED
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.properties import FORMATION
 
@@ -83,6 +83,8 @@ def _of_own_output(labels: Mapping[str, Label], total: StatedEnergy | None) -> S
             return total
         source = str(labels.get(ENERGY_SOURCE, PREDICTED))
         if source != PREDICTED and FORMATION in labels:
+            if UNCONVERGED in str(labels.get("warnings")):
+                raise CGCNNError("is no result, as its relaxation did not converge.")
             has_interval = high is not None and abs(middle - written) < _ROUNDING
             return StatedEnergy(written, CONVERTED, source, high - written if has_interval else 0)
     raise CGCNNError(

@@ -1,22 +1,26 @@
 """`relax`: from a short list, through a potential, to a shorter one."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
 
-from ase_cgcnn.errors import CGCNNError
+from ase_cgcnn.crystal.crystals import Crystals
+from ase_cgcnn.energies.calculations import Calculations
+from ase_cgcnn.energies.sources import EnergyScale
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.chunks import fingerprint, read_chunk
 from ase_cgcnn.io.files import Paths
 from ase_cgcnn.io.inputs import Inputs, InputStream
-from ase_cgcnn.models.predict import model_hull_sources
+from ase_cgcnn.models.predict import Predictor, model_hull_sources
 from ase_cgcnn.models.registry import ModelNames, resolve
-from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.relaxing.potentials import Potential
-from ase_cgcnn.relaxing.task import Relaxer
+from ase_cgcnn.relaxing.task import Relaxed, Relaxer, task_key
+from ase_cgcnn.results.calculated import CalculatedEnergies, sample_of, scale_of
 from ase_cgcnn.runtime.arguments import checked_arguments
-from ase_cgcnn.runtime.parallel import Progress
+from ase_cgcnn.runtime.parallel import Progress, mapped
 from ase_cgcnn.runtime.schema import Within
 from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.screening.job import Prepared
@@ -24,8 +28,10 @@ from ase_cgcnn.screening.plan import Options, Source
 from ase_cgcnn.screening.run import ScreenSummary, run_screening
 from ase_cgcnn.screening.writers.jobs import WriteAs
 from ase_cgcnn.stability.references import HullChoice
+from ase_cgcnn.stability.scales import Scale
 from ase_cgcnn.stability.stability import ABOVE_HULL
 
+_FITTED = 100  # crystals that an energy scale is fitted to, and a few more for rare elements
 _MOST_COUNTED = 10_000  # crystals that are read ahead, so that the progress bar knows its end
 
 
@@ -47,6 +53,8 @@ def relax(
     columns: str | Sequence[str] = (),
     write_as: WriteAs | None = None,
     hull: HullChoice = None,
+    results: Inputs = None,
+    energy_scale: EnergyScale = "auto",
     final: bool = False,
     resume: bool = False,
     device: str = "auto",
@@ -80,6 +88,10 @@ def relax(
         columns: Columns that you want, which matters only for `space_group`.
         write_as: For an `output` that is a folder: "cif", "poscar" or "vasp".
         hull: The known compounds that stability is judged against, as in `screen`.
+        results: Your finished calculations, which join the hull.
+        energy_scale: What the potential's energies are on, and your own, as in `screen`. The
+            three named potentials have the Materials Project's settings. For "fit", a sample of
+            the inputs is relaxed first.
         final: Take only the final structure of each calculation or trajectory.
         resume: Go on from where the same call was stopped. It needs an `output`.
         device: The model's: "auto", "cpu", or a torch device. The potential chooses its own.
@@ -98,20 +110,19 @@ def relax(
     options = Options.among(locals())
     chosen = Potential.of(potential)
     resolved = resolve(model)
-    if FORMATION not in resolved.targets:
-        raise CGCNNError(f"relax needs a model of {FORMATION}. Add --model all.")
+    scale = scale_of(resolved, device, energy_scale, "relax")
     if sort is None and (top or per_formula) and model_hull_sources(resolved, hull):
         options.sort = ABOVE_HULL
     if not chosen.can_fork:
         options.workers = 1
     stream = InputStream(inputs, final)
-    relaxer = Relaxer(chosen, fmax, steps)
+    relaxer = _on_scale(Relaxer(chosen, fmax, steps), scale, stream, options)
     source = Source(
         tasks=_one_at_a_time(stream),
         prepare=_as_it_is,
         predict=relaxer,
         stamp=lambda prepared: fingerprint([prepared.task]),
-        columns={"energy_source": "text"},
+        notes=relaxer.energies.conversion.notes,
         total=_count(stream),
         choices={
             "command": "relax",
@@ -124,6 +135,25 @@ def relax(
         label_kinds=stream.label_names,
     )
     return run_screening(source, options)
+
+
+def _on_scale(relaxer: Relaxer, scale: Scale, stream: InputStream, options: Options) -> Relaxer:
+    """With the way from the potential's totals to the model's formation energies."""
+    done = {}
+    if scale.choice == "fit":
+        sample = sample_of(stream.look_ahead(), _FITTED)
+        tasks = [sample.take(np.array([row])) for row in range(len(sample))]
+        work = partial(_relaxed, relaxer, resolve(options.model).choices, options.device)
+        with mapped(work, tasks, options.workers, options.scheduler) as results:
+            done = dict(zip(map(task_key, tasks), results, strict=True))
+    parts = [relaxer.calculations(relaxed)[0] for relaxed in done.values()]
+    conversion = scale.conversion(Calculations.join(parts) if parts else None)
+    conversion = replace(conversion, corrected=relaxer.potential.is_corrected)
+    return replace(relaxer, energies=CalculatedEnergies(conversion, scale.choice), done=done)
+
+
+def _relaxed(relaxer: Relaxer, model: ModelNames, device: str, crystals: Crystals) -> Relaxed:
+    return relaxer.relaxed(Predictor(resolve(model), device), crystals)
 
 
 def _count(stream: InputStream) -> int | None:

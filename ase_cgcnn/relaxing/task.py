@@ -1,7 +1,7 @@
 """The work of `relax` on one task: predict the volume, relax, and predict again."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 from ase_cgcnn.crystal.convert import to_atoms
 from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.crystal.crystals import Crystals
-from ase_cgcnn.energies.mp2020 import formation_energies
+from ase_cgcnn.energies.calculations import Calculations
+from ase_cgcnn.energies.sources import UNCONVERGED
+from ase_cgcnn.energies.stated import TOTALS, StatedEnergy
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import encode_crystals
 from ase_cgcnn.models.predict import Predictor
@@ -17,7 +19,7 @@ from ase_cgcnn.models.predictions import INPUT_PREFIX, Predictions
 from ase_cgcnn.properties import VOLUME
 from ase_cgcnn.relaxing.optimiser import relax_atoms
 from ase_cgcnn.relaxing.potentials import Potential
-from ase_cgcnn.results.replace import with_formation_energies
+from ase_cgcnn.results.calculated import CalculatedEnergies
 
 # Labels that would pass for the relaxed crystal's, and that no column of the results replaces.
 _OF_THE_START = {
@@ -43,16 +45,27 @@ class Relaxer:
     potential: Potential
     fmax: float
     steps: int
+    energies: CalculatedEnergies = field(default_factory=CalculatedEnergies)
+    # By `task_key`, the tasks that were relaxed ahead of the run, to fit the energy scale.
+    done: dict[bytes, Relaxed] = field(default_factory=dict)
 
     def __call__(self, predictor: Predictor, crystals: Crystals) -> Predictions:
         """The rows of these crystals once relaxed, with the potential's formation energies."""
-        relaxed, totals = self.relaxed(predictor, crystals)
-        energies = formation_energies(relaxed, totals, self.potential.is_corrected)
-        predictions = predictor.properties(encode_crystals(relaxed, predictor.model.graph))
-        predictions = with_formation_energies(
-            predictions, energies, self.potential.half_width, self.potential.name
-        )
-        return predictor.with_stability(_with_own_volumes(predictions))
+        relaxed = self.done.get(task_key(crystals)) or self.relaxed(predictor, crystals)
+        encoded = encode_crystals(relaxed.crystals, predictor.model.graph)
+        predictions = self.energies.predict(predictor, encoded, *self.calculations(relaxed))
+        return _with_own_volumes(predictions)
+
+    def calculations(self, relaxed: Relaxed) -> tuple[Calculations, np.ndarray]:
+        """The crystals that were relaxed, with their total energies, and their rows."""
+        rows = np.flatnonzero(np.isfinite(relaxed.totals))
+        totals = relaxed.totals[rows] / relaxed.crystals.site_count[rows]
+        potential = self.potential
+        stated = [
+            StatedEnergy(each, TOTALS, potential.name, potential.half_width) for each in totals
+        ]
+        crystals = [each for each in relaxed.crystals.take(rows) if isinstance(each, Crystal)]
+        return Calculations.of_crystals(crystals, stated), rows
 
     def relaxed(self, predictor: Predictor, crystals: Crystals) -> Relaxed:
         """Each starts from its predicted volume, if the model gives one."""
@@ -101,8 +114,15 @@ class Relaxer:
         )
         if relaxation.force >= self.fmax:
             advice = "so its energy is too high: raise --steps"
-            relaxed.warnings.append(f"did not converge in {self.steps} steps, {advice}")
+            relaxed.warnings.append(f"{UNCONVERGED} {self.steps} steps, {advice}")
         return relaxed, relaxation.energy
+
+
+def task_key(crystals: Crystals) -> bytes:
+    """Equal for the same inputs."""
+    arrays = (crystals.numbers, crystals.positions, crystals.cells)
+    names = ascii((crystals.ids, crystals.sources, crystals.labels))
+    return names.encode() + b"".join(array.tobytes() for array in arrays)
 
 
 def _with_own_volumes(predictions: Predictions) -> Predictions:

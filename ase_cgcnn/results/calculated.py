@@ -1,7 +1,7 @@
 """`--calculated`: each input's own energy in place of the predicted one."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -27,8 +27,8 @@ _FAR_OFF = f"the energy is far from the prediction, and may be on another scale.
 class CalculatedEnergies:
     """Predicts for crystals that bring their own energy. It pickles, for a screening's workers."""
 
-    conversion: Conversion
-    energy_scale: EnergyScale
+    conversion: Conversion = field(default_factory=Conversion)
+    energy_scale: EnergyScale = "auto"
 
     def __call__(self, predictor: Predictor, encoded: EncodedCrystals) -> Predictions:
         """With the energies that the crystals state. One that states none gets an error."""

@@ -12,7 +12,7 @@ from ase_cgcnn.matching.same_crystal import CrystalIndex, primitive_cell
 
 # How far a relaxation may have taken a crystal that still has its id. Rock salt, zinc blende and
 # caesium chloride are further apart than this.
-_RELAXED = Tolerance(length=0.4, cosine=math.sin(math.radians(20)), shift=0.4)
+_RELAXED = Tolerance(length=0.3, cosine=math.sin(math.radians(12)), shift=0.4)
 
 
 class ResultIndex:

@@ -1,18 +1,21 @@
 """The work on one task. It is the same in this process, in a local worker and on a cluster."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ase_cgcnn.energies.sources import ENERGY_SOURCE, EnergyScale
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.matching.primitive import primitive_cell
 from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.predictions import Predictions
 from ase_cgcnn.models.registry import Model, resolve
+from ase_cgcnn.results.replace import energy_sources
+from ase_cgcnn.results.results import PredictorWithResults, Results
 from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.screening.selection import Chosen, Listed, Selection
 from ase_cgcnn.screening.space_groups import SPACE_GROUP, with_space_groups
@@ -51,12 +54,17 @@ class Loadable:
     model: tuple[str | Path, ...]  # its `choices`
     device: str
     hull: tuple[str, ...]
-    stamp: str  # changes when the model's or the hull's files do
+    energy_scale: EnergyScale
+    stamp: str  # changes when the model's or the hull's files do, or the results
+    results: Results | None = field(compare=False)
 
 
 @lru_cache(maxsize=1)
 def predictor_of(loadable: Loadable) -> Predictor:
-    return Predictor(resolve(loadable.model), loadable.device, loadable.hull)
+    arguments = (resolve(loadable.model), loadable.device, loadable.hull, loadable.energy_scale)
+    if loadable.results is None:
+        return Predictor(*arguments)
+    return PredictorWithResults(*arguments, loadable.results)
 
 
 @dataclass(frozen=True)
@@ -85,6 +93,9 @@ class Job:
         """Predict, filter, and format the rows that could be listed."""
         predictor = predictor_of(self.predictor)
         predictions = self.predict(predictor, prepared.task)
+        if ENERGY_SOURCE in self.kinds:
+            sources = {ENERGY_SOURCE: energy_sources(predictions)}
+            predictions = replace(predictions, columns=predictions.columns | sources)
         if self.scale_volume:
             predictions = at_predicted_volume(predictions)
         if self.selects_by_space_group:

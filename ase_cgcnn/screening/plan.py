@@ -1,17 +1,21 @@
 """What a screening is asked to do, checked and turned into a job before any work is done."""
 
+import os
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 from ase_cgcnn.crystal.labels import PREDICTED_BY, LabelKind
+from ase_cgcnn.energies.sources import ENERGY_SOURCE, EnergyScale
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.files import Paths
-from ase_cgcnn.io.inputs import check_not_an_input
+from ase_cgcnn.io.inputs import Inputs, check_not_an_input
 from ase_cgcnn.models.predict import Predictor, model_hull_sources
 from ase_cgcnn.models.predictions import INPUT_PREFIX
 from ase_cgcnn.models.registry import Model, ModelNames, resolve
+from ase_cgcnn.properties import FORMATION
+from ase_cgcnn.results.results import read_results, result_sources
 from ase_cgcnn.runtime.arguments import one_or_more
 from ase_cgcnn.runtime.outputs import check_output
 from ase_cgcnn.runtime.parallel import Progress
@@ -23,7 +27,7 @@ from ase_cgcnn.screening.where import columns_in
 from ase_cgcnn.screening.writers.formats import Destination, outputs_of
 from ase_cgcnn.screening.writers.jobs import WriteAs
 from ase_cgcnn.screening.writers.tables import format_rows
-from ase_cgcnn.stability.references import BUILTIN, HullChoice
+from ase_cgcnn.stability.references import BUILTIN, HullChoice, contents_stamp
 from ase_cgcnn.stability.stability import DECOMPOSITION, KNOWN
 
 _NOT_NUMBERS: dict[str, Kind] = {DECOMPOSITION: "text", KNOWN: "truth"}
@@ -46,6 +50,8 @@ class Options:
     columns: str | Sequence[str] = ()
     write_as: WriteAs | None = None
     hull: HullChoice = None
+    results: Inputs = None
+    energy_scale: EnergyScale = "auto"
     resume: bool = False
     device: str = "auto"
     workers: int | None = None
@@ -73,6 +79,7 @@ class Source:
     total: int | None = None  # how many rows there will be, if that is known
     choices: dict[str, Any] = field(default_factory=dict)  # what chose the tasks
     paths: list[str] = field(default_factory=list)  # the files that they are read from
+    notes: list[str] = field(default_factory=list)  # for the user; if they change, so do the rows
     prepare: Prepare | None = None  # the work that local workers can do even when torch is used
     # Looks ahead for the user's own columns, until it has seen the ones that are asked for.
     label_kinds: Callable[[Collection[str]], Mapping[str, LabelKind]] | None = None
@@ -106,13 +113,20 @@ def plan_screening(source: Source, options: Options) -> Screening:
         )
     hull = model_hull_sources(model, options.hull)
     files = [*model.specs, *(Path(source) for source in hull if source != BUILTIN)]
+    sources = result_sources(options.results)
+    result_paths = [os.fspath(each) for each in sources if isinstance(each, str | os.PathLike)]
     for output in outputs:
         if not output.is_folder:
             check_output(output.path, files)
-            check_not_an_input(output.path, source.paths)
+            check_not_an_input(output.path, [*source.paths, *result_paths])
 
-    stamp = str([(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files])
-    loadable = Loadable(model.choices, options.device, hull, stamp)
+    stamps = list(map(contents_stamp, files))
+    results = None
+    if sources:
+        results = read_results(sources, model, options.device, options.energy_scale)
+        stamps.append(results.checksum)
+    stamp = str(stamps)
+    loadable = Loadable(model.choices, options.device, hull, options.energy_scale, stamp, results)
     predictor = predictor_of(loadable)  # forked workers inherit it
     asked = [*_selected_by(options), *one_or_more(options.columns)]
     kinds = _kinds(model, predictor.columns, _added_columns(source, asked))
@@ -137,9 +151,11 @@ def plan_screening(source: Source, options: Options) -> Screening:
         **source.choices,
         **{name: getattr(options, name) for name in _CHOICES},
         "hull": ", ".join(hull) or None,
+        "results": ", ".join(result_paths) or None,
+        "energy_scale": None if options.energy_scale == "auto" else options.energy_scale,
     }
     suffixes = [output.is_folder or output.path.suffix for output in outputs]
-    identity = f"{job.predicted_by} {stamp} {suffixes} {list(kinds)} {choices}"
+    identity = f"{job.predicted_by} {stamp} {suffixes} {list(kinds)} {choices} {source.notes}"
     return Screening(job, predictor, outputs, choices, identity)
 
 
@@ -162,6 +178,8 @@ def _kinds(model: Model, predicted: list[str], added: Mapping[str, Kind]) -> dic
             kinds[name] = "truth" if target.is_truth else "text"
         else:
             kinds[name] = _NOT_NUMBERS.get(name, "number")
+    if FORMATION in predicted:
+        kinds[ENERGY_SOURCE] = "text"
     return {**kinds, PREDICTED_BY: "text", "warnings": "text", "error": "text"}
 
 

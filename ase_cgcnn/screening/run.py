@@ -53,7 +53,7 @@ def run_screening(source: Source, options: Options) -> ScreenSummary:
         The counts of what became of the inputs, and the rows if there is no output.
     """
     plan = plan_screening(source, options)
-    summary = ScreenSummary(notes=list(plan.predictor.notes))
+    summary = ScreenSummary(notes=[*plan.predictor.notes, *source.notes])
     if not plan.outputs:
         _run(source, options, plan, summary, journal=None)
         return summary

@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 from typing import Annotated
 
+from ase_cgcnn.energies.sources import EnergyScale
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.graph.encode import encode_crystals
+from ase_cgcnn.graph.encode import EncodedCrystals, encode_crystals
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.io.chunks import Chunk, fingerprint, read_chunk
-from ase_cgcnn.io.files import Paths
+from ase_cgcnn.io.files import OF_RUNS, Paths
 from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.models.predict import Predictor
-from ase_cgcnn.models.registry import ModelNames
+from ase_cgcnn.models.predictions import Predictions
+from ase_cgcnn.models.registry import ModelNames, resolve
+from ase_cgcnn.results.calculated import CalculatedEnergies, scale_of, stated_conversion
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.runtime.schema import Within
@@ -37,6 +40,9 @@ def screen(
     columns: str | Sequence[str] = (),
     write_as: WriteAs | None = None,
     hull: HullChoice = None,
+    calculated: bool = False,
+    results: Inputs = None,
+    energy_scale: EnergyScale = "auto",
     scale_volume: bool = False,
     final: bool = False,
     resume: bool = False,
@@ -71,8 +77,16 @@ def screen(
         write_as: For an `output` that is a folder: "cif" or "poscar" for a file for each row, or
             "vasp" for a job with the Materials Project's settings. Nothing there is replaced.
         hull: The known compounds that stability is judged against: "builtin", "none", a store, a
-            table of formulas and formation energies in eV/atom, or a list of these to join. The
-            default is "builtin" for the model "all", and "none" for others.
+            table of formulas and energies in eV/atom, a file or folder of calculated crystals, or
+            a list of these to join. The default is "builtin" for the model "all" and for a
+            fine-tuned checkpoint of the formation energy, and "none" for others.
+        calculated: Take each input's own total or formation energy in place of the predicted one.
+            An input with none, or from a run that did not finish or converge, gets an error.
+        results: Your finished calculations, in any form that `inputs` may have. They join the
+            hull, replace the predictions of the same crystals, and correct those of similar ones.
+        energy_scale: What your own energies are on. "mp": the Materials Project's settings.
+            "fit": another code or functional, so an offset is fitted for each element. "auto":
+            as "mp", with a warning where that looks false.
         scale_volume: Write each structure scaled to its predicted `volume_per_atom`.
         final: Take only the final structure of each calculation or trajectory.
         resume: Go on from where the same call was stopped. It needs an `output`.
@@ -99,17 +113,26 @@ def screen(
     outputs = outputs_of(output, write_as) if scale_volume else []
     if scale_volume and not any(each.format.holds_structures for each in outputs):
         raise CGCNNError("--scale-volume needs an output with structures. Add -o FILE.extxyz.")
-    stream = InputStream(inputs, final)
+    stream = InputStream(inputs, final or (calculated and OF_RUNS))
     source = Source(
         tasks=stream.chunks(),
         prepare=_read_and_encode,
-        predict=Predictor.predict_encoded,
+        predict=_predicted,
         stamp=fingerprint,
-        choices={"final": final},
+        choices={"final": final, "calculated": calculated},
         paths=stream.paths,
         label_kinds=stream.label_names,
     )
+    if calculated:
+        scale = scale_of(resolve(model), device, energy_scale, "--calculated")
+        conversion = stated_conversion(scale, stream.look_ahead())
+        source.predict = CalculatedEnergies(conversion, energy_scale)
+        source.notes = conversion.notes
     return run_screening(source, options)
+
+
+def _predicted(predictor: Predictor, encoded: EncodedCrystals) -> Predictions:
+    return predictor.predict_encoded(encoded)
 
 
 def _read_and_encode(chunk: Chunk, settings: GraphSettings) -> Prepared:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Annotated
 
 from ase_cgcnn.crystal.elements import SYMBOLS
+from ase_cgcnn.energies.sources import EnergyScale
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.files import Paths
 from ase_cgcnn.io.inputs import Inputs
@@ -45,6 +46,8 @@ def search(
     columns: str | Sequence[str] = (),
     write_as: WriteAs | None = None,
     hull: HullChoice = None,
+    results: Inputs = None,
+    energy_scale: EnergyScale = "auto",
     resume: bool = False,
     device: str = "auto",
     workers: Annotated[int, Within(1)] | None = None,
@@ -91,6 +94,9 @@ def search(
         hull: The known compounds: "builtin", "none", a store, a table of formulas and formation
             energies in eV/atom, or a list of these to join. The default is "builtin" for the model
             "all", and "none" for others.
+        results: Your finished calculations, as in `screen`. A candidate that you calculated gets
+            your energy, on the joint hull too, and the others learn from the model's errors.
+        energy_scale: What your own energies are on, as in `screen`.
         resume: Go on from where the same call was stopped. It needs an `output`.
         device: "auto", "cpu", or a torch device such as "cuda:1".
         workers: How many processes to use; by default, one for each core.
