@@ -52,7 +52,7 @@ def random_systems(seed: int) -> Iterator[list[str]]:
             yield system
 
 
-def generated_cells(data: Path, count: int) -> list[Crystal]:
+def generated_cells(data: Path, count: int) -> Iterator[Crystal]:
     """A sample of the pool's cells that their makers did not relax."""
     cells = [
         crystal
@@ -60,7 +60,8 @@ def generated_cells(data: Path, count: int) -> list[Crystal]:
         if crystal.labels["geometry"] == "generated"
         and len(crystal.numbers) <= MOST_GENERATED_ATOMS
     ]
-    return [cells[index] for index in np.random.default_rng(0).permutation(len(cells))[:count]]
+    for index in np.random.default_rng(0).permutation(len(cells))[:count]:
+        yield cells[index]
 
 
 def search_candidates(data: Path, model: Path, count: int, seed: int) -> Iterator[Crystal]:

@@ -1,100 +1,175 @@
-"""Train the checkpoints behind a named model again, and write the model cards.
+"""Make a shipped model again, and write the model cards.
 
-    python pretrained/recipes/retrain.py DATA NAME
+    python pretrained/recipes/retrain.py DATA NAME [--start CHECKPOINT] [--potential NAME]
 
-docs/retraining.md says what DATA holds, and where to get it. Run it again to go on after a stop.
+The manual says what DATA holds, and where to get it. Run it again to go on after a stop.
 """
 
 import argparse
+import shutil
 import subprocess
 import sys
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
-from training_data import build_store
-from widen import widen
+import numpy as np
+from functional_data import functional_crystals, subset_scores
+from labelling import generated_cells, label, search_candidates
+from probability import fit_calibrator, validation_crystals
+from references import predict_references, read_known, write_references
+from sources import crystals_in
+from training_data import BY_MODEL, MODEL_LABELLED, dft_crystals, training_crystals
 
-from ase_cgcnn import evaluate
+from ase_cgcnn import build, evaluate
 from ase_cgcnn.models.checkpoint import Checkpoint
-from ase_cgcnn.models.registry import NAMED, shipped
+from ase_cgcnn.store.reader import Store
 from ase_cgcnn_cli.cards import cards_markdown
 
 RECIPES = Path(__file__).resolve().parent
 CARDS = RECIPES.parents[1] / "docs" / "model-cards.md"
-
-
-class Step(NamedTuple):
-    store: str
-    start: str | None = None  # the checkpoint whose weights it starts from
-    is_shipped: bool = True
-    width: int | None = None  # to which that checkpoint is widened first
-
-
-STEPS = {
-    "narrow-start": Step("training", "legacy-general", is_shipped=False),
-    "narrow": Step("training", "narrow-start", is_shipped=False),
-    "wide": Step("training", "narrow", is_shipped=False, width=192),
-    "general": Step("training", "wide"),
-    "perovskite": Step("perovskites"),
-    "legacy-general": Step("mp"),
-    "legacy-elastic": Step("mp", "legacy-general"),
-}
-# The cards' other test sets: each one's title, and its store.
+# The cards' other test sets: each one's title, by its candidates' label `new`.
 CANDIDATES = {
-    "unrelaxed test candidates in new chemical systems": "new-system",
-    "unrelaxed test candidates of new families": "new-family",
+    "system": "unrelaxed test candidates in new chemical systems",
+    "family": "unrelaxed test candidates of new families",
 }
 
 
-def run(*arguments: object) -> None:
-    command = [str(argument) for argument in arguments]
-    print("python", *command, file=sys.stderr)
-    subprocess.run([sys.executable, *command], check=True)
+@dataclass(frozen=True)
+class Round:
+    """Label the candidates of some searches with the newest model, and train on all so far."""
+
+    searches: int
+    epochs: int
 
 
-def trained(name: str, data: Path, work: Path) -> Path:
-    step = STEPS[name]
-    output = work / f"{name}.safetensors"
-    store = build_store(step.store, data, work)
-    options = ["--db", store, "--config", RECIPES / f"{name}.toml", "-o", output, "--resume"]
-    if step.start:
-        start = shipped(step.start)
-        if not STEPS[step.start].is_shipped:
-            start = trained(step.start, data, work)
-        if step.width:
-            widened = widen(Checkpoint.load(start), step.width)
-            start = work / f"{step.start}-widened.safetensors"
-            widened.save(start)
-        options += ["--from", start]
-    run("-m", "ase_cgcnn_cli", "train", *options)
-    return output
+@dataclass(frozen=True)
+class Recipe:
+    """The defaults are those of the shipped models."""
+
+    data: Path
+    work: Path  # for stores, labels and unfinished models
+    shipped: Path = RECIPES.parent
+    configs: Path = RECIPES
+    potential: str = "nequix"
+    workers: int | None = None
+    first_epochs: int = 100  # on the DFT labels alone, if there is no model to go on from
+    generated_cells: int = 4000
+    rounds: tuple[Round, ...] = (Round(searches=320, epochs=1), Round(searches=400, epochs=7))
+
+    def make_general(self, start: Path | None) -> None:
+        """The checkpoint of `all`, and its references. With no `start`, from random weights."""
+        if start is None:
+            store = self.store("dft", dft_crystals(self.data))
+            start = self.train("start", "general", store, "--epochs", self.first_epochs)
+        model = start
+        batches = [self.label("pool", generated_cells(self.data, self.generated_cells), model)]
+        for number, plan in enumerate(self.rounds, start=1):
+            name = f"round-{number}"
+            candidates = search_candidates(self.data, model, plan.searches, seed=number)
+            batches.append(self.label(name, candidates, model))
+            store = self.store(name, training_crystals(self.data, batches, start))
+            model = self.train(name, "general", store, "--from", model, "--epochs", plan.epochs)
+        self.ship_general(model, store)
+
+    def ship_general(self, model: Path, store: Path) -> None:
+        checkpoint = Checkpoint.load(model)
+        references = predict_references(self.data, model)
+        exact = read_known(self.data).references
+        validation = validation_crystals(store)
+        checkpoint.spec.calibrator = fit_calibrator(validation, model, exact, references)
+        checkpoint.spec.training["sources"] = count_sources(store)
+        for new, title in CANDIDATES.items():
+            candidates = (
+                crystal
+                for crystal in crystals_in(self.data / "wbm")
+                if crystal.labels["split"] == "test" and crystal.labels["new"] == new
+            )
+            checkpoint.spec.scores[title] = evaluate(self.store(new, candidates), model)["scores"]
+        path = self.shipped / "general.safetensors"
+        checkpoint.save(path)
+        write_references(references, self.data, path, self.shipped / "references.safetensors")
+
+    def make_functional(self) -> None:
+        store = self.store("functional", functional_crystals(self.data))
+        general = self.shipped / "general.safetensors"
+        model = self.train("functional", "functional", store, "--from", general)
+        checkpoint = Checkpoint.load(model)
+        checkpoint.spec.scores |= subset_scores(store, model)
+        checkpoint.save(self.shipped / model.name)
+
+    def make_perovskite(self) -> None:
+        store = self.store("perovskites", self.data / "perovskites.extxyz.gz")
+        shutil.copy(self.train("perovskite", "perovskite", store), self.shipped)
+
+    def make_legacy(self) -> None:
+        store = self.store("mp", crystals_in(self.data / "mp"))
+        general = self.train("legacy-general", "legacy-general", store)
+        elastic = self.train("legacy-elastic", "legacy-elastic", store, "--from", general)
+        for model in (general, elastic):
+            shutil.copy(model, self.shipped)
+
+    def label(self, name: str, starts: Iterable[Any], model: Path) -> Path:
+        label(name, starts, self.potential, model, self.work, self.workers)
+        return self.work / name
+
+    def store(self, name: str, inputs: Any) -> Path:
+        """Built, unless it is there already."""
+        path = self.work / f"{name}.h5"
+        if not path.exists():
+            build(inputs, path, workers=self.workers)
+        return path
+
+    def train(self, name: str, config: str, store: Path, *options: object) -> Path:
+        """In a process of its own: one that has imported torch can start no workers."""
+        output = self.work / f"{name}.safetensors"
+        if not output.exists():
+            files = ["--db", store, "--config", self.configs / f"{config}.toml", "-o", output]
+            command = ["-m", "ase_cgcnn_cli", "train", *files, "--resume", *options]
+            subprocess.run([sys.executable, *map(str, command)], check=True)
+        return output
 
 
-def ship(name: str, output: Path, data: Path, work: Path) -> None:
-    checkpoint = Checkpoint.load(output)
-    if name == "general":
-        for title, candidates in CANDIDATES.items():
-            result = evaluate(build_store(candidates, data, work), output)
-            checkpoint.spec.scores[title] = result["scores"]
-    checkpoint.save(shipped(name))
-    if name == "general":
-        run(RECIPES / "references.py", data)
+def count_sources(path: Path) -> list[dict[str, Any]]:
+    """For the card: the crystals of each origin in a store, and its labels that a model gave."""
+    with Store(path) as store:
+
+        def has(flag: str) -> np.ndarray:
+            return store.label(flag) == 1 if flag in store.kinds else np.zeros(len(store), bool)
+
+        origins = store.label("origin")
+        groups = {str(name): origins == name for name in Counter(origins.tolist())}
+        by_model = {"elastic labels": has("elastic_by_model"), "measured gaps": has(BY_MODEL)}
+        is_first = ~has("is_copy")
+        parts = {part: is_first & (store.label("split") == part) for part in ("train", "val")}
+    return [
+        {"name": name, "model_labelled": name in MODEL_LABELLED or name in by_model}
+        | {part: int(np.count_nonzero(chosen & rows)) for part, rows in parts.items()}
+        for name, chosen in [*sorted(groups.items()), *by_model.items()]
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, nargs="?")
-    parser.add_argument("name", choices=NAMED, nargs="?", default="all")
+    names = ("all", "functional", "perovskite", "legacy")
+    parser.add_argument("data", type=Path, nargs="?", help="without it, only write the cards")
+    parser.add_argument("name", choices=names, nargs="?", default="all")
+    parser.add_argument("--start", type=Path, help="for `all`, go on from this checkpoint")
+    parser.add_argument("--potential", default=Recipe.potential, help="as for `cgcnn relax`")
     parser.add_argument("--work", type=Path, default=Path("runs"), help="for stores and models")
-    parser.add_argument("--cards", action="store_true", help="only write the cards")
+    parser.add_argument("--workers", type=int)
     chosen = parser.parse_args()
-    if not chosen.cards:
-        if chosen.data is None:
-            parser.error("give DATA, or --cards")
+    if chosen.data:
         chosen.work.mkdir(parents=True, exist_ok=True)
-        for checkpoint in dict.fromkeys(NAMED[chosen.name].values()):
-            output = trained(checkpoint, chosen.data, chosen.work)
-            ship(checkpoint, output, chosen.data, chosen.work)
+        recipe = Recipe(
+            chosen.data, chosen.work, potential=chosen.potential, workers=chosen.workers
+        )
+        if chosen.name == "all":
+            recipe.make_general(chosen.start)
+        else:
+            getattr(recipe, f"make_{chosen.name}")()
     CARDS.write_text(cards_markdown(), encoding="utf-8")
 
 

@@ -142,26 +142,24 @@ def _volume(crystal: Crystal) -> float:
     return abs(float(np.linalg.det(crystal.cell))) / len(crystal.numbers)
 
 
+def dft_crystals(data: Path) -> Iterator[Crystal]:
+    """All that have DFT labels. The test split is the Materials Project's alone."""
+    yield from with_elastic_predictions(list(relaxed_crystals(data)))
+    for crystal in chain(crystals_in(data / "wbm"), outside_crystals(data)):
+        if crystal.labels["split"] != "test" and crystal.labels["origin"] != NEVER_CALIBRATED_ON:
+            yield crystal
+
+
 def training_crystals(data: Path, batches: Iterable[Path], teacher: Path) -> Iterator[Crystal]:
-    """All of them. The test split is the Materials Project's alone: the others are scored apart.
+    """Those with DFT labels and those with a potential's, with their copies, shuffled.
 
     Args:
         data: The folder DATA.
         batches: What `labelling.label` made, each as its path without `-starts.extxyz`.
         teacher: A checkpoint that gives the calculated gaps, for the measured ones.
     """
-    others = chain(
-        crystals_in(data / "wbm"),
-        outside_crystals(data),
-        pool_crystals(data),
-        *(relaxation_frames(batch, data) for batch in batches),
-    )
-    crystals = with_elastic_predictions(list(relaxed_crystals(data)))
-    crystals += [
-        crystal
-        for crystal in others
-        if crystal.labels["split"] != "test" and crystal.labels["origin"] != NEVER_CALIBRATED_ON
-    ]
+    by_potential = chain(pool_crystals(data), *(relaxation_frames(each, data) for each in batches))
+    crystals = [*dft_crystals(data), *(c for c in by_potential if c.labels["split"] != "test")]
     add_measured_gaps(crystals, teacher)
     crystals += [
         replace(crystal, id=f"{crystal.id}-copy-{copy}", labels=crystal.labels | {"is_copy": True})
