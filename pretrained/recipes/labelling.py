@@ -8,15 +8,17 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import ase.io
 import numpy as np
 from ase.data import chemical_symbols
-from sources import crystals_in, held_out_formulas, part_of_system
+from sources import crystals_in, held_out_formulas, part_of_system, symbols_of
 
 from ase_cgcnn import relax, search
 from ase_cgcnn.crystal.convert import to_atoms
 from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.formula import write_formula
 from ase_cgcnn.runtime.outputs import replacing
 
 FMAX = 0.1  # eV/Å; looser than `relax`'s own, which buys more labels for the time
@@ -25,6 +27,7 @@ MOST_GENERATED_ATOMS = 20  # a cell with no symmetry takes many steps
 MOST_CANDIDATE_ATOMS = 36
 BEST_RANKED = 12  # of each search: the model's luckiest errors are among these
 OTHERS = 8  # and from the rest of its list, in the prototypes that have the fewest labels
+POLYMORPHS = 5  # of each search for a known formula
 
 _LEFT_OUT = {"He", "Ne", "Ar", "Kr", "Xe", "Yb"}
 ELEMENTS = [symbol for symbol in chemical_symbols[1:84] if symbol not in _LEFT_OUT] + ["Th", "U"]
@@ -72,7 +75,7 @@ def search_candidates(data: Path, model: Path, count: int, seed: int) -> Iterato
     for _ in range(count):
         ranked = [
             (row["prototype"], crystal)
-            for row, crystal in searched(next(systems), model)
+            for row, crystal in searched_system(next(systems), model)
             if row["formula"] not in held_out_formulas(data)
             and len(crystal.numbers) <= MOST_CANDIDATE_ATOMS
         ]
@@ -83,15 +86,36 @@ def search_candidates(data: Path, model: Path, count: int, seed: int) -> Iterato
             yield crystal
 
 
-def searched(system: list[str], model: Path | str) -> list[tuple[dict, Crystal]]:
-    """The rows of a search that have all of the system's elements, in order, with their cells."""
+def polymorph_candidates(data: Path, model: Path, count: int, seed: int) -> Iterator[Crystal]:
+    """The first rows of searches for `count` known formulas, where the order is what matters."""
+    formulas = {
+        write_formula(crystal.composition())
+        for crystal in crystals_in(data / "mp")
+        if crystal.labels.get("energy_above_hull") == 0
+        and len(crystal.numbers) <= MOST_GENERATED_ATOMS
+        and 2 <= len(symbols_of(crystal)) <= max(_SYSTEM_SIZES)
+        and symbols_of(crystal) <= set(ELEMENTS)
+        and not symbols_of(crystal).isdisjoint({"O", *_ANIONS})
+        and part_of_system(symbols_of(crystal)) == "train"
+    }
+    drawn = np.random.default_rng(seed).permutation(sorted(formulas - held_out_formulas(data)))
+    for formula in drawn[:count].tolist():
+        cells = [crystal for _, crystal in searched(formula, model, top=POLYMORPHS)]
+        yield from (crystal for crystal in cells if len(crystal.numbers) <= MOST_CANDIDATE_ATOMS)
+
+
+def searched_system(system: list[str], model: Path | str) -> list[tuple[dict, Crystal]]:
+    """The rows that have all of the system's elements."""
     where = " and ".join(f"has({symbol})" for symbol in system)
+    return searched("-".join(system), model, where=where)
+
+
+def searched(request: str, model: Path | str, **options: Any) -> list[tuple[dict, Crystal]]:
+    """The rows of a search, in order, with their cells."""
     with tempfile.TemporaryDirectory() as folder:
         table = Path(folder, "rows.jsonl")
         cells = Path(folder, "cells.extxyz")
-        summary = search(
-            "-".join(system), [table, cells], model=model, hull="builtin", where=where, workers=1
-        )
+        summary = search(request, [table, cells], model=model, hull="builtin", workers=1, **options)
         if not summary.listed:
             return []
         rows = {row["id"]: row for row in map(json.loads, table.read_text("utf-8").splitlines())}
@@ -101,7 +125,7 @@ def searched(system: list[str], model: Path | str) -> list[tuple[dict, Crystal]]
 def label(
     name: str,
     starts: Iterable[Crystal],
-    potential: str,
+    potential: Any,
     model: Path,
     work: Path,
     workers: int | None,

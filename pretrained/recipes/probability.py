@@ -23,9 +23,13 @@ _NEVER_SURE = 1e-9
 def validation_crystals(path: Path) -> Crystals:
     """Those of a store that have a formation energy."""
     with Store(path) as store:
-        is_wanted = (store.label("split") == "val") & np.isfinite(store.label(FORMATION))
-        runs = store.runs(np.flatnonzero(is_wanted))
-        return Crystals.of([crystal for run in runs for crystal in store.crystals(run)])
+        energies = store.label(FORMATION)
+        indices = np.flatnonzero((store.label("split") == "val") & np.isfinite(energies))
+        crystals = [crystal for run in store.runs(indices) for crystal in store.crystals(run)]
+        origins = store.label("origin")
+    for crystal, index in zip(crystals, indices, strict=True):
+        crystal.labels = {FORMATION: energies[index], "origin": origins[index]}
+    return Crystals.of(crystals)
 
 
 def fit_calibrator(

@@ -12,12 +12,13 @@ import sys
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from functional_data import functional_crystals, subset_scores
-from labelling import generated_cells, label, search_candidates
+from labelling import generated_cells, label, polymorph_candidates, search_candidates
 from probability import fit_calibrator, validation_crystals
 from references import predict_references, read_known, write_references
 from sources import crystals_in
@@ -41,7 +42,8 @@ CANDIDATES = {
 class Round:
     """Label the candidates of some searches with the newest model, and train on all so far."""
 
-    searches: int
+    systems: int  # searches by elements
+    formulas: int  # and for known compounds
     epochs: int
 
 
@@ -53,11 +55,11 @@ class Recipe:
     work: Path  # for stores, labels and unfinished models
     shipped: Path = RECIPES.parent
     configs: Path = RECIPES
-    potential: str = "nequix"
+    potential: Any = "nequix"  # as for `relax`
     workers: int | None = None
     first_epochs: int = 100  # on the DFT labels alone, if there is no model to go on from
     generated_cells: int = 4000
-    rounds: tuple[Round, ...] = (Round(searches=320, epochs=1), Round(searches=400, epochs=7))
+    rounds: tuple[Round, ...] = (Round(320, 0, epochs=1), Round(320, 500, epochs=7))
 
     def make_general(self, start: Path | None) -> None:
         """The checkpoint of `all`, and its references. With no `start`, from random weights."""
@@ -68,7 +70,10 @@ class Recipe:
         batches = [self.label("pool", generated_cells(self.data, self.generated_cells), model)]
         for number, plan in enumerate(self.rounds, start=1):
             name = f"round-{number}"
-            candidates = search_candidates(self.data, model, plan.searches, seed=number)
+            candidates = chain(
+                search_candidates(self.data, model, plan.systems, seed=number),
+                polymorph_candidates(self.data, model, plan.formulas, seed=number),
+            )
             batches.append(self.label(name, candidates, model))
             store = self.store(name, training_crystals(self.data, batches, start))
             model = self.train(name, "general", store, "--from", model, "--epochs", plan.epochs)

@@ -18,7 +18,7 @@ from ase_cgcnn import relax, screen
 from ase_cgcnn_cli.tables import Table
 
 sys.path.append(str(Path(__file__).resolve().parents[2] / "pretrained" / "recipes"))
-from labelling import random_systems, searched
+from labelling import random_systems, searched_system
 from sources import crystals_in, outside_files, part_of_system
 
 SEARCHES = 40
@@ -53,7 +53,9 @@ def first_rows_of_searches(data, split, potential):
     systems = (each for each in random_systems(SEARCH_SEED) if part_of_system(each) == split)
     first = []
     for system in islice(systems, SEARCHES):
-        first += [pair for pair in searched(system, "all") if not pair[0]["known"]][:FIRST_ROWS]
+        first += [pair for pair in searched_system(system, "all") if not pair[0]["known"]][
+            :FIRST_ROWS
+        ]
     rows, crystals = zip(*first, strict=True)
     relaxed = relax(crystals, potential=potential, hull=data / "references.csv.gz").rows
     return [
