@@ -24,7 +24,7 @@ from ase_cgcnn.runtime.outputs import replacing
 FMAX = 0.1  # eV/Å; looser than `relax`'s own, which buys more labels for the time
 STEPS = 60
 MOST_GENERATED_ATOMS = 20  # a cell with no symmetry takes many steps
-MOST_CANDIDATE_ATOMS = 36
+MOST_CANDIDATE_ATOMS = 56
 BEST_RANKED = 12  # of each search: the model's luckiest errors are among these
 OTHERS = 8  # and from the rest of its list, in the prototypes that have the fewest labels
 POLYMORPHS = 5  # of each search for a known formula

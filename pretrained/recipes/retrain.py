@@ -59,7 +59,7 @@ class Recipe:
     workers: int | None = None
     first_epochs: int = 100  # on the DFT labels alone, if there is no model to go on from
     generated_cells: int = 4000
-    rounds: tuple[Round, ...] = (Round(320, 0, epochs=1), Round(320, 500, epochs=7))
+    rounds: tuple[Round, ...] = (Round(320, 0, epochs=1), Round(240, 300, epochs=6))
 
     def make_general(self, start: Path | None) -> None:
         """The checkpoint of `all`, and its references. With no `start`, from random weights."""
