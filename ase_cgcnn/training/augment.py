@@ -65,22 +65,18 @@ def augmented(
     for part in parts:
         is_kept[part.rows] = False
     kept = np.flatnonzero(is_kept)
-    copies = joined([Copies(graphs.take(kept), kept), *parts])
+    parts.insert(0, Copies(graphs.take(kept), kept))
+    copies = Graphs.join([part.graphs for part in parts])
+    origins = np.concatenate([part.rows for part in parts])
 
     is_scaled = generator.random(len(graphs)) < _SCALED_FRACTION
     change = generator.uniform(-augmentation.scale, augmentation.scale, len(graphs))
-    return Copies(scaled(copies.graphs, np.where(is_scaled, np.exp(change), 1.0)), copies.rows)
+    return Copies(scaled(copies, np.where(is_scaled, np.exp(change), 1.0)), origins)
 
 
 def _groups(rows: np.ndarray) -> list[np.ndarray]:
     firsts = range(0, len(rows), _DISTORTED_AT_ONCE)
     return [rows[first : first + _DISTORTED_AT_ONCE] for first in firsts]
-
-
-def joined(parts: list[Copies]) -> Copies:
-    return Copies(
-        Graphs.join([part.graphs for part in parts]), np.concatenate([part.rows for part in parts])
-    )
 
 
 def copies_of(crystals: Crystals, rows: np.ndarray, settings: GraphSettings) -> Copies:

@@ -52,7 +52,8 @@ def is_main_process() -> bool:
 
 
 @contextmanager
-def joined(device: torch.device) -> Iterator[Ranks]:
+def process_group(device: torch.device) -> Iterator[Ranks]:
+    """Join the other processes of `torchrun`, if there are any."""
     if not _under_torchrun():
         yield Ranks(device)
         return

@@ -5,7 +5,6 @@ Started from a wrong last layer, training spoils the learned features while that
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,20 +17,13 @@ from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.network import Network
 from ase_cgcnn.training.data import Dataset
 from ase_cgcnn.training.equal_crystals import element_counts
-from ase_cgcnn.training.offsets import robust_offsets
+from ase_cgcnn.training.ridge import robust_ridge
 
 _MOST_CRYSTALS = 5000  # ample for a few hundred coefficients
 _CRYSTALS_PER_ELEMENT = 30  # in that sample at least, where there are as many
 _FEWEST_CRYSTALS = 10
 _SHIFT_LEAVES = 0.5  # of the starting model's median error at most, or the labels have its zeros
 _EDGES_AT_ONCE = 20_000
-_PENALTIES = np.logspace(-4, 3, 15)  # relative to the mean squared singular value
-_REWEIGHTINGS = 3
-
-
-class LinearFit(NamedTuple):
-    slopes: np.ndarray
-    intercept: float
 
 
 def rows_in_head(spec: Spec, target: Target) -> slice:
@@ -69,9 +61,10 @@ def element_shifts(
         is_known = ~np.isnan(labels[:, column])
         errors = (labels[:, column] - estimates[spec.targets[column].name].value)[is_known]
         if len(errors) >= _FEWEST_CRYSTALS:
-            offsets = robust_offsets(fractions[is_known], errors)
-            if offsets.spread < _SHIFT_LEAVES * np.median(np.abs(errors)):
-                shifts[column] = offsets.of_elements
+            # With no intercept, a shift that all oxides share goes to O, and not to every element.
+            fit = robust_ridge(fractions[is_known], errors, with_intercept=False)
+            if fit.spread < _SHIFT_LEAVES * np.median(np.abs(errors)):
+                shifts[column] = fit.slopes
     return shifts
 
 
@@ -127,35 +120,3 @@ def _values_and_features(network: Network, graphs: Graphs) -> tuple[np.ndarray, 
     # The error head is given the asinh of the values, followed by those features.
     error_inputs = torch.cat([output.error_inputs for output in outputs]).numpy(force=True)
     return values.astype(float), np.sinh(error_inputs[:, values.shape[1] :].astype(float))
-
-
-def robust_ridge(inputs: np.ndarray, wanted: np.ndarray) -> LinearFit:
-    """Ridge regression in which, as under an absolute loss, outliers count for less."""
-    weights = np.ones(len(wanted))
-    for _ in range(_REWEIGHTINGS):
-        fit, errors = _ridge(inputs, wanted, weights)
-        usual = np.median(errors)
-        if usual > 0:
-            weights = usual / np.maximum(errors, usual)
-    return fit
-
-
-def _ridge(
-    inputs: np.ndarray, wanted: np.ndarray, weights: np.ndarray
-) -> tuple[LinearFit, np.ndarray]:
-    """The fit whose penalty gives the lowest errors when each row is left out, and those errors."""
-    mean_input = np.average(inputs, axis=0, weights=weights)
-    mean_wanted = np.average(wanted, weights=weights)
-    root = np.sqrt(weights)
-    left, singular, right = np.linalg.svd(root[:, None] * (inputs - mean_input), False)
-    centred = root * (wanted - mean_wanted)
-    projected = left.T @ centred
-
-    squares = singular[:, None] ** 2
-    inverses = 1 / (squares + (squares.mean() or 1.0) * _PENALTIES)  # (features, penalties)
-    residuals = centred[:, None] - left @ (squares * inverses * projected[:, None])
-    leverages = (weights / weights.sum())[:, None] + left**2 @ (squares * inverses)
-    errors = np.abs(residuals / (1 - leverages)) / root[:, None]
-    best = errors.mean(axis=0).argmin()
-    slopes = right.T @ (singular * inverses[:, best] * projected)
-    return LinearFit(slopes, float(mean_wanted - mean_input @ slopes)), errors[:, best]

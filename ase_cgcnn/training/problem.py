@@ -98,7 +98,7 @@ class Problem:
 
 
 @contextmanager
-def prepared(
+def open_problem(
     db: Path,
     split_table: Path | None,
     config: Config,
@@ -106,7 +106,16 @@ def prepared(
     scratch: Path,
     notes: list[str],
 ) -> Iterator[Problem]:
-    """Graphs of another kind than the store's are built in a temporary folder under `scratch`."""
+    """Open a store, choose its targets and split its crystals.
+
+    Args:
+        db: The store.
+        split_table: The user's table of ids and parts, if there is one.
+        config: Its targets may be empty, which means the default ones.
+        base: The model to fine-tune, if any.
+        scratch: Where graphs are built for the time being, if the store has another kind.
+        notes: Remarks for the user are added to it.
+    """
     with ExitStack() as stack:
         store = stack.enter_context(Store(db))
         targets = choose_targets(store, config, base.spec if base else None)

@@ -10,7 +10,7 @@ from ase_cgcnn.models.spec import Target
 from ase_cgcnn.properties import ENERGIES, FORMATION, PROPERTIES
 from ase_cgcnn.training.data import Dataset
 from ase_cgcnn.training.equal_crystals import element_counts
-from ase_cgcnn.training.offsets import NormalEquations, Offsets
+from ase_cgcnn.training.ridge import LinearFit, NormalEquations
 
 _ELEMENT_NOISE = 0.05  # eV/atom; labels with an element farther below 0 have another zero
 _VOLUME_SCALE = 0.1  # in log10: about how far an unrelaxed volume is from the relaxed one, at most
@@ -25,7 +25,7 @@ _WIDE_RATIO = 10  # of the largest label to the smallest
 
 
 class Survey:
-    """Targets are named by their column in the labels."""
+    """The training crystals' elements, geometries and labels. A target is named by its column."""
 
     def __init__(self, data: Dataset) -> None:
         self._labels = data.labels
@@ -71,7 +71,8 @@ class Survey:
         """Whether a constant for each element explains nearly all of it, as of a total energy."""
         return self._offsets(column).spread < _MOSTLY_OFFSETS * np.nanstd(self._labels[:, column])
 
-    def _offsets(self, column: int) -> Offsets:
+    def _offsets(self, column: int) -> LinearFit:
+        """Of the label, less its mean, to the elements' fractions."""
         return self._equations[column].solve()
 
     def scaled(self, column: int, target: Target, with_offsets: bool) -> tuple[Target, np.ndarray]:
@@ -86,7 +87,9 @@ class Survey:
             return replace(target, scale=_VOLUME_SCALE), offsets
         spread = np.nanstd(self._labels[:, column])
         if with_offsets and target.by_site:
-            offsets, spread, _ = self._offsets(column)
+            fit = self._offsets(column)
+            offsets = fit.slopes
+            spread = fit.spread
         scale = float(spread) or 1.0
         return replace(target, mean=float(self._means[column]), scale=scale), offsets / scale
 
@@ -106,7 +109,7 @@ class Survey:
             ]
         is_very_low = np.mean(labels < _LOWEST_ENERGY.get(target.name, -np.inf)) > _MOST_OUTLIERS
         if target.by_site and self.is_mostly_offsets(column):
-            if not self._offsets(column).are_determined:
+            if not self._offsets(column).is_determined:
                 return [
                     f"{target.name} is mostly a constant for each element, and these crystals do "
                     "not fix every one. It will be far off for other stoichiometries than theirs"

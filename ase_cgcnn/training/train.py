@@ -18,9 +18,9 @@ from ase_cgcnn.runtime.outputs import check_output
 from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.training.config import ConfigSource, configure, read_settings, with_choices
 from ase_cgcnn.training.cross_validation import CrossValidation, fold_problems
-from ase_cgcnn.training.distributed import Ranks, joined, own_torch_settings
+from ase_cgcnn.training.distributed import Ranks, own_torch_settings, process_group
 from ase_cgcnn.training.finish import starting_scores
-from ase_cgcnn.training.problem import Problem, prepared
+from ase_cgcnn.training.problem import Problem, open_problem
 from ase_cgcnn.training.scoring import Scores, describe
 from ase_cgcnn.training.trainer import Trainer
 
@@ -128,9 +128,9 @@ def train(
     notes: list[str] = []
     with (
         own_torch_settings(),
-        joined(choose_device(device)) as ranks,
+        process_group(choose_device(device)) as ranks,
         gpu_faults_explained(ranks.device),
-        prepared(Path(db), table, configured, base, path.resolve().parent, notes) as problem,
+        open_problem(Path(db), table, configured, base, path.resolve().parent, notes) as problem,
     ):
         if not ranks.is_main:
             log = None

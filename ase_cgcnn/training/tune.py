@@ -31,7 +31,7 @@ from ase_cgcnn.training.config import (
     with_choices,
 )
 from ase_cgcnn.training.distributed import Ranks, own_torch_settings
-from ase_cgcnn.training.problem import Problem, prepared
+from ase_cgcnn.training.problem import Problem, open_problem
 from ase_cgcnn.training.scoring import Scores
 from ase_cgcnn.training.trainer import Trainer
 
@@ -136,7 +136,7 @@ def tune(
     scratch = path.resolve().parent
     with (
         own_torch_settings(),
-        prepared(Path(db), table, configure(fixed, None), None, scratch, notes) as problem,
+        open_problem(Path(db), table, configure(fixed, None), None, scratch, notes) as problem,
     ):
         if not len(problem.data["val"]):
             raise CGCNNError(

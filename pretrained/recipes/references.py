@@ -25,7 +25,7 @@ from ase_cgcnn.searching.systems import likely_structures
 from ase_cgcnn.stability.builtin import Builtin
 from ase_cgcnn.stability.hull import EnergyInterval, Hull
 from ase_cgcnn.stability.references import References
-from ase_cgcnn.training.probe import robust_ridge
+from ase_cgcnn.training.ridge import robust_ridge
 
 CHUNK = 500  # crystals that are predicted at once
 NEAR_HULL = 0.1  # eV/atom; a compound of the training data up to here is a reference

@@ -12,7 +12,7 @@ from workspace import HEAT, arguments, log
 
 from ase_cgcnn import build, embed, train
 from ase_cgcnn.io.formats import extxyz
-from ase_cgcnn.training.probe import robust_ridge
+from ase_cgcnn.training.ridge import robust_ridge
 from ase_cgcnn_cli.tables import Table, figure
 
 SIZES = (100, 300, 1000, 3000)

@@ -9,15 +9,15 @@ import torch
 
 from ase_cgcnn.training import trainer
 from ase_cgcnn.training.config import configure
-from ase_cgcnn.training.distributed import joined
-from ase_cgcnn.training.problem import prepared
+from ase_cgcnn.training.distributed import process_group
+from ase_cgcnn.training.problem import open_problem
 
 
 def save_gradients(store, output):
     config = configure({"model": {"width": 16}}, None)
     with (
-        joined(torch.device("cpu")) as ranks,
-        prepared(store, None, config, None, output.parent, []) as problem,
+        process_group(torch.device("cpu")) as ranks,
+        open_problem(store, None, config, None, output.parent, []) as problem,
         # Of two ranks, the main one alone has the hardware. Both must then do without it.
         patch.object(trainer, "is_fast_in_bfloat16", lambda _: ranks.size > 1 and ranks.is_main),
     ):

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from crystals import FORMATION, disguised, labelled, salt
+from scipy.stats import multivariate_normal
 from stores import store_of
 
 from ase_cgcnn import CGCNNError, predict, train
 from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.models.checkpoint import read_spec
 from ase_cgcnn.training.finish import _is_clearly_positive
-from ase_cgcnn.training.offsets import robust_offsets
-from ase_cgcnn.training.probe import _PENALTIES, _ridge, robust_ridge
+from ase_cgcnn.training.ridge import _PENALTIES, NormalEquations, robust_ridge
 
 RUINOUS = {"training": {"learning_rate": 0.5, "epochs": 1}}
 
@@ -155,9 +155,9 @@ def test_the_constants_are_found_despite_a_wild_label_and_an_element_that_comes_
     constants = np.where(fractions.any(axis=0), random.uniform(-3000, 0, ELEMENTS), 0)
     labels = fractions @ constants + random.normal(0, 0.02, 200)
     labels[0] += 100
-    offsets = robust_offsets(fractions, labels)
-    np.testing.assert_allclose(offsets.of_elements, constants, atol=0.15)
-    assert offsets.are_determined
+    offsets = robust_ridge(fractions, labels, with_intercept=False)
+    np.testing.assert_allclose(offsets.slopes, constants, atol=0.15)
+    assert offsets.is_determined
 
 
 def test_a_model_tuned_on_oxides_warns_of_the_rest(toy_model, tmp_path):
@@ -197,25 +197,23 @@ def test_a_label_can_be_declared_positive_or_logarithmic(key, toy_model, tmp_pat
         train(store, held.path, target="signed", config={"positive": ["signed"]})
 
 
-def test_the_ridge_fit_and_its_errors_are_those_of_leaving_each_row_out():
+def test_the_ridge_penalty_is_the_one_under_which_the_labels_are_likeliest():
     random = np.random.default_rng(0)
-    inputs = random.normal(size=(15, 6))
-    wanted = inputs[:, 0] + 3 + random.normal(0, 0.5, 15)
-    design = np.column_stack([inputs, np.ones(15)])
-    unit = ((inputs - inputs.mean(axis=0)) ** 2).sum() / 6
+    inputs = random.normal(size=(30, 6))
+    wanted = inputs[:, 0] + random.normal(0, 0.5, 30)
+    penalties = _PENALTIES[_PENALTIES > 1e-6] * (inputs**2).sum() / 6
 
-    def solved(rows, penalty):
-        gram = design[rows].T @ design[rows] + np.diag([unit * penalty] * 6 + [0])
-        return np.linalg.solve(gram, design[rows].T @ wanted[rows])
+    def evidence(penalty):
+        shape = np.eye(30) + inputs @ inputs.T / penalty
+        variance = wanted @ np.linalg.solve(shape, wanted) / 30
+        return multivariate_normal(cov=variance * shape).logpdf(wanted)
 
-    rows = np.arange(15)
-    left_out = np.abs(
-        [[design[i] @ solved(rows != i, p) - wanted[i] for i in rows] for p in _PENALTIES]
-    )
-    best = left_out.mean(axis=1).argmin()
-    fit, errors = _ridge(inputs, wanted, np.ones(15))
-    np.testing.assert_allclose(errors, left_out[best])
-    np.testing.assert_allclose([*fit.slopes, fit.intercept], solved(rows, _PENALTIES[best]))
+    best = max(penalties, key=evidence)
+    parts = [NormalEquations.of(inputs[rows], wanted[rows]) for rows in (slice(9), slice(9, 30))]
+    fit = (parts[0] + parts[1]).solve()
+    expected = np.linalg.solve(inputs.T @ inputs + best * np.eye(6), inputs.T @ wanted)
+    np.testing.assert_allclose(fit.slopes, expected)
+    assert fit.spread == pytest.approx(0.5, rel=0.3)
 
 
 def test_a_wild_label_hardly_moves_the_fit():
