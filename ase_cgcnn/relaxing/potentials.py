@@ -6,7 +6,6 @@ import importlib.util
 import io
 import multiprocessing
 import os
-import pickle
 import sys
 import warnings
 from collections.abc import Callable
@@ -40,15 +39,10 @@ def _chgnet(weights: str | None) -> Any:
 
 def _plain_weights(path: str) -> str:
     """These packages unpickle a file with no restriction, so it must pass a restricted load."""
-    import torch
+    from ase_cgcnn.models.torch_files import load_restricted
 
-    try:
-        torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError:
-        raise CGCNNError(
-            f"{path}: holds more than weights, and loading it could run code. If you trust it, "
-            "load it in a function of your own, and give --potential MODULE:FUNCTION."
-        ) from None
+    way_out = "If you trust it, load it in a function, and give --potential MODULE:FUNCTION."
+    load_restricted(Path(path), way_out)
     return path
 
 
