@@ -57,7 +57,7 @@ class Tally:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     skipped_files: list[str] = field(default_factory=list)
-    warning_groups: dict[str, WarningGroup] = field(default_factory=dict)
+    warning_groups: dict[str, WarningGroup] = field(default_factory=dict, kw_only=True)
 
     def succeed(self, id: str, warnings: list[str]) -> None:
         self.done += 1
