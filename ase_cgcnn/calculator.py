@@ -3,9 +3,8 @@
 import copy
 import os
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, cast
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -182,9 +181,15 @@ class CGCNNCalculator(Calculator):
         predictions = self._loaded().properties(encoded)
         raise_first(predictions.errors)
         self.atoms = _copy_of(atoms)
-        self._prediction = cast(Prediction, predictions[0])
+        values = _first_row(predictions.columns.items())
+        sites = {
+            name: parts for name, parts in predictions.sites.items() if values[name] is not None
+        }
+        formula = predictions.formulas[0] or ""
+        self._prediction = Prediction(
+            crystal, formula, values, sites, predictions.warnings.get(0, [])
+        )
         self._notes = predictions.notes
-        values = self._prediction.values
         self._results = {n: values[n] for n in self._columns if values.get(n) is not None}
         self._results |= ase_results(self._prediction, self._model.energy)
         if self._hull_sources:
@@ -211,13 +216,10 @@ class CGCNNCalculator(Calculator):
     def _add_hull(self, without_hull: Predictions) -> None:
         predictions = self._loaded().with_stability(without_hull)
         self._without_hull = None
-        for name, column in list(predictions.columns.items())[len(without_hull.columns) :]:
-            value = column.item(0)
-            is_nan = value != value
-            if value is not None and not is_nan:
-                self._results[name] = value
+        added = _first_row(list(predictions.columns.items())[len(without_hull.columns) :])
+        self._results |= {name: value for name, value in added.items() if value is not None}
         earlier = self._prediction.warnings
-        self._prediction = replace(self._prediction, warnings=predictions.warnings.get(0, []))
+        self._prediction.warnings = predictions.warnings.get(0, [])
         self._warn(self._prediction.warnings[len(earlier) :])
 
     def _warn(self, texts: list[str]) -> None:
@@ -270,6 +272,11 @@ class CGCNNCalculator(Calculator):
 
     def _get_name(self) -> str:
         return "cgcnn"
+
+
+def _first_row(columns: Iterable[tuple[str, np.ndarray]]) -> dict[str, Any]:
+    """Plain values, with None in place of NaN, which alone is not equal to itself."""
+    return {name: value if (value := column.item(0)) == value else None for name, column in columns}
 
 
 def _put(values: dict[str, Any], into: dict[str, Any], keep_earlier: bool) -> None:

@@ -36,9 +36,9 @@ class Compositions:
     @classmethod
     def of_table(cls, amounts: np.ndarray) -> "Compositions":
         """From a (C, ELEMENTS) array of amounts by atomic number."""
-        terms = np.flatnonzero(amounts > 0)
-        offsets = np.searchsorted(terms, np.arange(len(amounts) + 1) * ELEMENTS)
-        return cls(offsets, terms % ELEMENTS, amounts.ravel()[terms].astype(np.float64))
+        terms = (amounts > 0).ravel().nonzero()[0]
+        offsets = terms.searchsorted(np.arange(0, amounts.size + 1, ELEMENTS))
+        return cls(offsets, terms % ELEMENTS, amounts.take(terms).astype(np.float64))
 
     @classmethod
     def of_dicts(cls, compositions: Iterable[Mapping[int, float]]) -> "Compositions":

@@ -37,7 +37,7 @@ from ase_cgcnn.stability.calibrator import Calibrator
 from ase_cgcnn.stability.hull import EnergyInterval
 from ase_cgcnn.stability.references import BUILTIN, NONE, HullChoice, contents_stamp, hull_sources
 from ase_cgcnn.stability.scales import Scale
-from ase_cgcnn.stability.stability import ABOVE_HULL, Stability, open_stability, stability_columns
+from ase_cgcnn.stability.stability import Stability, open_stability, stability_columns
 
 
 @checked_arguments
@@ -247,8 +247,7 @@ class Predictor:
             columns.get(f"{FORMATION}_low"),
             columns.get(f"{FORMATION}_high"),
         )
-        heights = assessment.columns[ABOVE_HULL]
-        spare = self.stability.spare_anion_warnings(properties.crystals, heights)
+        spare = self.stability.spare_anion_warnings(properties.crystals, assessment)
         warned = dict(properties.warnings)
         for row, text in (*assessment.warnings.items(), *spare.items()):
             warned[row] = [*warned.get(row, ()), text]
@@ -348,10 +347,10 @@ class Predictor:
         for name, own_name in network.targets.items():
             into.of_rows[name] = every[own_name]
         if network.site_outputs:
-            of_sites = encoded.site_means(outputs.sites[:, list(network.site_outputs.values())])
-            for name, values in zip(network.site_outputs, of_sites.T, strict=True):
+            of_sites = encoded.site_means(outputs.sites)
+            for name, column in network.site_outputs.items():
                 target = self.model.targets[name]
-                into.of_sites[name] = target.mean + target.scale * values
+                into.of_sites[name] = target.mean + target.scale * of_sites[:, column]
 
     def _not_finite(self, estimates: Estimates) -> dict[int, str]:
         values = [estimate.value for estimate in estimates.of_rows.values()]
@@ -381,7 +380,7 @@ class Predictor:
         size = len(estimates.compositions)
         types = self._column_types
         if len(rows) == size > 0:
-            columns = {name: np.asarray(of_rows[name], dtype=types[name]) for name in types}
+            columns = of_rows
         else:
             columns = {name: np.full(size, None, dtype=types[name]) for name in types}
             for name, values in of_rows.items():
@@ -396,17 +395,18 @@ class Predictor:
     ) -> list[tuple[int, str]]:
         """A warning that only a later model has names it. A disordered crystal is judged by its
         first ordering."""
-        measures = {
-            graph: measure(encoded.graphs)[starts(encoded.graph_count)[encoded.rows]].tolist()
-            for graph, encoded in by_graph.items()
-        }
+        measures = {}
+        for graph, encoded in by_graph.items():
+            measures[graph] = measure(encoded.graphs)
+            if encoded.ordered_atoms:
+                measures[graph] = measures[graph][starts(encoded.graph_count)[encoded.rows]]
         rows = by_graph[self.model.graph].rows.tolist()
         found: dict[tuple[int, str], str] = {}
         for network in self._networks:
             if network.spec.domain is None:
                 continue
             whose = "" if network.model == self._networks[0].model else f" ({network.model})"
-            for row, own in zip(rows, measures[network.spec.graph], strict=True):
+            for row, own in zip(rows, measures[network.spec.graph].tolist(), strict=True):
                 for text in network.spec.domain.warnings(*own):
                     found.setdefault((row, text), whose)
         return [(row, text + whose) for (row, text), whose in found.items()]
@@ -418,8 +418,10 @@ def _implausible(estimates: Estimates) -> Iterator[tuple[int, str]]:
     for name, empty in estimates.empty.items():
         estimate = estimates.of_rows.get(name)
         if estimate and estimate.half_width is not None:
-            estimate.half_width[np.isin(rows, empty)] = np.nan  # nobody is warned of an empty cell
-    elements = (np.count_nonzero(estimates.compositions, axis=1)[rows] == 1).nonzero()[0]
+            is_empty = np.zeros(len(estimates.compositions), dtype=bool)
+            is_empty[empty] = True
+            estimate.half_width[is_empty[rows]] = np.nan  # nobody is warned of an empty cell
+    elements = (np.add.reduce(estimates.compositions > 0, axis=1)[rows] == 1).nonzero()[0]
     for i, text in (
         *absurd_intervals(estimates.of_rows),
         *lift_elements(estimates.of_rows, elements),
@@ -497,13 +499,13 @@ def _site_parts(
     occupancy = np.ones(len(row_of_site))
     for row, sites in crystals.occupancies.items():
         occupancy[crystals.sites_of(row)] = [sum(site.values()) for site in sites]
-    atoms_in_cell = np.bincount(row_of_site, occupancy)[row_of_site]
+    share = occupancy / np.bincount(row_of_site, occupancy)[row_of_site]
 
     parts = {}
     for name, means in of_sites.items():
         whole = columns[name][row_of_site]
         if crystals.occupancies:
             means = np.where(np.isnan(means), whole, means)  # a site that no ordering filled
-        shift = whole - np.bincount(row_of_site, occupancy * means)[row_of_site] / atoms_in_cell
+        shift = whole - np.bincount(row_of_site, share * means)[row_of_site]
         parts[name] = occupancy * (means + shift)
     return parts

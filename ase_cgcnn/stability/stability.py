@@ -7,7 +7,7 @@ import numpy as np
 
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.crystals import Crystals
-from ase_cgcnn.crystal.elements import SYMBOLS
+from ase_cgcnn.crystal.elements import ELEMENTS, SYMBOLS
 from ase_cgcnn.stability.calibrator import Calibrator
 from ase_cgcnn.stability.files import read_calculations
 from ase_cgcnn.stability.hull import CompetingPhases, EnergyInterval, Hull
@@ -40,6 +40,7 @@ class Assessment:
 
     columns: dict[str, np.ndarray]  # (C,) each: floats with NaN, or objects with None, for no value
     warnings: dict[int, str]  # by row
+    may_owe_anions: np.ndarray  # the rows that may owe a promising height to spare anions
 
 
 @dataclass
@@ -61,9 +62,12 @@ class Stability:
         """In eV/atom, by which the MP2020 correction flatters the crystals at these rows."""
         return spare_anion_gains(crystals, rows, self.known or self.hull)
 
-    def spare_anion_warnings(self, crystals: Crystals, heights: np.ndarray) -> dict[int, str]:
-        """By row, for those of C crystals that owe their (C,) heights above the hull to that."""
-        rows = np.flatnonzero(heights < _PROMISING_HEIGHT)
+    def spare_anion_warnings(self, crystals: Crystals, assessment: Assessment) -> dict[int, str]:
+        """By row, for the assessed crystals that owe their height above the hull to that."""
+        rows = assessment.may_owe_anions
+        if not len(rows):
+            return {}
+        heights = assessment.columns[ABOVE_HULL]
         gains = self.spare_anion_gains(crystals, rows)
         return {
             row: (
@@ -81,41 +85,64 @@ class Stability:
         low: np.ndarray | None = None,
         high: np.ndarray | None = None,
     ) -> Assessment:
-        """From (C, ELEMENTS) atoms by atomic number, and (C,) formation energies with intervals."""
-        size = len(energy)
-        rows = np.flatnonzero(np.isfinite(energy))
-        competing = self.hull.competing_phases(Compositions.of_table(amounts[rows]))
-        hull = competing.hull
-        energy = energy[rows]
-        height = energy - hull.energy
-        numbers = {ABOVE_HULL: height}
-        if low is not None and high is not None:
-            below = energy - low[rows]
-            above = high[rows] - energy
-            numbers[f"{ABOVE_HULL}_low"] = height - np.hypot(below, hull.error)
-            numbers[f"{ABOVE_HULL}_high"] = height + np.hypot(above, hull.error)
-            formation = EnergyInterval(energy, (below + above) / 2)
-            numbers[PROBABILITY] = self.calibrator(formation, competing)
+        """Set C formation energies against the hull.
 
+        Args:
+            amounts: (C, ELEMENTS) atoms by atomic number.
+            energy: (C,) in eV/atom; NaN for a crystal that has none.
+            low: (C,) the lower end of each one's 90% interval, if they have intervals.
+            high: (C,) the upper end.
+        """
+        rows = np.isfinite(energy).nonzero()[0]
+        if len(rows) == len(energy):
+            return self._assess_finite(amounts, energy, low, high)
+        ends = [None if end is None else end[rows] for end in (low, high)]
+        part = self._assess_finite(amounts[rows], energy[rows], *ends)
         columns = {}
-        for name, values in numbers.items():
-            columns[name] = np.full(size, np.nan)
+        for name, values in part.columns.items():
+            columns[name] = np.full(len(energy), None, dtype=values.dtype)  # NaN among numbers
             columns[name][rows] = values
-        columns[DECOMPOSITION] = np.full(size, None)
-        columns[DECOMPOSITION][rows] = self.hull.decompositions(competing)
-        columns[KNOWN] = np.full(size, None)
+        warnings = {int(rows[i]): text for i, text in part.warnings.items()}
+        return Assessment(columns, warnings, rows[part.may_owe_anions])
+
+    def _assess_finite(
+        self,
+        amounts: np.ndarray,
+        energy: np.ndarray,
+        low: np.ndarray | None,
+        high: np.ndarray | None,
+    ) -> Assessment:
+        competing = self.hull.competing_phases(Compositions.of_table(amounts))
+        hull = competing.hull
+        height = lowest = energy - hull.energy
+        columns = {ABOVE_HULL: height}
+        if low is not None and high is not None:
+            below = energy - low
+            above = high - energy
+            columns[f"{ABOVE_HULL}_low"] = lowest = height - np.hypot(below, hull.error)
+            columns[f"{ABOVE_HULL}_high"] = height + np.hypot(above, hull.error)
+            formation = EnergyInterval(energy, (below + above) / 2)
+            columns[PROBABILITY] = self.calibrator(formation, competing)
+        columns[DECOMPOSITION] = np.array(self.hull.decompositions(competing), dtype=object)
         is_known = competing.same != NO_PHASE
-        columns[KNOWN][rows] = self.known.known(competing.compositions) if self.known else is_known
+        if self.known:
+            is_known = self.known.known(competing.compositions)
+        columns[KNOWN] = is_known.astype(object)
+
         warnings = {
             i: f"{-height[i]:.2f} eV/atom below the hull: suspect the references or the prediction"
-            for i in np.flatnonzero(height < -_SUSPICIOUS_DEPTH).tolist()
+            for i in (height < -_SUSPICIOUS_DEPTH).nonzero()[0].tolist()
         }
         # A missing compound could only lower the hull, so it matters only to what may be on it.
-        may_be_stable = numbers.get(f"{ABOVE_HULL}_low", height) <= 0
-        warnings |= {i: text for i, text in _holes(competing).items() if may_be_stable[i]}
+        warnings |= {i: text for i, text in _holes(competing).items() if lowest[i] <= 0}
         for i, formula in self.hull.impossible(competing).items():
             warnings[i] = f"the reference {formula} has an impossibly low energy: remove it"
-        return Assessment(columns, {int(rows[i]): text for i, text in warnings.items()})
+
+        may_owe = ((height < _PROMISING_HEIGHT) & ~is_known).nonzero()[0]
+        if len(may_owe) and not self.known:
+            is_free_element = (competing.phases < ELEMENTS) & (competing.weights > 0)
+            may_owe = may_owe[competing.compositions.sums(is_free_element)[may_owe] > 0]
+        return Assessment(columns, warnings, may_owe)
 
 
 def open_stability(sources: Sequence[str], scale: Scale, calibrator: Calibrator) -> Stability:
@@ -143,6 +170,8 @@ def open_stability(sources: Sequence[str], scale: Scale, calibrator: Calibrator)
 
 def _holes(competing: CompetingPhases) -> dict[int, str]:
     """Warnings for compounds with an element that no reference of their system has."""
+    if np.count_nonzero(competing.in_compound) == len(competing.in_compound):
+        return {}
     compositions = competing.compositions
     alone = ~competing.in_compound
     warnings = {}
