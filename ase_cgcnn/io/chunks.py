@@ -39,10 +39,6 @@ class ChunkContents:
     crystals: Crystals
     tally: Tally  # skipped files and notes; the crystals are not counted yet
 
-    @property
-    def results(self) -> list[Crystal | Failure]:
-        return list(self.crystals)
-
 
 def in_chunks(items: Iterable[Item]) -> Iterator[Chunk]:
     """Small files go whole, and large ones as their records. The same inputs cut the same way."""

@@ -92,7 +92,7 @@ def by_template(
 
 def _crystals_in(stream: InputStream) -> Iterator[Crystal | Failure]:
     for chunk in stream.chunks():
-        yield from read_chunk(chunk).results
+        yield from read_chunk(chunk).crystals
 
 
 def _crystals_or_store(given: Inputs) -> Iterator[Crystal | Failure]:

@@ -28,7 +28,8 @@ from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.contents import holds_structures
 from ase_cgcnn.io.files import OF_RUNS, find_files
 from ase_cgcnn.io.inputs import Inputs, InputStream
-from ase_cgcnn.io.tables import TextTable, column_key, read_table
+from ase_cgcnn.io.sheets import column_key
+from ase_cgcnn.io.tables import TextTable, read_table
 from ase_cgcnn.io.text import as_number
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.stability.references import References

@@ -174,7 +174,7 @@ def test_csv_as_people_save_it(options, tmp_path):
 def test_csv_with_a_title_units_and_a_late_code_page(tmp_path):
     table = frame(CIFS, "cif").assign(kind=["x" * 40_000, "金属", "绝缘体"])
     header, _, rows = table.to_csv(index=False).partition("\n")
-    (tmp_path / "a.csv").write_bytes(f"Gaps,,,\n\n{header}\neV,-,-,-\n{rows}".encode("gbk"))
+    (tmp_path / "a.csv").write_bytes(f"Gaps,,,\n\n{header}\ncm-1,-,-,-\n{rows}".encode("gbk"))
     assert check(tmp_path / "a.csv")[2].labels["kind"] == "绝缘体"
     assert "Chinese" in read(tmp_path / "a.csv")[1][0]
 

@@ -30,7 +30,7 @@ def find_sheet(file: InputFile, head: bytes) -> Sheet | None:
 
 def csv_rows(sheet: Sheet) -> Iterator[TableRow]:
     """Each row under the header, with its numbers, truth values and lists converted."""
-    header_line, header = sheet.header or (0, [])
+    _, header = sheet.header or (0, [])
     names = [label_name(plain(name)) for name in header]
     row_numbers = set(filter(is_row_number, names))
     ids = set(filter(is_id_name, names))
@@ -38,7 +38,7 @@ def csv_rows(sheet: Sheet) -> Iterator[TableRow]:
     codes = {
         name
         for line in sheet.first_lines
-        if line.number > header_line and line.cells != header
+        if any(map(holds_structure, line.cells))
         for name, cell in zip(names, line.cells, strict=False)
         if name not in PROPERTIES and is_code(cell)
     }
