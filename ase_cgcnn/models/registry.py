@@ -160,6 +160,11 @@ def installed() -> list[str]:
     return [n for n, files in NAMED.items() if all(shipped(f).is_file() for f in files.values())]
 
 
+def model_that_gives(name: str) -> str | None:
+    """The first named model with this property."""
+    return next((model for model, properties in NAMED.items() if name in properties), None)
+
+
 def resolve(models: ModelNames) -> Model:
     """Find the checkpoints of one or several models, and read their metadata.
 

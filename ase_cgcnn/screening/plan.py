@@ -13,7 +13,7 @@ from ase_cgcnn.io.files import Paths
 from ase_cgcnn.io.inputs import Inputs, check_not_an_input
 from ase_cgcnn.models.predict import Predictor, model_hull_sources
 from ase_cgcnn.models.predictions import INPUT_PREFIX
-from ase_cgcnn.models.registry import Model, ModelNames, resolve
+from ase_cgcnn.models.registry import Model, ModelNames, model_that_gives, resolve
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.results.results import read_results, result_sources
 from ase_cgcnn.runtime.arguments import one_or_more
@@ -190,8 +190,13 @@ def _selected_by(options: Options) -> list[str]:
 
 
 def _selection(source: Source, options: Options, kinds: dict[str, Kind]) -> Selection:
+    named = _selected_by(options)
+    kinds = kinds | _own_kinds(source, named, kinds)
+    for name in named:
+        if name not in kinds and (model := model_that_gives(name)):
+            raise CGCNNError(f"unknown column {name!r}. It comes with --model {model}.")
     selection = Selection(
-        kinds=kinds | _own_kinds(source, _selected_by(options), kinds),
+        kinds=kinds,
         where=options.where,
         sort=options.sort,
         descending=options.descending,

@@ -132,3 +132,8 @@ def test_every_way_in_takes_several(mine, tmp_path):
     assert result.exit_code == 0, result.output
     (written,) = csv.DictReader((tmp_path / "rows.csv").read_text("utf-8-sig").splitlines())
     assert float(written["mine_band_gap"]) == gap
+
+
+def test_a_column_of_another_model_names_that_model():
+    with pytest.raises(CGCNNError, match="It comes with --model functional"):
+        screen(salt(), sort="dielectric_constant")
