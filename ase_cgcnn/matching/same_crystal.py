@@ -28,8 +28,7 @@ _MOST_OUTSIDE_TREE = 512  # fingerprints that are searched one by one
 class CrystalIndex(Generic[Value]):
     """Values that are looked up by a crystal, as in a dict."""
 
-    def __init__(self, tolerance: Tolerance = _SAME) -> None:
-        self._tolerance = tolerance
+    def __init__(self) -> None:
         self._by_contents: dict[bytes, _Polymorphs] = {}
 
     def add(self, cell: PrimitiveCell, value: Value) -> None:
@@ -45,7 +44,7 @@ class CrystalIndex(Generic[Value]):
         geometry = cell.geometry()
         for i in polymorphs.nearest(geometry):
             other = polymorphs.cells[i].geometry()
-            if align(other, geometry, self._tolerance, keep_roles=True, closest=False):
+            if align(other, geometry, _SAME, keep_roles=True, closest=False):
                 return polymorphs.values[i]
         return None
 

@@ -100,15 +100,16 @@ def _indexed(
 ) -> tuple[ResultIndex, set[int]]:
     """The index, and the rows left out of it: a potential's, where DFT has the same crystal."""
     index = ResultIndex()
-    superseded = set()
-    is_potential = calculations.sources != CALCULATED
-    for row in sorted(starts, key=lambda row: (is_potential[row], calculations.energies[row])):
-        final = calculations.structures[row]
-        same = index.find(final) if is_potential[row] else None
-        if same is None:
-            index.add(row, final, starts[row])
-        else:
-            superseded.add(row)
+    finals = calculations.structures
+    lowest_first = sorted(starts, key=calculations.energies.__getitem__)
+    of_potentials = [row for row in lowest_first if calculations.sources[row] != CALCULATED]
+    for row in lowest_first:
+        if calculations.sources[row] == CALCULATED:
+            index.add(row, finals[row], starts[row])
+    superseded = {row for row in of_potentials if index.find(finals[row]) is not None}
+    for row in of_potentials:
+        if row not in superseded:
+            index.add(row, finals[row], starts[row])
     return index, superseded
 
 

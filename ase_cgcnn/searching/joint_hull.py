@@ -5,6 +5,7 @@ The joint hull is that of the references and all the candidates together.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,12 @@ from ase_cgcnn.screening.job import VOLUME, at_predicted_volume
 from ase_cgcnn.searching.candidates import Candidate, Space, System
 from ase_cgcnn.stability.hull import Hull
 from ase_cgcnn.stability.references import References
+from ase_cgcnn.stability.stability import Stability
 
 JOINT_HULL = "energy_above_joint_hull"
 PRIORITY = "priority"  # the default order, smallest first; it is not written
+# The height above the joint hull if no candidate gained from spare anions. The order goes by it.
+_FAIR_HEIGHT = "fair height"
 
 # In eV/atom, added to the priority for each better polymorph of the same formula.
 _POLYMORPH_PENALTY = 0.1
@@ -34,7 +38,13 @@ _ON_HULL = 1e-9  # eV/atom; rounding
 _TASK_SIZE = 1000  # candidates: a fraction of a second's work
 _MOST_SYSTEMS_KEPT = 50_000  # whose phases on the hull a process remembers; this bounds its memory
 
-Phase = tuple[dict[int, float], float]  # a composition and its formation energy
+
+class Phase(NamedTuple):
+    """A candidate on the joint hull."""
+
+    composition: dict[int, float]
+    energy: float  # of formation, in eV/atom
+    gain: float  # from spare anions, in eV/atom
 
 
 def tasks_of(space: Space) -> Iterator[list[System]]:
@@ -82,8 +92,7 @@ class CandidatePredictor:
         crystals = [each.crystal for candidates in by_system.values() for each in candidates]
         predictions = predictor.predict(_at_own_volume(predictor, Crystals.of(crystals)))
         if competes:
-            references = predictor.stability.hull if predictor.stability else None
-            self._add_joint_hull(predictions, rivals, references, by_system)
+            self._add_joint_hull(predictions, rivals, predictor.stability, by_system)
         if len(listed) < len(predictions):
             predictions = predictions.take(np.arange(len(listed)))
         _describe(predictions, listed)
@@ -93,35 +102,47 @@ class CandidatePredictor:
         self,
         predictions: Predictions,
         rivals: list[Phase],
-        hull: Hull | None,
+        stability: Stability | None,
         systems: Iterable[System],
     ) -> None:
         """Add the height above the joint hull, and remember who is on it."""
         compositions = Compositions.of_table(predictions.compositions)
         energies = predictions.columns[FORMATION]
-        phases = [
-            References(compositions, energies),
-            References(
-                Compositions.of_dicts(composition for composition, _ in rivals),
-                np.array([energy for _, energy in rivals]),
-            ),
-        ]
-        if hull:
-            phases.append(hull.within(set(compositions.numbers.tolist())))
-        # A hull holds the elements at 0, so only the second term lets an element's forms compete.
-        floor = np.fmin(
-            Hull(References.join(phases)).energies(compositions),
-            _lowest_of_formula(compositions, energies),
-        )
-        heights = energies - floor
-        heights[heights < _ON_HULL] = 0
+        gains = np.zeros(len(energies))
+        known = []
+        if stability:
+            rows = np.flatnonzero(np.isfinite(energies))
+            gains[rows] = stability.spare_anion_gains(predictions.crystals, rows)
+            known.append(stability.hull.within(set(compositions.numbers.tolist())))
+        of_rivals = Compositions.of_dicts(rival.composition for rival in rivals)
+        rival_energies = np.array([rival.energy for rival in rivals])
+        rival_gains = np.array([rival.gain for rival in rivals])
+
+        heights = _heights(compositions, energies, [*known, References(of_rivals, rival_energies)])
+        fair = heights
+        if gains.any() or rival_gains.any():
+            others = [*known, References(of_rivals, rival_energies + rival_gains)]
+            fair = _heights(compositions, energies + gains, others)
         predictions.columns[JOINT_HULL] = heights
+        predictions.columns[_FAIR_HEIGHT] = fair
 
         on_hull: dict[System, list[Phase]] = {system: [] for system in systems}
-        for row in np.flatnonzero(heights == 0).tolist():
+        for row in np.flatnonzero((heights == 0) | (fair == 0)).tolist():
             composition = compositions[row]
-            on_hull[tuple(composition)].append((composition, energies[row]))
+            on_hull[tuple(composition)].append(Phase(composition, energies[row], gains[row]))
         self._on_hull |= on_hull
+
+
+def _heights(
+    compositions: Compositions, energies: np.ndarray, others: list[References]
+) -> np.ndarray:
+    """(C,) above the hull of these candidates and some other compounds, in eV/atom."""
+    hull = Hull(References.join([References(compositions, energies), *others]))
+    # A hull holds the elements at 0, so only the second term lets an element's forms compete.
+    floor = np.fmin(hull.energies(compositions), _lowest_of_formula(compositions, energies))
+    heights = energies - floor
+    heights[heights < _ON_HULL] = 0
+    return heights
 
 
 def _at_own_volume(predictor: Predictor, crystals: Crystals) -> Crystals:
@@ -150,7 +171,7 @@ def _describe(predictions: Predictions, candidates: list[Candidate]) -> None:
     if f"{FORMATION}_high" in columns:
         priority += _UNCERTAINTY_PENALTY * (columns[f"{FORMATION}_high"] - columns[FORMATION])
     if JOINT_HULL in columns:
-        priority += columns[JOINT_HULL]
+        priority += columns.pop(_FAIR_HEIGHT)
         formulas = Compositions.of_table(predictions.compositions).keys()
         priority += _POLYMORPH_PENALTY * _better_polymorphs(formulas, priority)
     is_named = [each.is_named for each in candidates]

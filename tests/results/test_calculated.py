@@ -16,7 +16,7 @@ from ase_cgcnn import CGCNNError, build, screen
 from ase_cgcnn.store.reader import Store
 
 TOTAL = -53.8  # eV, for Ti2O4
-RELAXATION = "   NSW    =      1    number of steps\n   IBRION =      2    ionic relax\n"
+RELAXATION = "   NSW    =      2    number of steps\n   IBRION =      2    ionic relax\n"
 TITANIA = (TOTAL - 4 * 0.687 + 2 * 7.8955 + 4 * 4.9467) / 6  # by hand
 
 

@@ -47,7 +47,7 @@ def test_the_next_search_has_the_potentials_energies(first_round):
     rows = {row["id"]: row for row in search(results=path, **SYSTEM).rows}
     for id, info in relaxed.items():
         assert rows[id]["energy_source"] == info["energy_source"] != "predicted"
-        assert rows[id][FORMATION] == pytest.approx(info[FORMATION], abs=0.005)
+        assert rows[id][FORMATION] == pytest.approx(info[FORMATION])
 
 
 def test_the_next_search_has_energies_calculated_by_hand(first_round, tmp_path):
@@ -61,7 +61,7 @@ def test_the_next_search_has_energies_calculated_by_hand(first_round, tmp_path):
     rows = {row["id"]: row for row in summary.rows}
     for row in own:
         assert rows[row["id"]]["energy_source"] == "calculated"
-        assert rows[row["id"]][FORMATION] == pytest.approx(row[FORMATION], abs=0.005)
+        assert rows[row["id"]][FORMATION] == pytest.approx(row[FORMATION], abs=1e-4)
     assert any("were off by" in note for note in summary.notes)
 
 

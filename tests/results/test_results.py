@@ -63,7 +63,7 @@ def test_an_id_alone_gives_no_energy(kind):
 
 def test_with_its_id_a_result_is_found_though_it_relaxed_far():
     start = bulk("ZnO", "wurtzite", a=3.3, c=5.3)
-    relaxed = result(bulk("ZnO", "wurtzite", a=2.95, c=6.7), -1.7, id="mine")
+    relaxed = result(bulk("ZnO", "wurtzite", a=2.9, c=7.0), -1.7, id="mine")
     assert screen(start, results=relaxed).rows[0]["energy_source"] == "predicted"
     start.info["id"] = "mine"
     assert screen(start, results=relaxed).rows[0][FORMATION] == -1.7
