@@ -15,6 +15,7 @@ Rows = Sequence[Mapping[str, Any]]
 _ALWAYS_SHOWN = ("id", "formula")
 _ONLY_IF_ASKED = ("source", "predicted_by", "warnings", "error")
 _LONGEST_NAME = 24  # an id or a formula that is longer goes on in a second line
+_TYPE_WIDTH = 11  # "monoclinic double perovskite" takes three lines, so that the column has room
 _LONGEST_HEADER = 10  # a longer name is broken after an underscore, if its cells are narrow too
 
 
@@ -117,6 +118,8 @@ def _broken(name: str, width: int) -> list[str]:
 def _cell(row: Mapping[str, Any], name: str, before_interval: str) -> str:
     """± is the farther end of the 90% interval. A calculated value has none."""
     value = row[name]
+    if name == "structure_type":
+        return textwrap.fill(_text(value), _TYPE_WIDTH, break_long_words=False)
     if not isinstance(value, float):
         return _text(value)
     form = _number_format(value, name)

@@ -259,6 +259,21 @@ def test_atoms_have_their_elements_colours_and_formulas_subscripts(opened, tmp_p
         assert not elements & set(map(tuple, pixels(page, picture)))
 
 
+def test_calculated_and_relaxed_rows_are_told_from_predicted_ones(opened, tmp_path):
+    calculated = named(salt(), "dft", **{FORMATION: -2.1})
+    screen([calculated, EXAMPLES / "MgO.cif"], tmp_path / "a.html", results=[calculated])
+    page = opened(tmp_path / "a.html")
+    assert column(page, "energy_source") == ["calculated", "predicted"]
+    assert page.inner_text("#plot .sources").split() == ["●", "predicted", "■", "calculated"]
+    intervals = page.evaluate("rows.map(row => interval(row, FORMATION))")
+    assert [ends is not None for ends in intervals] == [False, True]
+
+    text = (tmp_path / "a.html").read_text(encoding="utf-8")
+    (tmp_path / "b.html").write_text(text.replace('"calculated"', '"nequix"', 1), encoding="utf-8")
+    page = opened(tmp_path / "b.html")
+    assert page.inner_text("tr.row .relaxed") == "nequix"
+
+
 def test_a_quaternary_shows_a_reaction_that_balances(opened, tmp_path):
     hull = tmp_path / "hull.csv"
     hull.write_text(f"formula,{FORMATION}\nMg2SiO4,-3.2\nSiO2,-3.2\nCaSiO3,-3.4\n")

@@ -5,7 +5,7 @@ const SPARE_ROWS = 3; // drawn beyond each edge of the view
 const THUMBNAIL = 44;
 const PICTURE_WIDTH = innerWidth > 500 ? 78 : 27; // a phone has room for the tick box alone
 const CELL_PADDING = 15;
-const WIDEST = { text: 320, under: 150 }; // longer text is cut short, and shown whole on pointing at it
+const WIDEST = { text: 320, under: innerWidth > 500 ? 185 : 130 }; // longer text is cut short, and shown whole on pointing at it
 // To save room these stand under another column. They have their own at the far right, to sort by.
 const UNDER = new Map([["formula", "id"], ["space_group_symbol", "structure_type"]]);
 const SUBSCRIPTS = new Map([["formula", SUBSCRIPT], ["decomposition", SUBSCRIPT], ["space_group_symbol", /_(\d)/]]);
