@@ -12,6 +12,7 @@ from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.energies.calculations import Calculations
 from ase_cgcnn.energies.offsets import sample_rows
 from ase_cgcnn.energies.sources import CALCULATED, PREDICTED, EnergyScale
+from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import EncodedCrystals, encode_crystals
 from ase_cgcnn.io.inputs import Inputs
 from ase_cgcnn.models.predict import Predictor, formation_interval
@@ -44,6 +45,8 @@ def result_sources(results: Inputs) -> list[Inputs]:
     """What a user gave as `results`: each path by itself, and all the objects together."""
     if results is None:
         return []
+    if isinstance(results, int | float):
+        raise CGCNNError(f"results is {results!r}. Give paths, or calculated crystals.")
     if not isinstance(results, list | tuple):
         return [results]
     paths = [given for given in results if isinstance(given, str | os.PathLike)]

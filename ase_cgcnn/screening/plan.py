@@ -59,6 +59,9 @@ class Options:
     progress: Progress | None = None
     scale_volume: bool = False
 
+    def __post_init__(self) -> None:
+        result_sources(self.results)  # its type is checked before any work
+
     @classmethod
     def among(cls, arguments: Mapping[str, Any], **others: Any) -> "Options":
         """Those of a function's `locals()` that are options, and some others."""

@@ -117,6 +117,7 @@ def search(
         >>> salt["structure_type"], salt["space_group"], salt["known"]
         ('rock salt', 225, True)
     """
+    options = Options.among(locals())
     names = [systems] if isinstance(systems, str) else list(systems)
     if template is None:
         if replace:
@@ -143,7 +144,6 @@ def search(
         choices={"command": "search", **request.choices},
         paths=request.paths,
     )
-    options = Options.among(locals())
     if progress:
         progress(0, space.total)
     summary = run_screening(source, options)

@@ -3,6 +3,7 @@ import pytest
 from ase import Atoms
 from pymatgen.entries.compatibility import MaterialsProject2020Compatibility
 
+from ase_cgcnn import search
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.crystal.crystals import Crystals
@@ -58,3 +59,15 @@ def test_the_corrections_are_pymatgens():
     theirs = MaterialsProject2020Compatibility().comp_correction
     for symbol, correction in ANION_CORRECTIONS.items():
         assert -correction == theirs["oxide" if symbol == "O" else symbol]
+
+
+def test_a_search_ranks_without_the_gain(tmp_path, monkeypatch):
+    (tmp_path / "known.csv").write_text("formula,formation_energy_per_atom\nSrSe,-2.2\n")
+
+    def formulas():
+        rows = search("Sr-Se", hull=tmp_path / "known.csv", budget=40, workers=1).rows
+        return [row["formula"] for row in rows]
+
+    fair = formulas()
+    monkeypatch.setattr(Stability, "spare_anion_gains", lambda _, __, rows: np.zeros(len(rows)))
+    assert fair.index("SrSe2") > formulas().index("SrSe2")
