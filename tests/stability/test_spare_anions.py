@@ -7,6 +7,7 @@ from ase_cgcnn import search
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.crystal.crystals import Crystals
+from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.crystal.formula import parse_formula
 from ase_cgcnn.stability.calibrator import Calibrator
 from ase_cgcnn.stability.hull import Hull
@@ -61,13 +62,20 @@ def test_the_corrections_are_pymatgens():
         assert -correction == theirs["oxide" if symbol == "O" else symbol]
 
 
-def test_a_search_ranks_without_the_gain(tmp_path, monkeypatch):
-    (tmp_path / "known.csv").write_text("formula,formation_energy_per_atom\nSrSe,-2.2\n")
+def test_a_search_ranks_without_the_gain_and_keeps_its_columns(monkeypatch):
+    def rows_if_strontium_selenide_gains(gain):
+        def gains(_stability, crystals, rows):
+            amounts = crystals.compositions()[rows]
+            return gain * (amounts[:, NUMBERS["Sr"]] == amounts[:, NUMBERS["Se"]])
 
-    def formulas():
-        rows = search("Sr-Se", hull=tmp_path / "known.csv", budget=40, workers=1).rows
-        return [row["formula"] for row in rows]
+        monkeypatch.setattr(Stability, "spare_anion_gains", gains)
+        return search("Sr-Se", where="nelements == 2", budget=40, workers=1).rows
 
-    fair = formulas()
-    monkeypatch.setattr(Stability, "spare_anion_gains", lambda _, __, rows: np.zeros(len(rows)))
-    assert fair.index("SrSe2") > formulas().index("SrSe2")
+    plain = rows_if_strontium_selenide_gains(0.0)
+    fair = rows_if_strontium_selenide_gains(50.0)
+    assert (plain[0]["formula"], fair[-1]["formula"]) == ("SrSe", "SrSe")
+    assert fair[0]["formula"] != "SrSe"
+    heights = [
+        {row["id"]: row["energy_above_joint_hull"] for row in rows} for rows in (plain, fair)
+    ]
+    assert heights[0] == heights[1]
