@@ -43,6 +43,8 @@ def is_code(cell: str) -> bool:
 
 def cell_value(cell: str, delimiter: str) -> Label | np.ndarray | list[str] | None:
     """One cell, where the rest of its column is not known. A list is for what can be no label."""
+    if "." in cell and (number := as_number(cell)) is not None:  # as most cells are
+        return number
     text = plain(unicodedata.normalize("NFKC", cell) if _FULL_WIDTH.search(cell) else cell).strip()
     if is_missing(text) or text in ("inf", "-inf"):
         return None
