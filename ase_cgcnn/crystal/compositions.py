@@ -111,6 +111,9 @@ class Compositions:
 
 def write_formulas(compositions: np.ndarray) -> list[str]:
     """`write_formula` for each row of (C, ELEMENTS) atoms by atomic number, many times quicker."""
+    if len(compositions) == 1:  # for which the passes below cost more than they save
+        numbers = compositions[0].nonzero()[0].tolist()
+        return [write_formula({number: compositions.item(0, number) for number in numbers})]
     in_order = compositions.take(_FORMULA_ORDER, axis=1)
     rows, places = in_order.nonzero()
     amounts = in_order[rows, places]

@@ -47,6 +47,8 @@ class Runner:
         except DeviceError as error:
             self._move_to_cpu(error)
             return self(graphs)
+        if len(parts) == 1:
+            return Outputs(*[array.astype(np.float64) for array in parts[0]])
         by_field = zip(*parts, strict=True)
         return Outputs(*(np.concatenate(arrays, dtype=np.float64) for arrays in by_field))
 

@@ -4,11 +4,13 @@ It is Platt's scaling (Advances in Large Margin Classifiers, 1999) of the predic
 half width, with Student's t in place of the logistic function.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 
+from ase_cgcnn.runtime.compiled import kernel
 from ase_cgcnn.runtime.schema import Within
 from ase_cgcnn.stability.hull import CompetingPhases, EnergyInterval
 
@@ -28,12 +30,31 @@ class Odds:
     tolerance: float = 0.0  # eV/atom by which a prediction may be higher
 
     def __call__(self, crystal: EnergyInterval, rival: EnergyInterval) -> np.ndarray:
-        height = np.maximum(crystal.energy - rival.energy, -_FARTHEST)
-        error = np.hypot(crystal.error, rival.error)
-        standard = (height - self.tolerance) / np.maximum(error, _LEAST_ERROR)
-        t = -_HALF_WIDTH * (self.slope * standard + self.bias)
-        sine = t / np.sqrt(t * t + 4)
-        return np.where(error == 0, height <= 0, (1 + sine) ** 2 * (2 - sine) / 4)
+        heights = crystal.energy - rival.energy
+        errors = np.hypot(crystal.error, rival.error, out=np.empty(len(heights)))
+        chances = np.empty(len(heights))
+        _fill_chances(heights, errors, self.slope, self.bias, self.tolerance, chances)
+        return chances
+
+
+@kernel
+def _fill_chances(
+    heights: np.ndarray,
+    errors: np.ndarray,
+    slope: float,
+    bias: float,
+    tolerance: float,
+    chances: np.ndarray,
+) -> None:
+    for i in range(len(heights)):
+        height = -_FARTHEST if heights[i] < -_FARTHEST else heights[i]
+        if errors[i] == 0:
+            chances[i] = height <= 0
+            continue
+        error = _LEAST_ERROR if errors[i] < _LEAST_ERROR else errors[i]
+        t = -_HALF_WIDTH * (slope * (height - tolerance) / error + bias)
+        sine = t / math.sqrt(t * t + 4)
+        chances[i] = (1 + sine) * (1 + sine) * (2 - sine) / 4  # the distribution's integral up to t
 
 
 @dataclass(frozen=True)
