@@ -17,7 +17,7 @@ import ase.io
 
 import ase_cgcnn
 
-ROUNDS = 10
+ROUNDS = 7
 
 
 def end_turn(*seconds):
