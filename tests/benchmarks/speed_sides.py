@@ -29,15 +29,17 @@ def calculator(path, device):
     """The median seconds of a call: for the energy, and for every result."""
     crystals = ase.io.read(path, ":")
     calculator = ase_cgcnn.CGCNNCalculator(device=device)
+    # A call on the CPU has one thread, whose own time is spared the other work of a busy machine.
+    clock = time.thread_time if device == "cpu" else time.perf_counter
     for _ in range(ROUNDS):
         for_energy = []
         for_all = []
         for atoms in crystals:
-            began = time.perf_counter()
+            began = clock()
             calculator.get_potential_energy(atoms)
-            for_energy.append(time.perf_counter() - began)
+            for_energy.append(clock() - began)
             dict(calculator.results)
-            for_all.append(time.perf_counter() - began)
+            for_all.append(clock() - began)
         end_turn(median(for_energy), median(for_all))
 
 
