@@ -113,7 +113,7 @@ def recipes(data, monkeypatch):
 
 def test_the_recipe_makes_a_model_and_its_references_with_nothing_held_out_learned(data, recipes):
     retrain, sources = recipes
-    (data / "general.toml").write_text(CONFIG)
+    (data / "first.toml").write_text(CONFIG)
     work = data / "work"
     work.mkdir()
     recipe = retrain.Recipe(
@@ -125,7 +125,7 @@ def test_the_recipe_makes_a_model_and_its_references_with_nothing_held_out_learn
         workers=1,
         first_epochs=10,
         generated_cells=6,
-        rounds=(retrain.Round(systems=2, formulas=2, epochs=2),),
+        rounds=(retrain.Round(systems=2, formulas=2, config="first", epochs=2),),
     )
     recipe.make_general(start=None)
 

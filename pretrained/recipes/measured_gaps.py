@@ -4,6 +4,7 @@ A few thousand noisy measurements alone teach the network gaps that are below PB
 metals. So every training crystal with a PBE gap gets a label, and the real ones count for more.
 """
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,8 @@ def _terms(crystals: list[Crystal], model: Path) -> np.ndarray:
 
     Simple compounds were measured as single crystals, and others as powders, which absorb sooner.
     """
-    rows = predict(crystals, model, hull="none", on_error="report")
+    with warnings.catch_warnings(action="ignore"):  # of elements with no HSE gap, which get none
+        rows = predict(crystals, model, hull="none", on_error="report")
     gaps = np.array([(row[_PBE], row["band_gap_hse"]) for row in rows], float)
     amounts = Crystals.of(crystals).compositions()
     is_simple = np.count_nonzero(amounts, axis=1) <= 2

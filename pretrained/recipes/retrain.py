@@ -44,6 +44,7 @@ class Round:
 
     systems: int  # searches by elements
     formulas: int  # and for known compounds
+    config: str
     epochs: int
 
 
@@ -59,13 +60,16 @@ class Recipe:
     workers: int | None = None
     first_epochs: int = 100  # on the DFT labels alone, if there is no model to go on from
     generated_cells: int = 4000
-    rounds: tuple[Round, ...] = (Round(320, 0, epochs=1), Round(240, 300, epochs=6))
+    rounds: tuple[Round, ...] = (
+        Round(320, 0, "first", epochs=1),
+        Round(300, 400, "general", epochs=11),
+    )
 
     def make_general(self, start: Path | None) -> None:
         """The checkpoint of `all`, and its references. With no `start`, from random weights."""
         if start is None:
             store = self.store("dft", dft_crystals(self.data))
-            start = self.train("start", "general", store, "--epochs", self.first_epochs)
+            start = self.train("start", "first", store, "--epochs", self.first_epochs)
         model = start
         batches = [self.label("pool", generated_cells(self.data, self.generated_cells), model)]
         for number, plan in enumerate(self.rounds, start=1):
@@ -76,7 +80,7 @@ class Recipe:
             )
             batches.append(self.label(name, candidates, model))
             store = self.store(name, training_crystals(self.data, batches, start))
-            model = self.train(name, "general", store, "--from", model, "--epochs", plan.epochs)
+            model = self.train(name, plan.config, store, "--from", model, "--epochs", plan.epochs)
         self.ship_general(model, store)
 
     def ship_general(self, model: Path, store: Path) -> None:
