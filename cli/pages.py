@@ -62,11 +62,27 @@ def _model_page(facts: dict[str, Any]) -> Page:
     parts += ["", f"Elements: {element_ranges(facts['elements'])}"]
     parts += [_network_line(file, checkpoint) for file, checkpoint in facts["checkpoints"].items()]
     if card:
-        parts += ["", f"Data: {card['source']}", f"Credit: {card['credit']}", "", "Limits:"]
+        parts += ["", f"Data: {card['source']}", *_source_tables(facts["checkpoints"])]
+        parts += [f"Credit: {card['credit']}", "", "Limits:"]
         parts += [f"- {limit}" for limit in card["limits"]]
         parts += ["", "To train it again, in a clone of the project:"]
         parts.append(f"  python pretrained/recipes/retrain.py DATA {facts['name']}")
     return parts
+
+
+def _source_tables(checkpoints: dict[str, Any]) -> Page:
+    """What the recipe counted in the store, without the copies that make a crystal count more."""
+    rows = [
+        [
+            source["name"],
+            "model-labelled" if source["model_labelled"] else "DFT",
+            f"{source['train']:,}",
+            f"{source['val']:,}",
+        ]
+        for checkpoint in checkpoints.values()
+        for source in checkpoint["training"].get("sources", ())
+    ]
+    return [Table(["source", "labels", "training", "validation"], rows, 2)] if rows else []
 
 
 def _target_line(name: str, target: dict[str, Any], is_imported: bool) -> str:
