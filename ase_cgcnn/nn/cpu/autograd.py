@@ -40,11 +40,11 @@ class _GatedSum(torch.autograd.Function):
         ctx.edges = edges
         out = table.new_zeros(atoms.shape[0], atoms.shape[2])
         blocks = out.shape[1] // LANES
-        arrays = (_array(atoms), table.numpy(), edges, out.numpy())
+        inputs = (_array(atoms), table.numpy())
         if any(ctx.needs_input_grad) and blocks > 1 and _borrow_threads():
-            gated.gated_sum_on_threads(blocks, arrays)
+            gated.gated_sum_on_threads(blocks, inputs, edges, out.numpy())
         else:
-            gated.gated_sum(0, blocks, *arrays)
+            gated.gated_sum(0, blocks, *inputs, edges, out.numpy())
         return out
 
     @staticmethod
@@ -56,11 +56,11 @@ class _GatedSum(torch.autograd.Function):
         d_table = torch.zeros_like(table)
         blocks = d_out.shape[1] // LANES
         of_gradients = (d_out.numpy(), d_atoms.numpy(), d_table.numpy())
-        arrays = (_array(atoms), table.numpy(), edges, *of_gradients)
+        inputs = (_array(atoms), table.numpy())
         if blocks > 1 and _borrow_threads():
-            gated.gated_sum_gradients_on_threads(blocks, arrays)
+            gated.gated_sum_gradients_on_threads(blocks, inputs, edges, of_gradients)
         else:
-            gated.gated_sum_gradients(0, blocks, *arrays)
+            gated.gated_sum_gradients(0, blocks, *inputs, edges, *of_gradients)
         return d_atoms, d_table, None
 
 

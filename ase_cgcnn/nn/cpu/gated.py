@@ -135,14 +135,25 @@ def gated_sum_gradients(
 signed: Any = np.int64
 
 
-# Blocks share no memory, so the results are the same on any number of threads.
+# Blocks share no memory, so the results are the same on any number of threads. A `prange` loop
+# takes only arrays from outside, so the edges are put together again within it.
 @threaded
-def gated_sum_on_threads(blocks: int, arrays: Any) -> None:
+def gated_sum_on_threads(blocks: int, inputs: Any, edges: KernelEdges, out: np.ndarray) -> None:
+    atoms, table = inputs
+    degree, neighbour, place, weight = edges
     for block in prange(blocks):
-        gated_sum(signed(block), signed(block) + 1, *arrays)
+        own_edges = KernelEdges(degree, neighbour, place, weight)
+        gated_sum(signed(block), signed(block) + 1, atoms, table, own_edges, out)
 
 
 @threaded
-def gated_sum_gradients_on_threads(blocks: int, arrays: Any) -> None:
+def gated_sum_gradients_on_threads(
+    blocks: int, inputs: Any, edges: KernelEdges, gradients: Any
+) -> None:
+    atoms, table = inputs
+    degree, neighbour, place, weight = edges
+    d_out, d_atoms, d_table = gradients
     for block in prange(blocks):
-        gated_sum_gradients(signed(block), signed(block) + 1, *arrays)
+        own_edges = KernelEdges(degree, neighbour, place, weight)
+        first = signed(block)
+        gated_sum_gradients(first, first + 1, atoms, table, own_edges, d_out, d_atoms, d_table)
