@@ -127,10 +127,13 @@ class Conversion:
         for kind, rows in calculations.rows_by_kind().items():
             rows = rows[np.isfinite(predicted[rows])]
             if len(rows):
-                shifts = predicted[rows] - calculations.energies[rows]
-                compositions = calculations.compositions.take(rows)
-                are_totals = kind.startswith(TOTALS)
-                offsets[kind] = fit_offsets(compositions, shifts, half_widths[rows], are_totals)
+                offsets[kind] = fit_offsets(
+                    calculations.compositions.take(rows),
+                    calculations.energies[rows],
+                    predicted[rows],
+                    half_widths[rows],
+                    are_totals=kind.startswith(TOTALS),
+                )
         return cls(offsets)
 
     @property

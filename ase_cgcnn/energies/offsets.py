@@ -13,6 +13,8 @@ MOST_FITTED = 800  # crystals: ample for every element, and predicted in a secon
 _FOR_EACH_ELEMENT = 12
 # All in eV/atom.
 _LEAST_NOISE = 0.02  # two good DFT databases differ by this much for no steady reason
+_GROUND_STATE = 0.05  # an element that is predicted below this is taken for its ground state
+_ZERO_NOISE = 0.002  # of that element, whose formation energy is 0 by definition
 _UNKNOWN_ELEMENT = 100.0  # the prior spread of an element's total energy, around a first guess
 _UNDETERMINED = 1.0  # a wider interval means that the fit says nothing
 _MEDIAN_DEVIATION = 0.6745  # of a normal distribution, in standard deviations
@@ -38,16 +40,23 @@ class Offsets:
 
 
 def fit_offsets(
-    compositions: Compositions, shifts: np.ndarray, half_widths: np.ndarray, are_totals: bool
+    compositions: Compositions,
+    given: np.ndarray,
+    predicted: np.ndarray,
+    half_widths: np.ndarray,
+    are_totals: bool,
 ) -> Offsets:
     """Bayesian linear regression of what the energies of N crystals lack.
 
     Args:
         compositions: Of those crystals.
-        shifts: (N,) the model's formation energy less the given energy, in eV/atom.
+        given: (N,) their energies, in eV/atom.
+        predicted: (N,) the model's formation energies, in eV/atom.
         half_widths: (N,) of the model's 90% intervals, in eV/atom.
         are_totals: Whether the given energies are totals, whose elements may have any offset.
     """
+    is_zero = _ground_states_of_elements(compositions, given, predicted)
+    shifts = np.where(is_zero, 0, predicted) - given
     spreads = expected_terms()
     if are_totals:
         spreads[ANY_KIND] = _UNKNOWN_ELEMENT
@@ -62,14 +71,14 @@ def fit_offsets(
 
     with_terms = design * spreads[seen] ** 2  # the covariance of each shift with each term
     left = shifts - weights @ terms
-    noise = np.maximum(half_widths / HALF_WIDTH, _LEAST_NOISE)
-    posterior = regress(with_terms @ design.T, left, noise)
+    noise = np.where(is_zero, _ZERO_NOISE, np.maximum(half_widths / HALF_WIDTH, _LEAST_NOISE))
+    posterior = regress(with_terms @ design.T, left, noise, trusted=is_zero)
     is_checked = HALF_WIDTH * posterior.held_out_spreads < _UNDETERMINED
     if is_checked.any():
         # Another method differs from the model by more than the model's own errors.
         deviations = np.abs(posterior.held_out_errors / posterior.held_out_spreads)[is_checked]
-        noise *= max(1, np.median(deviations) / _MEDIAN_DEVIATION)
-        posterior = regress(with_terms @ design.T, left, noise)
+        noise[~is_zero] *= max(1, np.median(deviations) / _MEDIAN_DEVIATION)
+        posterior = regress(with_terms @ design.T, left, noise, trusted=is_zero)
 
     terms[seen] += with_terms.T @ posterior.weights
     # The inverse of the terms' precision, in units of their prior, where it is well conditioned.
@@ -77,7 +86,8 @@ def fit_offsets(
     covariance = np.linalg.inv(scaled.T @ scaled + np.eye(len(seen)))
     covariance *= np.outer(spreads[seen], spreads[seen])
     spreads[seen] = 0
-    quality = _quality(np.abs(posterior.held_out_errors[is_checked]), len(shifts))
+    errors = np.abs(posterior.held_out_errors[is_checked])
+    quality = _quality(errors, len(shifts), int((~is_checked & ~is_zero).sum()))
     return Offsets(terms, spreads, seen, covariance, quality)
 
 
@@ -92,17 +102,29 @@ def sample_rows(compositions: Compositions, size: int = MOST_FITTED) -> np.ndarr
     return np.unique(np.concatenate(chosen))
 
 
-def _quality(errors: np.ndarray, count: int) -> str:
-    """From the held-out errors of those of `count` crystals that the others say anything about."""
+def _ground_states_of_elements(
+    compositions: Compositions, given: np.ndarray, predicted: np.ndarray
+) -> np.ndarray:
+    """(N,) whether each is an element's lowest form here, and likely its lowest of all."""
+    is_ground_state = np.zeros(len(given), bool)
+    rows = np.flatnonzero(compositions.sizes == 1)
+    rows = rows[np.argsort(given[rows])]
+    _, lowest = np.unique(compositions.numbers[compositions.offsets[rows]], return_index=True)
+    is_ground_state[rows[lowest]] = True
+    return is_ground_state & (predicted < _GROUND_STATE)
+
+
+def _quality(errors: np.ndarray, count: int, unchecked: int) -> str:
+    """From the held-out errors of `count` crystals, but those that the others say nothing of."""
     text = f"offsets for each element were fitted to the predictions for {count:,} crystals"
     if len(errors):
         text += (
             f"; one left out of the fit differs by {np.median(errors):.3f} eV/atom in the median, "
             f"and {np.quantile(errors, 0.9):.3f} at the 90th percentile"
         )
-    if len(errors) < count:
+    if unchecked:
         text += (
-            f"; {count - len(errors):,} had an offset to themselves, so their energies only repeat "
-            "the prediction. Add calculations of the elements and of known compounds"
+            f"; {unchecked:,} had an offset to themselves, so their energies only repeat the "
+            "prediction. Add calculations of the elements and of known compounds"
         )
     return text

@@ -30,18 +30,24 @@ class Posterior(NamedTuple):
         return self.precision.diagonal() ** -0.5
 
 
-def regress(covariance: np.ndarray, values: np.ndarray, noise: np.ndarray) -> Posterior:
+def regress(
+    covariance: np.ndarray,
+    values: np.ndarray,
+    noise: np.ndarray,
+    trusted: np.ndarray | bool = False,
+) -> Posterior:
     """Condition on N values. An outlier's noise is raised until it is none.
 
     Args:
         covariance: (N, N) of the prior, whose mean is 0.
         values: (N,) what was seen.
         noise: (N,) the standard deviation of each value's own error.
+        trusted: (N,) which values are never taken for outliers.
     """
     added = np.zeros(len(values))
     for _ in range(_REWEIGHTINGS):
         precision = np.linalg.inv(covariance + np.diag(noise**2 + added))
         posterior = Posterior(precision @ values, precision)
         excess = (posterior.held_out_errors / _OUTLIER) ** 2 - posterior.held_out_spreads**2
-        added = np.maximum(added + excess, 0)
+        added = np.where(trusted, 0, np.maximum(added + excess, 0))
     return posterior

@@ -38,7 +38,7 @@ def stated_energy(crystal: Crystal) -> StatedEnergy:
     """Raises `CGCNNError`, with the cause alone, if the crystal is no finished calculation."""
     run = crystal.calculation
     if run and run.status is not Status.CONVERGED:
-        raise CGCNNError(f"is no result, as {run.status.value}.")
+        raise CGCNNError(f"is no result ({run.status.value}).")
     labels = crystal.labels
     cell_energy = _number(labels, "energy")
     kind = TOTALS
@@ -84,7 +84,7 @@ def _of_own_output(labels: Mapping[str, Label], total: StatedEnergy | None) -> S
         source = str(labels.get(ENERGY_SOURCE, PREDICTED))
         if source != PREDICTED and FORMATION in labels:
             if UNCONVERGED in str(labels.get("warnings")):
-                raise CGCNNError("is no result, as its relaxation did not converge.")
+                raise CGCNNError("is no result (its relaxation did not converge).")
             has_interval = high is not None and abs(middle - written) < _ROUNDING
             return StatedEnergy(written, CONVERTED, source, high - written if has_interval else 0)
     raise CGCNNError(

@@ -1,28 +1,29 @@
 """What the model's errors on a few calculated crystals say of its errors on others.
 
-It is a Gaussian process on the errors, each in units of its own predicted spread. Two crystals err
-alike as far as they have elements in common, and the more so the nearer their embeddings are. So a
-crystal that shares no element with any result does not move at all.
+It is a Gaussian process on the errors, each in units of its own predicted spread, with a squared
+exponential kernel on the embeddings. How much of the errors is shared and how much is noise is
+chosen by the marginal likelihood, so results with no pattern in their errors move little.
 """
 
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ase_cgcnn.energies.regression import HALF_WIDTH, regress
 
-# Chosen on halves of the validation sets, where the gain in F1 is flat around them.
-_CHEMISTRY_VARIANCE = 1.0
-_STRUCTURE_VARIANCE = 1.5
-_LENGTH_SCALE = 0.45  # between embeddings of unit length
+_LENGTH_SCALE = 0.45  # between embeddings of unit length; chosen on halves of the validation sets
+_SHARED_VARIANCES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+_NOISES = (0.5, 0.7, 1.0, 1.4, 2.0, 3.0)
+_LARGEST_ERROR = 6.0  # spreads; a larger one counts as this in the choice among those
 _LEAST_SPREAD = 0.005  # eV/atom; also that of every crystal, if the model has no intervals
 
 
 class Descriptors(NamedTuple):
     """What the Gaussian process knows of C crystals."""
 
-    roots: np.ndarray  # (C, ELEMENTS) the square root of each element's atom fraction
+    has_element: np.ndarray  # (C, ELEMENTS) bool
     directions: np.ndarray  # (C, W) embeddings, scaled to unit length
     spreads: np.ndarray  # (C,) the standard deviation of each prediction's error, in eV/atom
 
@@ -32,17 +33,15 @@ class Descriptors(NamedTuple):
     ) -> "Descriptors":
         """From atoms by atomic number, embeddings, and half widths of 90% intervals."""
         return cls(
-            roots=np.sqrt(compositions / compositions.sum(axis=1, keepdims=True)),
+            has_element=compositions > 0,
             directions=embeddings / np.linalg.norm(embeddings, axis=1, keepdims=True),
             spreads=np.maximum(half_widths / HALF_WIDTH, _LEAST_SPREAD),
         )
 
-    def covariance(self, others: "Descriptors") -> np.ndarray:
-        """(C, C') of the errors, in units of their spreads."""
-        shared = self.roots @ others.roots.T  # the Bhattacharyya coefficient, from 0 to 1
+    def nearness(self, others: "Descriptors") -> np.ndarray:
+        """(C, C') the kernel, from 0 to 1."""
         squared_distances = 2 - 2 * self.directions @ others.directions.T
-        nearness = np.exp(-squared_distances / (2 * _LENGTH_SCALE**2))
-        return shared * (_CHEMISTRY_VARIANCE + _STRUCTURE_VARIANCE * nearness)
+        return np.exp(-squared_distances / (2 * _LENGTH_SCALE**2))
 
 
 @dataclass(frozen=True)
@@ -50,17 +49,33 @@ class LearnedErrors:
     """The Gaussian process, conditioned on N results."""
 
     results: Descriptors
-    weights: np.ndarray  # (N,)
+    weights: np.ndarray  # (N,) of the kernel
 
     @classmethod
     def fit(
         cls, results: Descriptors, shifts: np.ndarray, half_widths: np.ndarray
     ) -> "LearnedErrors":
         """From each result less its prediction, and the result's own half width, in eV/atom."""
-        noise = np.hypot(1, half_widths / HALF_WIDTH / results.spreads)
-        posterior = regress(results.covariance(results), shifts / results.spreads, noise)
-        return cls(results, posterior.weights)
+        errors = shifts / results.spreads
+        nearness = results.nearness(results)
+        shared, noise = _likeliest(nearness, np.clip(errors, -_LARGEST_ERROR, _LARGEST_ERROR))
+        noises = np.hypot(noise, half_widths / HALF_WIDTH / results.spreads)
+        return cls(results, shared * regress(shared * nearness, errors, noises).weights)
 
     def __call__(self, crystals: Descriptors) -> np.ndarray:
-        """(C,) what to add to each prediction, in eV/atom."""
-        return crystals.spreads * (crystals.covariance(self.results) @ self.weights)
+        """(C,) what to add to each prediction, in eV/atom; 0 if no result has an element of it."""
+        is_related = crystals.has_element[:, self.results.has_element.any(axis=0)].any(axis=1)
+        return is_related * crystals.spreads * (crystals.nearness(self.results) @ self.weights)
+
+
+def _likeliest(nearness: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
+    """The shared variance and the noise of the highest marginal likelihood."""
+    eigenvalues, eigenvectors = np.linalg.eigh(nearness)
+    squares = (eigenvectors.T @ errors) ** 2
+
+    def deviance(choice: tuple[float, float]) -> float:
+        shared, noise = choice
+        variances = shared * eigenvalues + noise**2
+        return (squares / variances + np.log(variances)).sum()
+
+    return min(product(_SHARED_VARIANCES, _NOISES), key=deviance)

@@ -24,6 +24,7 @@ from ase_cgcnn.results.lookup import ResultIndex, starting_crystal
 from ase_cgcnn.results.replace import with_formation_energies
 from ase_cgcnn.stability.files import read_calculations
 from ase_cgcnn.stability.references import HullChoice, References
+from ase_cgcnn.stability.scales import Use
 
 _MOST_LEARNED = 1500  # results; the time grows with the cube of their number
 _ABSURD_ERROR = 1.0  # eV/atom; such a result is on another scale, or failed, and teaches nothing
@@ -71,7 +72,7 @@ def read_results(
     scale = scale_of(model, device, energy_scale, "--results")
     read = [read_calculations(source, as_results=True) for source in sources]
     given = Calculations.join([calculations for calculations, _ in read])
-    calculations, scale_notes = scale.converted("--results", given, beside_builtin=True)
+    calculations, scale_notes = scale.converted("--results", given, Use.RESULTS)
     notes = [note for _, own_notes in read for note in own_notes] + scale_notes
 
     starts = {row: starting_crystal(final) for row, final in calculations.structures.items()}

@@ -138,7 +138,9 @@ def _read_table(
 
     formulas = []
     stated = []
-    is_left_out = _predicted_rows(table) if as_results else [False] * len(table.ids)
+    # A hull may be made of predicted formation energies, as the built-in one is.
+    takes_any = kind == FORMATION_ENERGIES and not as_results
+    is_left_out = [False] * len(table.ids) if takes_any else _predicted_rows(table)
     rows = zip(table.lines, table.ids, table.columns[header], is_left_out, strict=True)
     for line, formula, cell, left_out in rows:
         if not is_missing(cell) and not left_out:

@@ -7,6 +7,7 @@ known one between the Materials Project's two scales, and only where it plainly 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -41,10 +42,21 @@ _SAME_SCALE = 0.04  # more than a good model's bias, and less than correction sc
 _SCATTER = 0.15  # divided by the root of a group's size, it allows for a small sample
 REFUTED = 0.3  # DFT may put poor candidates this far above the model, and be right
 _LEAST_GROUP = 5  # compounds, for a verdict on them to be no accident
+_FULL_TABLE = 30  # the same, where they have no structures and may all be unstable polymorphs
 _NAMED_ELEMENTS = 4
 _BUILTIN = "the built-in references"
 _TO_TODAY = "from the Materials Project's scale of 2018-2020 to today's"
 _TO_OLD = "from today's Materials Project scale to that of 2018-2020"
+
+
+class Use(Enum):
+    """What a source's energies are for, which decides how they may be doubted."""
+
+    WHOLE_HULL = auto()
+    # Energies that are too high then do no harm, and are most likely those of unstable crystals.
+    BESIDE_BUILTIN = auto()
+    # They are there to differ from the model, and a steady error of its own can look like a scale.
+    RESULTS = auto()
 
 
 @dataclass
@@ -64,15 +76,15 @@ class Comparison:
         rows = np.flatnonzero(np.isfinite(shifts) & (compositions.sizes > 1))
         return cls(compositions.take(rows), shifts[rows], model.error[rows])
 
-    def shows(self, correction: Correction) -> bool:
-        """Whether the shifts are this correction, for most of the compounds that it would move.
+    def shows(self, correction: Correction, least: int = _LEAST_GROUP) -> bool:
+        """Whether the shifts are this correction, for most of at least `least` that it would move.
 
         Polymorphs above their ground state are shifted the same way as the old scale's compounds
         are, but by amounts that have nothing to do with it.
         """
         expected = correction(self.compositions)
         moved = np.abs(expected) > _SAME_SCALE
-        if moved.sum() < _LEAST_GROUP:
+        if moved.sum() < least:
             return False
         left = np.abs(self.shifts - expected)[moved]
         agrees = (left < _SAME_SCALE) & (left < np.abs(self.shifts[moved]))
@@ -137,26 +149,23 @@ class Scale:
         model = self._model_energies(calculations)
         return Conversion.fit(calculations, model.energy, model.error)
 
-    def converted(
-        self, name: str, given: Calculations, beside_builtin: bool
-    ) -> tuple[Calculations, list[str]]:
+    def converted(self, name: str, given: Calculations, use: Use) -> tuple[Calculations, list[str]]:
         """The calculations of one source as formation energies on this scale, and notes.
 
         Args:
             name: Of the source, for the notes.
             given: Its energies as they were stated.
-            beside_builtin: Whether they join the built-in references. Energies that are too high
-                then do no harm, and are most likely those of unstable polymorphs.
+            use: What they are for.
         """
         conversion = self.conversion(given)
         calculations = conversion(given)
         notes = [f"{name}: {note}" for note in conversion.notes]
         if warnings := conversion.warnings(given):
             row = min(warnings)
-            example = f"{given.structures[row].id}: {warnings[row]}"
-            notes.append(f"{name}: {len(warnings):,} of the runs are like {example}")
+            runs = f"{given.structures[row].id} and {len(warnings) - 1:,} more runs"
+            notes.append(f"{name}: {runs}: {warnings[row]}")
         if self.choice == "auto":
-            notes += self._align(name, calculations, beside_builtin)
+            notes += self._align(name, calculations, use)
 
         energies = calculations.energies
         is_impossible = (energies < LOWEST_ENERGY) & (given.kinds != FORMATION_ENERGIES)
@@ -169,8 +178,8 @@ class Scale:
             notes.append(f"{name}: {count:,} were left out, as each {conversion.failure}"[:-1])
         return calculations.take(np.flatnonzero(np.isfinite(energies) & ~is_impossible)), notes
 
-    def _align(self, name: str, calculations: Calculations, beside_builtin: bool) -> list[str]:
-        """Move, in place, given formation energies that are on the other known scale."""
+    def _align(self, name: str, calculations: Calculations, use: Use) -> list[str]:
+        """Check their scale, and move references that are on the other known one, in place."""
         compositions = calculations.compositions
         # A run that names its program has had its settings checked instead.
         is_open = np.isin(calculations.kinds, [FORMATION_ENERGIES, TOTALS])
@@ -178,26 +187,29 @@ class Scale:
         if not is_open.any():
             return []
         model = self._model_energies(calculations)
-        is_given = is_open & (calculations.kinds == FORMATION_ENERGIES)
 
         def compared(among: np.ndarray) -> Comparison:
             energies = np.where(among, calculations.energies, np.nan)
             return Comparison.of(compositions, energies, model)
 
         notes = []
-        old_to_today = builtin().old_to_today
-        for step, correction in ((_TO_TODAY, old_to_today), (_TO_OLD, old_to_today.reversed())):
-            if compared(is_given).shows(correction):
-                moves = correction(compositions) * is_given
-                calculations.energies += moves
-                notes.append(_moved(name, step, compositions, moves))
-                break
+        is_given = is_open & (calculations.kinds == FORMATION_ENERGIES)
+        correction = self._from_today or builtin().old_to_today
+        may_be_polymorphs = use is not Use.WHOLE_HULL and not calculations.structures
+        least = _FULL_TABLE if may_be_polymorphs else _LEAST_GROUP
+        if use is not Use.RESULTS and compared(is_given).shows(correction, least):
+            moves = correction(compositions) * is_given
+            calculations.energies += moves
+            step = _TO_OLD if self._from_today else _TO_TODAY
+            notes.append(_moved(name, step, compositions, moves))
 
         comparison = compared(is_open)
-        if not len(comparison.shifts) and not beside_builtin:
-            notes.append(_unchecked(name))
-        slack = REFUTED if calculations.structures else np.inf
-        if difference := comparison.difference(slack if beside_builtin else 0):
+        slack = np.inf if may_be_polymorphs else REFUTED
+        if use is Use.WHOLE_HULL:
+            slack = 0
+            if not len(comparison.shifts):
+                notes.append(_unchecked(name))
+        if difference := comparison.difference(slack):
             notes.append(f"{_doubt(name, difference)} {USE_FIT}")
         return notes
 

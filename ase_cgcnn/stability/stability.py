@@ -12,7 +12,7 @@ from ase_cgcnn.stability.calibrator import Calibrator
 from ase_cgcnn.stability.files import read_calculations
 from ase_cgcnn.stability.hull import CompetingPhases, EnergyInterval, Hull
 from ase_cgcnn.stability.references import BUILTIN, References
-from ase_cgcnn.stability.scales import Scale
+from ase_cgcnn.stability.scales import Scale, Use
 from ase_cgcnn.stability.simplex import NO_PHASE
 from ase_cgcnn.stability.spare_anions import spare_anion_gains
 
@@ -153,6 +153,7 @@ def open_stability(sources: Sequence[str], scale: Scale, calibrator: Calibrator)
         scale: That of the model.
         calibrator: That of the model too.
     """
+    use = Use.BESIDE_BUILTIN if BUILTIN in sources else Use.WHOLE_HULL
     parts = []
     notes = []
     for source in sources:
@@ -161,7 +162,7 @@ def open_stability(sources: Sequence[str], scale: Scale, calibrator: Calibrator)
         else:
             given, file_notes = read_calculations(source)
             notes += file_notes
-            own, scale_notes = scale.converted(source, given, beside_builtin=BUILTIN in sources)
+            own, scale_notes = scale.converted(source, given, use)
             references = References(own.compositions, own.energies, own.half_widths)
         parts.append(references)
         notes += scale_notes

@@ -4,6 +4,9 @@ python tests/benchmarks/results.py DATA
 
 The results are the 100 crystals of the set's validation part that the model ranks best, with their
 DFT energies. Choose nothing by these figures.
+
+The labels say what is stable against the known compounds, so the calls are made against those too.
+The figure in brackets is for the column `energy_above_hull`, whose hull the results have joined.
 """
 
 import numpy as np
@@ -32,11 +35,16 @@ def column(rows, name):
     return np.array([row[name] for row in rows], float)
 
 
-def scores(rows):
-    """F1 and MAE."""
-    stable = column(rows, f"input_{ABOVE_HULL}") <= 0
-    errors = column(rows, FORMATION) - column(rows, f"input_{FORMATION}")
-    return f1(column(rows, ABOVE_HULL) <= 0, stable), np.nanmean(np.abs(errors))
+def hull_energies(rows):
+    return column(rows, FORMATION) - column(rows, ABOVE_HULL)
+
+
+def f1_against(hull, rows):
+    return f1(column(rows, FORMATION) <= hull, column(rows, f"input_{ABOVE_HULL}") <= 0)
+
+
+def mae(rows):
+    return np.nanmean(np.abs(column(rows, FORMATION) - column(rows, f"input_{FORMATION}")))
 
 
 def main():
@@ -49,16 +57,17 @@ def main():
         val, test = parts(name, sources, chosen.work)
         best = np.argsort(column(screen(val, workers=1).rows, ABOVE_HULL))[:RESULTS]
         results = [val[row] for row in best]
-        f1_before, mae_before = scores(screen(test, workers=1).rows)
-        rows = screen(test, results=results, energy_scale="mp", workers=1).rows
-        f1_after, mae_after = scores(rows)
-        gains.append(f1_after - f1_before)
+        before = screen(test, workers=1).rows
+        after = screen(test, results=results, energy_scale="mp", workers=1).rows
+        f1_before = f1_against(hull_energies(before), before)
+        f1_after = f1_against(hull_energies(before), after)
+        f1_joined = f1_against(hull_energies(after), after)
+        gains.append([f1_after - f1_before, f1_joined - f1_before])
         print(
-            f"{name:16} F1 {f1_before:.3f} -> {f1_after:.3f}   "
-            f"MAE {mae_before:.3f} -> {mae_after:.3f} eV/atom   "
-            f"{sum(row['energy_source'] == 'calculated' for row in rows)} of {len(rows):,} replaced"
+            f"{name:16} F1 {f1_before:.3f} -> {f1_after:.3f} ({f1_joined:.3f})   "
+            f"MAE {mae(before):.3f} -> {mae(after):.3f} eV/atom"
         )
-    print(f"mean gain in F1: {np.mean(gains):+.3f}")
+    print("mean gain in F1: {:+.3f} ({:+.3f})".format(*np.mean(gains, axis=0)))
 
 
 if __name__ == "__main__":

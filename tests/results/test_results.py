@@ -91,7 +91,9 @@ def test_dft_outranks_a_potential():
 
 def test_similar_crystals_learn_and_far_chemistry_does_not_move():
     sulfides = [bulk(f"{metal}S", "zincblende", a=6.2) for metal in ("Ca", "Sr", "Y", "La", "Zr")]
-    others = [bulk("ScS", "zincblende", a=5.7), bulk("NiAl", "cesiumchloride", a=2.9)]
+    mixed = sulfides[0].repeat((2, 1, 1))
+    mixed.symbols[0] = "Sr"
+    others = [mixed, bulk("NiAl", "cesiumchloride", a=2.9)]
     results = list(map(result, sulfides, energies(sulfides) + 0.1))
     near, far = energies(others, results=results) - energies(others)
     assert 0.01 < near < 0.15
@@ -137,3 +139,9 @@ def test_our_own_table_is_no_result(tmp_path):
         screen(RUTILE, results=tmp_path / "short.csv")
     with pytest.raises(CGCNNError, match="--results needs"):
         screen(RUTILE, results=tmp_path / "short.csv", model="bandgap")
+
+
+def test_results_are_never_moved_though_they_mimic_the_old_scale():
+    salts = [bulk(f"{metal}Br", "rocksalt", a=6.5) for metal in ("Li", "Na", "K", "Rb", "Cs", "Ag")]
+    given = energies(salts) + 0.3
+    assert energies(salts, results=list(map(result, salts, given))).tolist() == given.tolist()

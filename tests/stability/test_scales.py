@@ -71,16 +71,28 @@ def test_fitted_offsets_depend_on_the_kind_of_compound(are_totals):
         - (9000 if are_totals else 0.2) * fraction(compounds, "Li")
     )
     seen = compared(compounds[:400], offsets[:400])
-    fit = fit_offsets(seen.compositions, seen.shifts, seen.half_widths, are_totals)
+    fit = fit_offsets(seen.compositions, 0 * seen.shifts, seen.shifts, seen.half_widths, are_totals)
     moves, half_widths = fit(Compositions.of_dicts(compounds[400:]))
     left = np.abs(offsets[400:] + moves)
     assert np.quantile(left, 0.95) < 0.015
     assert np.mean(left < half_widths) > 0.8
 
 
+def test_calculated_elements_are_the_zero_however_wrong_the_model_is():
+    compositions = Compositions.of_dicts(
+        map(parse_formula, ["Al", "Al", "Ni", "AlNi", "Al3Ni", "AlNi3"])
+    )
+    totals = np.array([-50.0, -49.9, -900.0, -475.6, -262.9, -687.9])
+    predicted = np.array([0.01, 0.04, 0.0, -0.3, -0.1, -0.2])
+    fit = fit_offsets(compositions, totals, predicted, np.full(6, 0.04), are_totals=True)
+    assert totals + fit(compositions)[0] == pytest.approx([0, 0.1, 0, -0.6, -0.4, -0.4], abs=0.005)
+
+
 def test_a_fit_says_what_it_cannot_know():
     seen = compared([parse_formula("MgO"), parse_formula("Al2O3")], np.array([-500.0, -300.0]))
-    fit = fit_offsets(seen.compositions, seen.shifts, seen.half_widths, are_totals=True)
+    fit = fit_offsets(
+        seen.compositions, 0 * seen.shifts, seen.shifts, seen.half_widths, are_totals=True
+    )
     moves, _ = fit(Compositions.of_dicts(map(parse_formula, ["MgAl2O4", "MgAl", "CaO"])))
     assert moves[0] == pytest.approx((2 * 500 + 5 * 300) / 7, abs=0.05)
     assert np.isnan(moves[1:]).all()

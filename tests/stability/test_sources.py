@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import shutil
 
 import ase.io
 import numpy as np
@@ -12,7 +13,8 @@ from crystals import EXAMPLES, FORMATION, labelled
 from ase_cgcnn import CGCNNError, CGCNNWarning, build, predict, screen
 from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.io.chunks import read_all
-from ase_cgcnn.models.registry import resolve
+from ase_cgcnn.models.checkpoint import Checkpoint
+from ase_cgcnn.models.registry import resolve, shipped
 from ase_cgcnn.stability.builtin import builtin
 
 ABOVE_HULL = "energy_above_hull"
@@ -204,3 +206,25 @@ def test_the_old_store_gives_what_it_gave_before(mp_store, shared):
         changes = column(now.rows, ABOVE_HULL) - column(before.rows, ABOVE_HULL)
         assert np.median(np.abs(changes)) < 0.02, anion
         assert not before.notes
+
+
+def test_a_copy_of_the_shipped_checkpoint_behaves_as_it_does(tmp_path):
+    copy = shutil.copy(shipped("general"), tmp_path / "mine.safetensors")
+    ours, theirs = (screen(SPINEL, model=model) for model in ("all", copy))
+    for name in (ABOVE_HULL, "stable_probability", "decomposition"):
+        assert theirs.rows[0][name] == ours.rows[0][name]
+    assert not theirs.notes
+
+
+def test_a_fine_tuned_checkpoint_keeps_the_hull(tmp_path):
+    checkpoint = Checkpoint.load(shipped("general"))
+    checkpoint.spec.training = {"from": "general.safetensors"}
+    checkpoint.save(tmp_path / "tuned.safetensors")
+    summary = screen(SPINEL, model=tmp_path / "tuned.safetensors")
+    assert summary.rows[0][ABOVE_HULL] == screen(SPINEL).rows[0][ABOVE_HULL]
+    assert not summary.notes
+
+
+def test_compounds_of_ytterbium_are_warned_of():
+    rows = predict([bulk("YbN", "rocksalt", a=4.8), bulk("Yb"), bulk("LuN", "rocksalt", a=4.8)])
+    assert [any("Yb" in text for text in row["warnings"]) for row in rows] == [True, False, False]
