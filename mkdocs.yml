@@ -8,6 +8,8 @@ theme:
     primary: blue grey
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [site.css]
+
 hooks: [docs/generate_pages.py]
 exclude_docs: |
   /*.py
@@ -31,7 +33,7 @@ plugins:
 
 markdown_extensions:
   - admonition
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 
@@ -43,35 +45,27 @@ validation:
 # index.md, notebook.md, commands.md, api.md and licence.md come from the hook.
 nav:
   - Home: index.md
-  - Start here:
-      - What a CGCNN is: concepts.md
+  - Find materials:
       - Tutorial: tutorial.md
-      - When not to trust it: limits.md
-      - Notebook: notebook.md
-  - Use:
       - Searching: search.md
       - Screening: screening.md
+      - Input files: input.md
       - Stability: stability.md
-      - Unrelaxed crystals: unrelaxed.md
+      - Relaxing and DFT: dft.md
       - Site energies: site-energies.md
-      - Embeddings: embeddings.md
       - Calculator and Python: python.md
-      - Structure files: input.md
-      - Archives, tables and runs: collections.md
-      - The Materials Project: materials-project.md
       - Training: training.md
-      - GPUs and clusters: clusters.md
-  - Evidence:
-      - Models and accuracy: models.md
-      - Model cards: model-cards.md
+  - Judge the numbers:
+      - When not to trust it: limits.md
+      - Accuracy and speed: accuracy.md
       - The method: method.md
-      - The perovskite study: perovskites.md
-      - Speed: speed.md
   - Reference:
       - Commands: commands.md
       - Python API: api.md
-      - Checkpoint and store formats: file-formats.md
-      - Coming from version 0.1: upgrading.md
-      - Retraining the shipped models: retraining.md
-      - Architecture: architecture.md
+      - Notebook: notebook.md
+      - Model cards: model-cards.md
+      - Upgrading: upgrading.md
       - Licence: licence.md
+  - Contributors:
+      - Architecture: architecture.md
+      - Retraining: retraining.md

@@ -4,6 +4,7 @@ import dataclasses
 import html
 import inspect
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from ase_cgcnn_cli.main import app
 
 ROOT = Path(__file__).resolve().parents[1]
 NOTEBOOK = "examples/discovery.ipynb"
+# A link that is a paragraph of its own. The site shows the file under it.
+EXAMPLE_LINK = re.compile(r"(?m)^\[[^]]+\]\((?P<path>examples/\w+\.(?P<language>py|toml))\)$")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -33,8 +36,13 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Links that are written for the repository, made to lead to the site's own pages."""
-    markdown = markdown.replace("](../README.md", "](index.md")
+    markdown = EXAMPLE_LINK.sub(_with_example, markdown)
     return markdown.replace(f"]({NOTEBOOK})", "](notebook.md)")
+
+
+def _with_example(link: re.Match[str]) -> str:
+    text = (ROOT / "docs" / link["path"]).read_text(encoding="utf-8")
+    return f"{link[0]}\n\n```{link['language']}\n{text}```"
 
 
 def _home() -> str:

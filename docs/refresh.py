@@ -2,8 +2,9 @@
 
     python docs/refresh.py [PAGE.md | notebook | pictures]...
 
-In a page, a `text` block that directly follows an `sh` block becomes what those commands print.
-With no argument, everything is done. It needs the `dev` extra and Chromium.
+In a page, a `text` block that directly follows an `sh` or `bash` block becomes what the last of
+those commands prints. With no argument, everything is done. It needs Chromium, and the extras `dev`
+and `relax`.
 """
 
 import os
@@ -12,6 +13,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import textwrap
 from pathlib import Path
 
 import nbclient
@@ -21,9 +23,12 @@ from playwright.sync_api import sync_playwright
 import ase_cgcnn
 
 DOCS = Path(__file__).resolve().parent
-COMMANDS = re.compile(r"(?ms)^```sh\n(?P<lines>.*?)^```\n(?:\n```text\n(?P<output>.*?)^```\n)?")
+COMMANDS = re.compile(
+    r"(?ms)^```(?:sh|bash)\n(?P<lines>.*?)^```\n(?:\n```text\n(?P<output>.*?)^```\n)?"
+)
+WIDTH = 80
 TERMINAL = {
-    "COLUMNS": "80",
+    "COLUMNS": str(WIDTH),
     "PYTHONUNBUFFERED": "1",
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
 }
@@ -45,15 +50,17 @@ def refresh_page(page: Path, scratch: Path) -> None:
 
 
 def _printed(commands: str, folder: Path) -> str:
-    printed = subprocess.check_output(
-        ["bash", "-ec", commands],
-        cwd=folder,
-        env=os.environ | TERMINAL,
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
+    """Run each command, and give the last one's output as a terminal would show it."""
+    for command in commands.replace("\\\n", "").splitlines():
+        printed = subprocess.check_output(
+            ["bash", "-c", command],
+            cwd=folder,
+            env=os.environ | TERMINAL,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
     lines = PASSING_REMARKS.sub("", printed).strip("\n").splitlines()
-    return "".join(line.rstrip() + "\n" for line in lines)
+    return "".join(textwrap.fill(line.rstrip(), WIDTH) + "\n" for line in lines)
 
 
 def refresh_notebook(scratch: Path) -> None:
@@ -69,7 +76,9 @@ def refresh_pictures(scratch: Path) -> None:
     report = scratch / "report.html"
     ase_cgcnn.search("Li-Mn-O", report, where="not known", top=40)
     with sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        browser = driver.chromium.launch(
+            executable_path=shutil.which("chromium"), args=["--disable-background-networking"]
+        )
         page = browser.new_page(viewport={"width": 1400, "height": 880}, offline=True)
         page.goto(report.as_uri())
         page.screenshot(path=DOCS / "images" / "report.png")

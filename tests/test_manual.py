@@ -1,11 +1,13 @@
 """The manual is true of the code: its links lead somewhere, and its examples run."""
 
+import dataclasses
 import doctest
 import re
 import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import interface
 import pytest
@@ -13,6 +15,7 @@ from crystals import ROOT
 from typer.testing import CliRunner
 
 import ase_cgcnn
+from ase_cgcnn.training.config import Config, configure, read_settings
 from ase_cgcnn_cli.main import app
 
 PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
@@ -31,7 +34,7 @@ def blocks(language, text):
 @pytest.mark.filterwarnings("ignore::ase_cgcnn.CGCNNWarning")
 @pytest.mark.parametrize("page", PAGES)
 def test_a_pages_links_and_blocks(page, in_a_clone):
-    """`sh` blocks run first, then `python` ones. `console` blocks need what is not here."""
+    """`sh` blocks run first, then `python` ones. `bash` and `console` ones need more than this."""
     text = (ROOT / page).read_text(encoding="utf-8")
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert ((ROOT / page).parent / link).exists(), link
@@ -53,10 +56,21 @@ def test_the_source_files_and_flags_that_a_page_names_exist(page):
     for path in re.findall(r"[` ]((?:[\w.]+/)+\w+\.py)\b", text):
         assert (ROOT / path).exists() or (ROOT / "ase_cgcnn" / path).exists(), path
     commands = interface.commands()
-    for command, arguments in re.findall(r"\bcgcnn ([a-z]+) ([^`\n]*)", text):
+    for command, arguments in re.findall(r"\bcgcnn ([a-z]+) ([^`\n]*)", text.replace("\\\n", "")):
         if command in commands:
             flags = re.findall(r"(?<!\S)--[a-z-]+", arguments.partition("&&")[0])
             assert set(flags) <= {*commands[command], "--help"}, (command, arguments)
+
+
+def test_the_example_config_has_every_key_at_its_default():
+    path = ROOT / "docs" / "examples" / "config.toml"
+    assert configure(read_settings(path), None) == Config()
+    with_examples = re.sub(r"(?m)^# (?=\w+ = )", "", path.read_text(encoding="utf-8"))
+    settings = read_settings(tomllib.loads(with_examples))
+    defaults = dataclasses.asdict(Config())
+    assert settings.keys() == defaults.keys()
+    for table in ("graph", "model", "training", "augment"):
+        assert settings[table].keys() == defaults[table].keys()
 
 
 def test_every_public_name_is_introduced():
