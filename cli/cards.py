@@ -8,7 +8,7 @@ _TOP = """# Model cards
 
 `python pretrained/recipes/retrain.py --cards` writes this page from the shipped checkpoints, and
 `cgcnn info NAME` shows the same cards. The other names, such as `formation`, each give a part of
-`all`. [Models and accuracy](models.md) says how to read the figures."""
+`all`. The [glossary](method.md#glossary) explains the measures."""
 _MODELS = ("all", "functional", "perovskite", "legacy")
 
 

@@ -60,7 +60,9 @@ def embed(
         model: A model's name, or the path of a checkpoint. Of a model with several networks, the
             one that gives its first property is used.
         per_atom: Give the vectors of each crystal's atoms.
-        output: A .npz, .npy or .csv file to write the vectors to as well.
+        output: A .npz, .npy or .csv file to write the vectors to as well. A .npz holds the arrays
+            `embedding`, `id`, `source` and `formula`, and with `per_atom` also `element` and
+            `site`. A .csv has those as columns, and a .npy has the vectors alone.
         final: Take only the final structure of each calculation or trajectory.
         device: "auto", "cpu", or a torch device such as "cuda:1".
         on_error: What an input that cannot be used does. "raise" stops with an error. With

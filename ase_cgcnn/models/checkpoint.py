@@ -1,4 +1,9 @@
-"""The checkpoint file: safetensors, with the `Spec` as JSON. It needs no torch."""
+"""The checkpoint file: safetensors, with the `Spec` as JSON. It needs no torch.
+
+The tensors are the weights, and `trained_on`: 64-bit hashes of the training crystals. The metadata
+key `ase_cgcnn` holds the fields of the `Spec`, the format's `version`, and a `crc32` of the tensors
+in the order of their names.
+"""
 
 import hashlib
 import json

@@ -42,7 +42,9 @@ def download(
     """Fetch crystals from the Materials Project, with the key in `MP_API_KEY`.
 
     Labels are on the GGA/GGA+U scale of the shipped models. Those from another functional, and
-    impossible moduli, are left out and named in the notes.
+    impossible moduli, are left out and named in the notes and in the label `left_out`. Formation
+    energies have the MP2020 corrections, `energy_per_atom` has none, and moduli are
+    Voigt-Reuss-Hill averages. GNoME entries have another licence, and come only by id.
 
     Args:
         output: The store to write. What has arrived waits in a file beside it, so the same call

@@ -1,4 +1,19 @@
-"""What a store holds. docs/file-formats.md describes it for other programs."""
+"""What a store holds: one HDF5 file, with the attributes `format`, `version` and `graph` (JSON).
+
+Datasets are flat, so a crystal's rows follow from the running sum of its counts. Lengths are in Å.
+
+    for each crystal      id, source, warnings
+                          labels/0, labels/1, ...: attributes name and kind; NaN or "" if missing
+                          structures/cell (vectors as rows), site_count, share_count
+                          graphs/atom_count, edge_count, volume (per atom), vacuum
+    for each site         structures/numbers, positions (Cartesian)
+    for each occupant     structures/shares: site, atomic number, occupancy; disordered ones only
+    for each merged atom  graphs/numbers, copies, degree, shape (its angular features)
+    for each edge         graphs/neighbour (within the crystal), distance, weight
+
+A disordered crystal's graph is its ordered supercells side by side. Graphs of other kinds are
+rebuilt from the structures.
+"""
 
 from dataclasses import dataclass
 

@@ -86,7 +86,7 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Config:
-    """A config file, checked. docs/training.md describes each key."""
+    """A config file, checked. docs/examples/config.toml describes each key."""
 
     targets: list[str] = field(default_factory=list)
     classify: list[str] = field(default_factory=list)  # numeric labels that are really classes
