@@ -45,11 +45,6 @@ class CompetingPhases:
     polymorph: EnergyInterval  # of that phase; infinite where there is none
     in_compound: np.ndarray  # (T,) whether any known compound of the system has this element
 
-    @property
-    def is_vertex(self) -> np.ndarray:
-        """(C,) whether a known phase of this composition is on the hull."""
-        return self.polymorph.energy <= self.mixture.energy
-
 
 class Hull:
     """The lowest energy that a mixture of the references reaches. Elements are 0 by definition.

@@ -53,7 +53,11 @@ def test_a_peroxide_has_its_own_correction():
 @pytest.mark.parametrize(("height", "is_warned"), [(-0.15, True), (-0.3, False), (0.2, False)])
 def test_only_what_owes_its_place_to_the_gain_is_warned(height, is_warned):
     stability = Stability(HULL, Calibrator(), [])
-    assert bool(stability.spare_anion_warnings(chain("SrSe2"), np.array([height]))) == is_warned
+    crystals = chain("SrSe2")
+    amounts = crystals.compositions()
+    energy = HULL.energies(Compositions.of_table(amounts)) + height
+    assessment = stability.assess(amounts, energy)
+    assert bool(stability.spare_anion_warnings(crystals, assessment)) == is_warned
 
 
 def test_the_corrections_are_pymatgens():
