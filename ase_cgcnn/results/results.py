@@ -82,7 +82,7 @@ def read_results(
         crystals = Crystals.of([starts[row] for row in rows])
         own = calculations.take(np.array(rows))
         learned, note = _learn(Predictor(model, device), crystals, own)
-        notes.append(note)
+        notes.append(f"{note}, after the fit to them" if energy_scale == "fit" else note)
     if formulas := len(calculations) - len(starts):
         notes.append(
             f"--results: {formulas:,} have no structure, so they only join the hull. Give "

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ase_cgcnn.crystal.labels import PREDICTED_BY, LabelKind
-from ase_cgcnn.energies.sources import ENERGY_SOURCE, EnergyScale
+from ase_cgcnn.energies.sources import ENERGY_SOURCE, EnergyScale, check_energy_scale
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.files import Paths
 from ase_cgcnn.io.inputs import Inputs, check_not_an_input
@@ -60,6 +60,7 @@ class Options:
     scale_volume: bool = False
 
     def __post_init__(self) -> None:
+        check_energy_scale(self.energy_scale)
         result_sources(self.results)  # its type is checked before any work
 
     @classmethod

@@ -20,7 +20,7 @@ from ase_cgcnn.crystal.formula import parse_formula
 from ase_cgcnn.energies.calculations import Calculations, Conversion
 from ase_cgcnn.energies.corrections import Correction
 from ase_cgcnn.energies.offsets import sample_rows
-from ase_cgcnn.energies.sources import LOWEST_ENERGY, USE_FIT, EnergyScale
+from ase_cgcnn.energies.sources import LOWEST_ENERGY, USE_FIT, EnergyScale, check_energy_scale
 from ase_cgcnn.energies.stated import FORMATION_ENERGIES, TOTALS
 from ase_cgcnn.stability.builtin import builtin
 from ase_cgcnn.stability.hull import EnergyInterval
@@ -125,6 +125,7 @@ class Scale:
     """
 
     def __init__(self, predict: Predict, shipped: bool, choice: EnergyScale) -> None:
+        check_energy_scale(choice)
         self._predict = predict
         self.shipped = shipped
         self.choice = choice
@@ -197,7 +198,8 @@ class Scale:
         correction = self._from_today or builtin().old_to_today
         may_be_polymorphs = use is not Use.WHOLE_HULL and not calculations.structures
         least = _FULL_TABLE if may_be_polymorphs else _LEAST_GROUP
-        if use is not Use.RESULTS and compared(is_given).shows(correction, least):
+        may_move = use is not Use.RESULTS or not calculations.structures
+        if may_move and compared(is_given).shows(correction, least):
             moves = correction(compositions) * is_given
             calculations.energies += moves
             step = _TO_OLD if self._from_today else _TO_TODAY

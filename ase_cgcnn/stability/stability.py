@@ -113,6 +113,11 @@ class Stability:
         high: np.ndarray | None,
     ) -> Assessment:
         competing = self.hull.competing_phases(Compositions.of_table(amounts))
+        is_known = competing.same != NO_PHASE
+        if self.known:
+            without_results = self.known.competing_phases(competing.compositions)
+            is_known = without_results.same != NO_PHASE
+            competing = _not_its_own_rival(competing, energy, without_results.polymorph)
         hull = competing.hull
         height = lowest = energy - hull.energy
         columns = {ABOVE_HULL: height}
@@ -124,9 +129,6 @@ class Stability:
             formation = EnergyInterval(energy, (below + above) / 2)
             columns[PROBABILITY] = self.calibrator(formation, competing)
         columns[DECOMPOSITION] = np.array(self.hull.decompositions(competing), dtype=object)
-        is_known = competing.same != NO_PHASE
-        if self.known:
-            is_known = self.known.known(competing.compositions)
         columns[KNOWN] = is_known.astype(object)
 
         warnings = {
@@ -167,6 +169,20 @@ def open_stability(sources: Sequence[str], scale: Scale, calibrator: Calibrator)
         parts.append(references)
         notes += scale_notes
     return Stability(Hull(References.join(parts)), calibrator, notes)
+
+
+def _not_its_own_rival(
+    competing: CompetingPhases, energy: np.ndarray, known: EnergyInterval
+) -> CompetingPhases:
+    """A result that meets itself on the hull errs only once, and must beat the `known` phase."""
+    own = competing.polymorph
+    hull = competing.hull
+    is_itself = own.energy == energy
+    polymorph = EnergyInterval(
+        np.where(is_itself, known.energy, own.energy), np.where(is_itself, known.error, own.error)
+    )
+    hull = EnergyInterval(hull.energy, np.where(hull.energy == energy, 0, hull.error))
+    return replace(competing, polymorph=polymorph, hull=hull)
 
 
 def _holes(competing: CompetingPhases) -> dict[int, str]:

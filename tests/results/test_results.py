@@ -8,7 +8,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from crystals import FORMATION
 from format_samples import RUTILE, outcar
 
-from ase_cgcnn import CGCNNError, screen, search
+from ase_cgcnn import CGCNNError, predict, screen, search
 
 JOINT = "energy_above_joint_hull"
 
@@ -145,3 +145,20 @@ def test_results_are_never_moved_though_they_mimic_the_old_scale():
     salts = [bulk(f"{metal}Br", "rocksalt", a=6.5) for metal in ("Li", "Na", "K", "Rb", "Cs", "Ag")]
     given = energies(salts) + 0.3
     assert energies(salts, results=list(map(result, salts, given))).tolist() == given.tolist()
+
+
+def test_a_result_is_not_its_own_rival():
+    interval = {f"{FORMATION}_low": -0.15, f"{FORMATION}_high": -0.05}
+    marks = {"predicted_by": "ase-cgcnn", "energy_source": "nequix"}
+    relaxed = result(bulk("NaAr", "rocksalt", a=6.5), -0.1, **interval, **marks)
+    [alone] = screen(relaxed, calculated=True).rows
+    [joined] = screen(relaxed, results=relaxed).rows
+    assert joined["stable_probability"] == pytest.approx(alone["stable_probability"])
+    assert joined["energy_above_hull_high"] == pytest.approx(0.05)
+
+
+def test_an_unknown_scale_is_refused():
+    with pytest.raises(CGCNNError, match="energy-scale"):
+        screen(RUTILE, energy_scale="vasp", hull="none")
+    with pytest.raises(CGCNNError, match="energy-scale"):
+        predict(RUTILE, energy_scale="vasp")
