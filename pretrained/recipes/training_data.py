@@ -40,7 +40,7 @@ _MEASURED_COPIES = 5  # of a crystal whose gap was really measured
 _ELEMENT_COPIES = 30  # of an element near its ground state, which is the zero of every hull
 _NEAR_GROUND_STATE = 0.15  # eV/atom
 # The same for validation crystals, so that no small source is lost among the large ones.
-_VALIDATION_COPIES = {"slices-inputs": 6, "slices-relaxed": 4, "battery": 2, "searches": 2}
+_VALIDATION_COPIES = {"slices-inputs": 6, "slices-relaxed": 4, "battery": 2, "searches": 4}
 _MOST_MODEL_LABELLED_SITES = 20  # few of the crystals with elastic labels are larger
 _PLAUSIBLE_ENERGIES = (-4.6, 2.0)  # eV/atom; outside them, the potential has failed
 _DEEPEST = -0.3  # eV/atom below the known hull, likewise
