@@ -6,7 +6,9 @@ A batch is two files in the work folder, NAME-starts.extxyz and NAME-relaxed.ext
 import json
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +20,10 @@ from sources import crystals_in, held_out_formulas, part_of_system, symbols_of
 from ase_cgcnn import relax, search
 from ase_cgcnn.crystal.convert import to_atoms
 from ase_cgcnn.crystal.crystal import Crystal
-from ase_cgcnn.crystal.formula import write_formula
+from ase_cgcnn.crystal.formula import parse_formula, write_formula
 from ase_cgcnn.runtime.outputs import replacing
+from ase_cgcnn.runtime.parallel import mapped
+from ase_cgcnn.searching.systems import likely_structures
 
 FMAX = 0.1  # eV/Å; looser than `relax`'s own, which buys more labels for the time
 STEPS = 60
@@ -72,10 +76,10 @@ def search_candidates(data: Path, model: Path, count: int, seed: int) -> Iterato
     generator = np.random.default_rng(seed)
     systems = (each for each in random_systems(seed) if part_of_system(each) != "test")
     labelled = Counter[str]()  # by prototype
-    for _ in range(count):
+    for listed in _in_parallel(partial(searched_system, model=model), islice(systems, count)):
         ranked = [
             (row["prototype"], crystal)
-            for row, crystal in searched_system(next(systems), model)
+            for row, crystal in listed
             if row["formula"] not in held_out_formulas(data)
             and len(crystal.numbers) <= MOST_CANDIDATE_ATOMS
         ]
@@ -99,9 +103,17 @@ def polymorph_candidates(data: Path, model: Path, count: int, seed: int) -> Iter
         and part_of_system(symbols_of(crystal)) == "train"
     }
     drawn = np.random.default_rng(seed).permutation(sorted(formulas - held_out_formulas(data)))
-    for formula in drawn[:count].tolist():
-        cells = [crystal for _, crystal in searched(formula, model, top=POLYMORPHS)]
-        yield from (crystal for crystal in cells if len(crystal.numbers) <= MOST_CANDIDATE_ATOMS)
+    with_types = (
+        name for name in drawn.tolist() if likely_structures(parse_formula(name) or {}, 1)
+    )
+    first_rows = partial(searched, model=model, top=POLYMORPHS)
+    for listed in _in_parallel(first_rows, islice(with_types, count)):
+        yield from (cell for _, cell in listed if len(cell.numbers) <= MOST_CANDIDATE_ATOMS)
+
+
+def _in_parallel(function: Callable[[Any], Any], requests: Iterable[Any]) -> Iterator[Any]:
+    with mapped(function, requests) as results:
+        yield from results
 
 
 def searched_system(system: list[str], model: Path | str) -> list[tuple[dict, Crystal]]:
