@@ -6,7 +6,7 @@ theme:
   font: false
   palette:
     primary: blue grey
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.footer, content.code.copy, toc.integrate]
 
 extra_css: [site.css]
 
