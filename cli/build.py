@@ -46,7 +46,7 @@ def command(
             labels=labels,
             per_atom=per_atom or (),
             calculated=calculated,
-            energy_scale=energy_scale or "auto",  # type: ignore[arg-type]
+            energy_scale=energy_scale or "auto",
             final=final,
             workers=workers,
             scheduler=scheduler,

@@ -54,7 +54,7 @@ class Calculations:
 
     @classmethod
     def join(cls, parts: Sequence["Calculations"]) -> "Calculations":
-        structures = {}
+        structures: dict[int, Crystal] = {}
         first = 0
         for part in parts:
             structures |= {first + row: crystal for row, crystal in part.structures.items()}

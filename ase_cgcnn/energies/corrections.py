@@ -71,5 +71,5 @@ def expected_terms() -> np.ndarray:
     expected[ANY_KIND] = _ELEMENT_TERM
     expected[1:ANY_KIND, ANIONS] = _USUAL_TERM
     expected[ANION_RANK[ANIONS], ANIONS] = _CORRECTED_TERM
-    expected[np.ix_(ANION_RANK[_HUBBARD_ANIONS], _HUBBARD_METALS)] = _CORRECTED_TERM
+    expected[ANION_RANK[_HUBBARD_ANIONS, None], _HUBBARD_METALS] = _CORRECTED_TERM
     return expected

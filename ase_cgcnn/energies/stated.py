@@ -85,8 +85,9 @@ def _of_own_output(labels: Mapping[str, Label], total: StatedEnergy | None) -> S
         if source != PREDICTED and FORMATION in labels:
             if UNCONVERGED in str(labels.get("warnings")):
                 raise CGCNNError("is no result (its relaxation did not converge).")
-            has_interval = high is not None and abs(middle - written) < _ROUNDING
-            return StatedEnergy(written, CONVERTED, source, high - written if has_interval else 0)
+            if high is not None and abs(middle - written) < _ROUNDING:
+                return StatedEnergy(written, CONVERTED, source, high - written)
+            return StatedEnergy(written, CONVERTED, source)
     raise CGCNNError(
         "has only a predicted energy. Give the calculated total of the cell as its energy."
     )

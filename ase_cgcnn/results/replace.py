@@ -55,4 +55,6 @@ def energy_sources(predictions: Predictions) -> np.ndarray:
     """(C,) the column `energy_source`, also of predictions that nothing has replaced."""
     if ENERGY_SOURCE in predictions.columns:
         return predictions.columns[ENERGY_SOURCE]
-    return np.where(np.isfinite(predictions.columns[FORMATION]), np.array(PREDICTED, object), None)
+    sources = np.full(len(predictions), None)
+    sources[np.isfinite(predictions.columns[FORMATION])] = PREDICTED
+    return sources
