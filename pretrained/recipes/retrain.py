@@ -62,7 +62,7 @@ class Recipe:
     generated_cells: int = 4000
     rounds: tuple[Round, ...] = (
         Round(320, 0, "first", epochs=1),
-        Round(170, 250, "general", epochs=11),
+        Round(170, 250, "general", epochs=8),
     )
 
     def make_general(self, start: Path | None) -> None:
