@@ -17,7 +17,7 @@ from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.models.predict import Predictor, model_hull_sources
 from ase_cgcnn.models.registry import ModelNames, resolve
 from ase_cgcnn.relaxing.potentials import Potential
-from ase_cgcnn.relaxing.task import Relaxed, Relaxer, task_key
+from ase_cgcnn.relaxing.task import RANK, Relaxed, Relaxer, task_key
 from ase_cgcnn.results.calculated import CalculatedEnergies, sample_of, scale_of
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.parallel import Progress, mapped
@@ -29,7 +29,6 @@ from ase_cgcnn.screening.run import ScreenSummary, run_screening
 from ase_cgcnn.screening.writers.jobs import WriteAs
 from ase_cgcnn.stability.references import HullChoice
 from ase_cgcnn.stability.scales import Scale
-from ase_cgcnn.stability.stability import ABOVE_HULL
 
 _FITTED = 100  # crystals that an energy scale is fitted to, and a few more for rare elements
 _MOST_COUNTED = 10_000  # crystals that are read ahead, so that the progress bar knows its end
@@ -80,7 +79,8 @@ def relax(
         model: A model's name, the path of a checkpoint, or a list of these.
         where: A condition that listed rows must meet, once relaxed.
         sort: The column to sort by, smallest first. With `top` or `per_formula` and a hull, the
-            default is `energy_above_hull`; otherwise the rows keep their order.
+            rows are ranked by `energy_above_hull`, less any gain from spare anions. Otherwise
+            they keep their order.
         descending: Sort the largest first.
         top: List only this many rows. Every input is relaxed all the same.
         unique: Of crystals that relaxed to the same one, list only the first.
@@ -111,8 +111,7 @@ def relax(
     chosen = Potential.of(potential)
     resolved = resolve(model)
     scale = scale_of(resolved, device, energy_scale, "relax")
-    if sort is None and (top or per_formula) and model_hull_sources(resolved, hull):
-        options.sort = ABOVE_HULL
+    is_ranked = (top or per_formula) and model_hull_sources(resolved, hull)
     if not chosen.can_fork:
         options.workers = 1
     stream = InputStream(inputs, final)
@@ -123,6 +122,7 @@ def relax(
         predict=relaxer,
         stamp=lambda prepared: fingerprint([prepared.task]),
         notes=relaxer.energies.conversion.notes,
+        order=RANK if is_ranked else None,
         total=_count(stream),
         choices={
             "command": "relax",

@@ -20,7 +20,9 @@ from ase_cgcnn.properties import VOLUME
 from ase_cgcnn.relaxing.optimiser import relax_atoms
 from ase_cgcnn.relaxing.potentials import Potential
 from ase_cgcnn.results.calculated import CalculatedEnergies
+from ase_cgcnn.stability.stability import ABOVE_HULL
 
+RANK = "height without spare anions"  # a column that orders the rows, and is not written
 # Labels that would pass for the relaxed crystal's, and that no column of the results replaces.
 _OF_THE_START = {
     "energy",
@@ -54,6 +56,11 @@ class Relaxer:
         relaxed = self.done.get(task_key(crystals)) or self.relaxed(predictor, crystals)
         encoded = encode_crystals(relaxed.crystals, predictor.model.graph)
         predictions = self.energies.predict(predictor, encoded, *self.calculations(relaxed))
+        if predictor.stability:
+            heights = predictions.columns[ABOVE_HULL].copy()
+            rows = np.flatnonzero(np.isfinite(heights))
+            heights[rows] += predictor.stability.spare_anion_gains(predictions.crystals, rows)
+            predictions.columns[RANK] = heights
         return _with_own_volumes(predictions)
 
     def calculations(self, relaxed: Relaxed) -> tuple[Calculations, np.ndarray]:
