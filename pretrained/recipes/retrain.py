@@ -27,6 +27,7 @@ from training_data import BY_MODEL, MODEL_LABELLED, dft_crystals, training_cryst
 from ase_cgcnn import build, evaluate
 from ase_cgcnn.models.checkpoint import Checkpoint
 from ase_cgcnn.store.reader import Store
+from ase_cgcnn.training.equal_crystals import Descriptors
 from ase_cgcnn_cli.cards import cards_markdown
 
 RECIPES = Path(__file__).resolve().parent
@@ -89,6 +90,7 @@ class Recipe:
         exact = read_known(self.data).references
         validation = validation_crystals(store)
         checkpoint.spec.calibrator = fit_calibrator(validation, model, exact, references)
+        checkpoint.trained_on = first_copies(store)
         checkpoint.spec.training["sources"] = count_sources(store)
         for new, title in CANDIDATES.items():
             candidates = (
@@ -139,6 +141,13 @@ class Recipe:
             command = ["-m", "ase_cgcnn_cli", "train", *files, "--resume", *options]
             subprocess.run([sys.executable, *map(str, command)], check=True)
         return output
+
+
+def first_copies(path: Path) -> np.ndarray:
+    """The fingerprints of a store's training crystals, without the copies, which no user has."""
+    with Store(path) as store:
+        is_first = (store.label("split") == "train") & (store.label("is_copy") != 1)
+        return np.unique(Descriptors.of_store(store, np.flatnonzero(is_first)).fingerprints())
 
 
 def count_sources(path: Path) -> list[dict[str, Any]]:
