@@ -37,7 +37,7 @@ from ase_cgcnn.stability.calibrator import Calibrator
 from ase_cgcnn.stability.hull import EnergyInterval
 from ase_cgcnn.stability.references import BUILTIN, NONE, HullChoice, contents_stamp, hull_sources
 from ase_cgcnn.stability.scales import Scale
-from ase_cgcnn.stability.stability import Stability, open_stability, stability_columns
+from ase_cgcnn.stability.stability import PROBABILITY, Stability, open_stability, stability_columns
 
 
 @checked_arguments
@@ -479,8 +479,15 @@ def _open_stability(
     checkpoint: Path, device: str, sources: tuple[str, ...], choice: EnergyScale, _stamps: Hashable
 ) -> Stability:
     """Aligning a store takes seconds, so each process does it once."""
-    calibrator = read_spec(checkpoint).calibrator or Calibrator()
-    stability = open_stability(sources, model_scale(checkpoint, device, choice), calibrator)
+    spec = read_spec(checkpoint)
+    scale = model_scale(checkpoint, device, choice)
+    stability = open_stability(sources, scale, spec.calibrator or Calibrator())
+    has_interval = any(t.name == FORMATION and t.interval_factor for t in spec.targets)
+    if has_interval and spec.calibrator is None:
+        stability.notes.append(
+            f"{PROBABILITY} is not calibrated for {checkpoint.name}: it takes the interval at its "
+            "word, which is too hopeful for most candidates"
+        )
     # Forked workers inherit the compiled code that this loads.
     stability.hull.energies(Compositions.of_dicts([{NUMBERS["Na"]: 1, NUMBERS["Cl"]: 1}]))
     return stability
