@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import FORMULA_RANK, SYMBOLS
 from ase_cgcnn.errors import CGCNNError
@@ -44,6 +46,15 @@ class Space(Protocol):
 def system_name(system: System) -> str:
     """Such as `Li-Mn-O`."""
     return "-".join(SYMBOLS[number] for number in sorted(system, key=FORMULA_RANK.__getitem__))
+
+
+def better_polymorphs(formulas: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """(n,) for each row, how many rows with the same key in `formulas` have lower `costs`."""
+    order = np.lexsort((costs, formulas))
+    in_order = formulas[order]
+    counts = np.empty(len(order), np.int64)
+    counts[order] = np.arange(len(order)) - np.searchsorted(in_order, in_order)
+    return counts
 
 
 def check_size(candidates: int, what: str, limit: int) -> None:

@@ -16,7 +16,7 @@ from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.predictions import Predictions
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.screening.job import VOLUME, at_predicted_volume
-from ase_cgcnn.searching.candidates import Candidate, Space, System
+from ase_cgcnn.searching.candidates import Candidate, Space, System, better_polymorphs
 from ase_cgcnn.stability.hull import Hull
 from ase_cgcnn.stability.references import References
 from ase_cgcnn.stability.stability import Stability
@@ -29,9 +29,7 @@ _FAIR_HEIGHT = "fair height"
 # In eV/atom, added to the priority for each better polymorph of the same formula.
 _POLYMORPH_PENALTY = 0.1
 # In eV/atom, added for each factor e by which a candidate is less likely than its system's first.
-_UNLIKELY_PENALTY = 0.01
-# Times the half width of the energy's interval: the lowest of many uncertain energies is too low.
-_UNCERTAINTY_PENALTY = 0.5
+_UNLIKELY_PENALTY = 0.015
 _SUBSYSTEM_PENALTY = 1000.0  # eV/atom: what the user asked for comes before all the rest
 _RESCALINGS = 2  # of a cell to its predicted volume, which itself depends a little on the cell
 _ON_HULL = 1e-9  # eV/atom; rounding
@@ -169,19 +167,11 @@ def _describe(predictions: Predictions, candidates: list[Candidate]) -> None:
     columns["space_group"] = np.array([each.space_group for each in candidates], object)
     priority = -_UNLIKELY_PENALTY * np.array([each.log_likelihood for each in candidates])
     if f"{FORMATION}_high" in columns:
-        priority += _UNCERTAINTY_PENALTY * (columns[f"{FORMATION}_high"] - columns[FORMATION])
+        # The upper end of the interval counts, as the lowest of many uncertain energies is too low.
+        priority += columns[f"{FORMATION}_high"] - columns[FORMATION]
     if JOINT_HULL in columns:
         priority += columns.pop(_FAIR_HEIGHT)
         formulas = Compositions.of_table(predictions.compositions).keys()
-        priority += _POLYMORPH_PENALTY * _better_polymorphs(formulas, priority)
+        priority += _POLYMORPH_PENALTY * better_polymorphs(formulas, priority)
     is_named = [each.is_named for each in candidates]
     columns[PRIORITY] = priority + np.where(is_named, 0, _SUBSYSTEM_PENALTY)
-
-
-def _better_polymorphs(formulas: np.ndarray, priority: np.ndarray) -> np.ndarray:
-    """For each row, how many rows of its formula come before it."""
-    order = np.lexsort((priority, formulas))
-    in_order = formulas[order]
-    counts = np.empty(len(order), np.int64)
-    counts[order] = np.arange(len(order)) - np.searchsorted(in_order, in_order)
-    return counts

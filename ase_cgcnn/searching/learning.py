@@ -29,6 +29,8 @@ SAME_TYPE = Tolerance(length=0.1, cosine=0.08, shift=0.15)
 # Prototypes this close have one parent. It is about pymatgen's default for "equal", with angles
 # just strict enough to tell fcc from bcc.
 SAME_PARENT = Tolerance(length=0.21, cosine=0.075, shift=0.31)
+# The most that a crystal may differ from a type, if the type's shape is to be fitted to it.
+RELATED = Tolerance(length=0.25, cosine=0.15, shift=0.35)
 CRYSTAL_SYMMETRY_TOLERANCE = 0.1  # Å, as in the Materials Project
 # About the same for a geometry, whose unit is the cube root of the volume per atom.
 _SYMMETRY_TOLERANCE = 0.04
@@ -64,10 +66,13 @@ class Group:
 class Grouping:
     """Sorts ordered crystals into groups. Only those of one space group are compared."""
 
-    def __init__(self, tolerance: Tolerance = SAME_TYPE) -> None:
+    def __init__(self, tolerance: Tolerance = SAME_TYPE, groups: Iterable[Group] = ()) -> None:
+        """Starts with these `groups`, which then grow."""
         self._tolerance = tolerance
         # By space group and role sizes; the largest group first, as it is the likeliest to match.
         self._groups: dict[tuple[float, ...], list[Group]] = defaultdict(list)
+        for group in sorted(groups, key=_size, reverse=True):
+            self._rivals(group.members[0].example).append(group)
 
     def add(self, example: Example) -> None:
         """Put it into the first group that it matches, or else into a new one."""
@@ -175,17 +180,38 @@ def _shape_of(
     geometry: Geometry, members: list[Placed], chemistry: Chemistry
 ) -> tuple[Geometry, Flexibility]:
     """Fitted to the relaxed members, if there are several."""
+    alignments, numbers = _relaxed_on(geometry, members)
+    if len(alignments) < 2:
+        return geometry, rigid(geometry, chemistry.descriptors[members[0].numbers].size)
+    return fit_shape(geometry, alignments, chemistry.descriptors[np.array(numbers)])
+
+
+def _relaxed_mean(group: Group) -> Geometry:
+    """The shape that will be fitted. Unrelaxed members may hide some of its symmetry."""
+    mean = group.geometry
+    if all(member.example.is_relaxed for member in group.members):
+        return mean
+    alignments, _ = _relaxed_on(mean, group.members)
+    if len(alignments) < 2:
+        return mean
+    metric = unit_metric(np.mean([each.metric for each in alignments], axis=0), len(mean.roles))
+    shifts = np.mean([each.shifts for each in alignments], axis=0)
+    return Geometry(metric, mean.fractions + shifts, mean.roles)
+
+
+def _relaxed_on(
+    geometry: Geometry, members: list[Placed]
+) -> tuple[list[Alignment], list[np.ndarray]]:
+    """The relaxed members that can be laid on it, and the element in each of their roles."""
     alignments = []
     numbers = []
     for member in members:
         if member.example.is_relaxed:
             own = _geometry_of(member.example.crystal, member.numbers)
-            if alignment := align(geometry, own, SAME_PARENT, keep_roles=True):
+            if alignment := align(geometry, own, RELATED, keep_roles=True):
                 alignments.append(alignment)
                 numbers.append(member.numbers)
-    if len(alignments) < 2:
-        return geometry, rigid(geometry, chemistry.descriptors[members[0].numbers].size)
-    return fit_shape(geometry, alignments, chemistry.descriptors[np.array(numbers)])
+    return alignments, numbers
 
 
 def _geometry_of(crystal: Crystal, numbers: np.ndarray) -> Geometry:
@@ -199,7 +225,7 @@ def _symmetrised(groups: Iterable[Group]) -> dict[Group, SpaceGroup]:
     symmetries = {}
     rivals: dict[tuple[int, ...], list[Group]] = defaultdict(list)
     for group in sorted(groups, key=_size, reverse=True):
-        geometry = Geometry.of(*symmetrised(_cell_of(group.geometry), _SYMMETRY_TOLERANCE))
+        geometry = Geometry.of(*symmetrised(_cell_of(_relaxed_mean(group)), _SYMMETRY_TOLERANCE))
         symmetry = find_space_group(_cell_of(geometry), _EXACT)
         earlier = rivals[symmetry.number, *_sorted_sizes(geometry)]
         for other in earlier:

@@ -12,7 +12,7 @@ from ase_cgcnn.matching.geometry import Geometry, unit_metric
 from ase_cgcnn.matching.overlay import Alignment
 from ase_cgcnn.matching.symmetry import Cell, symmetry_operations
 
-_RIDGE = 0.5  # the descriptors vary by about 1; chosen on validation crystals
+_RIDGE = 0.15  # the descriptors vary by about 1; validation crystals fit alike from 0.15 to 0.5
 _MOST_MODES = 4
 _SMALLEST_MODE = 0.003  # root mean square, in units of the cube root of the volume per atom
 _REACH = 1.3  # times the largest amplitude among the known crystals; more could make atoms collide

@@ -16,9 +16,10 @@ from ase_cgcnn.matching.geometry import Geometry
 from ase_cgcnn.matching.overlay import Tolerance, align
 from ase_cgcnn.matching.symmetry import Cell, find_space_group, symmetrised
 from ase_cgcnn.searching.candidates import Candidate, System, check_size
+from ase_cgcnn.searching.learning import SAME_PARENT
 from ase_cgcnn.searching.notation import Filling
 from ase_cgcnn.searching.orderings import Shares, orderings_of, smallest_multiple
-from ase_cgcnn.searching.prototypes import shipped_library
+from ase_cgcnn.searching.prototypes import shipped_library, structure_type
 
 Combination = tuple[Filling, ...]  # what fills each role
 Mixing = tuple[Shares, ...]  # a combination without its elements
@@ -47,6 +48,11 @@ class TemplateSpace:
         _check(template, replacements)
         self._template = template
         self._originals = list(template.composition())
+        roles = np.array([self._originals.index(number) for number in template.numbers.tolist()])
+        self._sizes: list[int] = np.bincount(roles).tolist()
+        self._given = Cell(template.cell, template.positions @ np.linalg.inv(template.cell), roles)
+        self._primitive = symmetrised(self._given, _SYMMETRY_TOLERANCE)
+        self._common_name = _common_name(self._primitive)
         self._choices = [replacements.get(n, [((n, Fraction(1)),)]) for n in self._originals]
         self.elements = {n for role in self._choices for filling in role for n, _ in filling}
         self.notes: list[str] = []
@@ -81,6 +87,7 @@ class TemplateSpace:
             scale = self._scale(combination, numbers)
             name = self._name(combination)
             cells = self._cells[mixing]
+            kind = self._structure_type(combination)
             formula = write_formula(Counter(numbers[cells[0].kinds].tolist()))
             earlier = by_formula.get(formula, [])
             patterns = [(mixing, i, places) for i in range(len(cells))]
@@ -97,7 +104,7 @@ class TemplateSpace:
                     source=self._template.source,
                 )
                 space_group = self._space_group(pattern)
-                candidates.append(Candidate(crystal, self._template.id, "", space_group, 0.0))
+                candidates.append(Candidate(crystal, self._template.id, kind, space_group, 0.0))
         return candidates
 
     def count(self, system: System) -> int:
@@ -117,13 +124,10 @@ class TemplateSpace:
         return (each for each in self._within(system) if _system_of(each) == system)
 
     def _orderings(self, combination: Combination, budget: int) -> list[Cell]:
-        template = self._template
-        roles = np.array([self._originals.index(number) for number in template.numbers.tolist()])
-        cell = Cell(template.cell, template.positions @ np.linalg.inv(template.cell), roles)
         mixing = _mixing_of(combination)
         if all(shares == (1,) for shares in mixing):
-            return [cell]
-        primitive = symmetrised(cell, _SYMMETRY_TOLERANCE)
+            return [self._given]
+        primitive = self._primitive
         sites = len(primitive.kinds) * smallest_multiple(primitive, mixing)
         name = self._name(combination)
         if sites > _MOST_SITES:
@@ -144,7 +148,7 @@ class TemplateSpace:
 
     def _scale(self, combination: Combination, numbers: np.ndarray) -> float:
         """For lengths, to give the volume that is usual for the new elements, vacancies apart."""
-        sizes = list(self._template.composition().values())
+        sizes = self._sizes
         amounts = [
             float(size * share / sum(shares))
             for size, shares in zip(sizes, _mixing_of(combination), strict=True)
@@ -157,13 +161,19 @@ class TemplateSpace:
 
     def _name(self, combination: Combination) -> str:
         """A formula that keeps the order of the roles, so that `SrTiO3` and `TiSrO3` differ."""
-        sizes = [int(size) for size in self._template.composition().values()]
+        sizes = self._sizes
         terms = []
         for size, filling in zip(sizes, combination, strict=True):
             largest_first = sorted(filling, key=lambda part: (-part[1], FORMULA_RANK[part[0]]))
             atoms = size // math.gcd(*sizes)
             terms.append(site_name({n: float(atoms * share) for n, share in largest_first}))
         return "".join(terms)
+
+    def _structure_type(self, combination: Combination) -> str:
+        """The template's, unless two roles have become one."""
+        main = [max(filling, key=lambda part: part[1])[0] for filling in combination]
+        amounts = dict(zip(main, self._sizes, strict=True))
+        return structure_type(self._common_name, amounts) if len(amounts) == len(main) else ""
 
     def _cell(self, pattern: Pattern) -> Cell:
         mixing, ordering, places = pattern
@@ -197,6 +207,17 @@ def _check(template: Crystal, replacements: Mapping[int, list[Filling]]) -> None
                 f"--replace {SYMBOLS[number]}=...: {name} has no {SYMBOLS[number]}; it is "
                 f"{write_formula(composition)}. Replace one of its elements."
             )
+
+
+def _common_name(primitive: Cell) -> str:
+    """That of the named prototype which it matches, or else empty."""
+    space_group = find_space_group(primitive, _SYMMETRY_TOLERANCE).number
+    geometry = Geometry.of(*primitive)
+    for each in shipped_library().prototypes:
+        could_be = each.common_name and each.space_group == space_group
+        if could_be and align(each.geometry, geometry, SAME_PARENT, closest=False):
+            return each.common_name
+    return ""
 
 
 def _mixing_of(combination: Combination) -> Mixing:

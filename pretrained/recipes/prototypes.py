@@ -33,6 +33,7 @@ from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.searching.chemistry import OXIDATION_STATES, Chemistry
 from ase_cgcnn.searching.learning import (
     CRYSTAL_SYMMETRY_TOLERANCE,
+    RELATED,
     Example,
     Group,
     Grouping,
@@ -56,6 +57,7 @@ RARE_TYPE = Tolerance(length=0.18, cosine=0.1, shift=0.25)
 HEIGHT = "energy_above_hull"
 # Heights in eV/atom.
 STABLE = 0.015
+NEARLY_STABLE = 0.025
 NEAR_HULL = 0.1
 NEAR_HULL_ELEMENT = 1.0  # wider, as there are few elemental crystals to learn from
 NEAR_HULL_SUBSTITUTED = 0.03  # tighter, as these cells are only guesses
@@ -78,7 +80,7 @@ def with_heights(crystals: list[Crystal], data: Path) -> list[Crystal]:
     """The Materials Project's crystals, each with its height above the hull on today's scale."""
     with gzip.open(data / "mp-labels.csv.gz", "rt") as file:
         today = {row["id"]: row[FORMATION] for row in csv.DictReader(file)}
-    # Those that the table lacks are from `mp-more`, whose own labels are on today's scale.
+    # The table lacks `mp-more`, whose own labels are on today's scale.
     energies = [today.get(each.id, each.labels.get(FORMATION)) or math.inf for each in crystals]
     known, _ = read_calculations(data / "references.csv.gz")
     hull = Hull(References(known.compositions, known.energies))
@@ -151,6 +153,14 @@ def rare_groups(examples: list[Example]) -> list[Group]:
     return [group for group in grouping.groups() if len(formulas_in(group)) > 1]
 
 
+def adopt_strays(groups: list[Group], examples: list[Example]) -> None:
+    """A stable crystal that is one of a kind joins a related type, whose shape then reaches it."""
+    grouping = Grouping(RELATED, groups)
+    for example in examples:
+        if example.is_relaxed and height_of(example.crystal) <= NEARLY_STABLE:
+            grouping.join(example)
+
+
 def structure_groups(examples: list[Example]) -> list[Group]:
     """Group by space group and geometry, what is left by geometry alone, and then loosely."""
 
@@ -165,7 +175,9 @@ def structure_groups(examples: list[Example]) -> list[Group]:
         if is_near_hull(example.crystal)
         and len(example.crystal.numbers) <= MAX_ATOMS_WITHOUT_SYMMETRY
     )
-    return groups + rare_groups([example for example in left_over() if example.is_relaxed])
+    groups += rare_groups([example for example in left_over() if example.is_relaxed])
+    adopt_strays(groups, left_over())
+    return groups
 
 
 def formulas_in(group: Group) -> set[str]:

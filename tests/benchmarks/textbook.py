@@ -12,7 +12,7 @@ import csv
 import gzip
 import random
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 from search import reference_hull
@@ -20,6 +20,7 @@ from workspace import FORMATION, arguments
 
 from ase_cgcnn import search
 from ase_cgcnn.crystal.compositions import Compositions
+from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.crystal.formula import parse_formula, write_formula
 from ase_cgcnn.io.formats import extxyz
 from ase_cgcnn.searching.learning import space_group_of
@@ -52,59 +53,58 @@ def textbook(name):
     return {spelled(row["formula"]): int(row["space_group"]) for row in rows}
 
 
-def references(data):
-    """By id, the formula and the height above the DFT hull in eV/atom."""
-    with gzip.open(data / "references.csv.gz", "rt") as file:
-        rows = list(csv.DictReader(file))
-    amounts = [parse_formula(row["formula"]) for row in rows]
-    floors = reference_hull(data).energies(Compositions.of_dicts(amounts))
-    return {
-        row["id"]: (write_formula(each), float(row[FORMATION]) - floor)
-        for row, each, floor in zip(rows, amounts, floors, strict=True)
-    }
-
-
-def frames(data):
+def dft_crystals(data):
+    """The formula, formation energy and text of each of the Materials Project's crystals."""
+    with gzip.open(data / "mp-labels.csv.gz", "rt") as file:
+        today = {row["id"]: row[FORMATION] for row in csv.DictReader(file)}
     for part in [*sorted((data / "mp").iterdir()), data / "mp-more.extxyz.gz"]:
         for frame in extxyz.split(part):
-            yield re.search(r"\bid=(\S+)", frame)[1], frame
+            # The table lacks `mp-more`, whose own labels are on today's scale.
+            own = re.search(rf"{FORMATION}=(\S+)", frame)
+            energy = today.get(extxyz.id_in(frame), own and own[1])
+            atoms = Counter(re.findall(r"\n([A-Z][a-z]?) ", frame))
+            if energy:
+                yield write_formula({NUMBERS[s]: n for s, n in atoms.items()}), float(energy), frame
+
+
+def hull_energies(data, formulas):
+    compositions = Compositions.of_dicts(map(parse_formula, formulas))
+    return dict(zip(formulas, reference_hull(data).energies(compositions), strict=True))
+
+
+def space_group(frame):
+    return either_hand(space_group_of(extxyz.parse(frame)))
 
 
 def against_pbe(data, wanted):
     """The formulas for which PBE puts the true structure above another, or far above the hull."""
-    known = {id: each for id, each in references(data).items() if each[0] in wanted}
-    heights = defaultdict(list)  # of the true structure
-    for id, frame in frames(data):
-        if id in known:
-            formula, height = known[id]
-            if either_hand(space_group_of(extxyz.parse(frame))) == wanted[formula]:
-                heights[formula].append(height)
-
-    def bar(formula):
-        lowest = min(height for other, height in known.values() if other == formula)
-        return min(lowest + LABEL_NOISE, NEAR)
-
-    return {formula for formula, own in heights.items() if min(own) > bar(formula)}
+    bar = {formula: floor + NEAR for formula, floor in hull_energies(data, wanted).items()}
+    true = defaultdict(list)
+    for formula, energy, frame in dft_crystals(data):
+        if formula in wanted:
+            bar[formula] = min(bar[formula], energy + LABEL_NOISE)
+            if space_group(frame) == wanted[formula]:
+                true[formula].append(energy)
+    return {formula for formula, energies in true.items() if min(energies) > bar[formula]}
 
 
 def unseen(data, split):
     """Stable crystals of two to four elements, whose formulas no training crystal has."""
-    known = references(data)
     trained = set()
-    stable = {}
-    for id, frame in frames(data):
-        formula, height = known.get(id, (None, 1))
+    held_out = []
+    for formula, energy, frame in dft_crystals(data):
         if "split=train" in frame:
             trained.add(formula)
-        elif f"split={split}" in frame and height < 1e-6 and len(parse_formula(formula)) <= 4:
-            stable[formula] = frame
-    sample = random.Random(0).sample(sorted(stable.keys() - trained), SAMPLE)
-    return {each: either_hand(space_group_of(extxyz.parse(stable[each]))) for each in sample}
+        elif f"split={split}" in frame and 2 <= len(parse_formula(formula)) <= 4:
+            held_out.append((formula, energy, frame))
+    floors = hull_energies(data, {formula for formula, _, _ in held_out} - trained)
+    stable = {f: frame for f, energy, frame in held_out if f in floors and energy <= floors[f]}
+    return {f: space_group(stable[f]) for f in random.Random(0).sample(sorted(stable), SAMPLE)}
 
 
-def verdict(rows, space_group):
+def verdict(rows, number):
     """Why it was not found, or None if it was."""
-    true = [i for i, row in enumerate(rows) if either_hand(row["space_group"]) == space_group]
+    true = [i for i, row in enumerate(rows) if either_hand(row["space_group"]) == number]
     if not true:
         return "not made"
     if any(i < FIRST and rows[i]["energy_above_hull"] <= NEAR for i in true):

@@ -16,6 +16,7 @@ from ase_cgcnn.crystal.formula import parse_formula, write_formula
 from ase_cgcnn.searching import likelihood
 from ase_cgcnn.searching.candidates import system_name
 from ase_cgcnn.searching.request import by_elements, by_template
+from ase_cgcnn.searching.shapes import Flexibility
 from ase_cgcnn.searching.systems import likely_structures
 
 LIMIT = 10**6
@@ -124,6 +125,63 @@ def test_likely_structures_have_the_formula_asked_for():
     assert likely_structures(parse_formula("Mg37O41"), 5) == []
 
 
+@pytest.mark.parametrize(
+    ("formula", "name", "space_group"),
+    [
+        ("C", "graphite", 194),
+        ("CaF2", "fluorite", 225),
+        ("Li2O", "antifluorite", 225),
+        ("SrTiO3", "perovskite", 221),
+        ("Sr3SnO", "antiperovskite", 221),
+        ("Mg2Al4O8", "spinel", 227),
+        ("Y3Fe5O12", "garnet", 230),
+        ("Co2FeSi", "Heusler", 225),
+        ("Cs2AgInCl6", "elpasolite", 225),
+        ("Ti2AlN", "MAX phase", 194),
+    ],
+)
+def test_a_formula_gives_only_its_own_structures_and_common_types_are_named(
+    formula, name, space_group
+):
+    [made] = candidates_of(by_elements([formula], 20, None, LIMIT)).values()
+    assert {formula_of(each) for each in made} == {write_formula(parse_formula(formula))}
+    assert (name, space_group) in {(each.structure_type, each.space_group) for each in made}
+
+
+def test_fitted_positions_are_nearer_the_measured_ones_than_their_types_mean(monkeypatch):
+    measured = {  # the shortest bonds to the anion, in Å
+        ("Cs2AgBiBr6", "elpasolite"): {"Ag": 2.82, "Bi": 2.82},
+        ("K2NaAlF6", "elpasolite"): {"Na": 2.25, "Al": 1.81},
+        ("MgAl2O4", "spinel"): {"Mg": 1.92, "Al": 1.93},
+        ("CdCr2O4", "spinel"): {"Cd": 2.13, "Cr": 2.00},
+    }
+
+    def mean_error():
+        errors = []
+        for (formula, name), bonds in measured.items():
+            [made] = candidates_of(by_elements([formula], 20, None, LIMIT)).values()
+            structure = structure_of(next(each for each in made if each.structure_type == name))
+            distances = np.ma.masked_less(structure.distance_matrix, 0.1)
+            fitted = [distances[list(structure.indices_from_symbol(each))].min() for each in bonds]
+            errors.append(np.ptp(np.log(fitted) - np.log(list(bonds.values()))))
+        return np.mean(errors)
+
+    fitted = mean_error()
+    monkeypatch.setattr(Flexibility, "fitted", lambda self, mean, descriptors: mean)
+    assert fitted < 0.7 * mean_error()
+
+
+def test_formulas_and_systems_mix_and_no_crystal_comes_twice():
+    request = by_elements(["Li0.5CoO2", "LiCo2O4", "Li-Co-O", "Mg37O41"], 20, None, LIMIT)
+    made = candidates_of(request)
+    alone = candidates_of(by_elements(["LiCo2O4"], 20, None, LIMIT))
+    assert list(alone) == ["Li-Co-O"]
+    assert sum(formula_of(each) == "LiCo2O4" for each in made["Li-Co-O"]) == len(alone["Li-Co-O"])
+    assert len({each.crystal.id for each in made["Li-Co-O"]}) == len(made["Li-Co-O"]) > 20
+    assert sum(map(len, made.values())) <= request.space.total
+    assert "Mg37O41" in request.notes[0]
+
+
 def test_a_template_gives_every_combination_at_a_fitting_size():
     request = by_template(PEROVSKITE, {"Sr": ["Ca", "Sr", "Ba"], "O": "O,S"}, None, LIMIT)
     made = {each.crystal.id: each for some in candidates_of(request).values() for each in some}
@@ -131,7 +189,8 @@ def test_a_template_gives_every_combination_at_a_fitting_size():
     volume = {name: structure_of(each).volume for name, each in made.items()}
     assert volume["SrTiO3"] == pytest.approx(ase.io.read(PEROVSKITE).get_volume())
     assert volume["CaTiO3"] < volume["SrTiO3"] < volume["BaTiO3"] < volume["BaTiS3"] / 1.4
-    assert {(each.prototype, each.space_group) for each in made.values()} == {("SrTiO3", 221)}
+    described = {(each.prototype, each.structure_type, each.space_group) for each in made.values()}
+    assert described == {("SrTiO3", "perovskite", 221)}
 
 
 def test_a_template_lists_equal_combinations_once_and_finds_the_symmetry_of_each():

@@ -7,6 +7,7 @@ from ase.spacegroup import crystal
 
 from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.crystal.elements import ELEMENTS, NUMBERS
+from ase_cgcnn.matching.symmetry import Cell, find_space_group
 from ase_cgcnn.searching.chemistry import Chemistry
 from ase_cgcnn.searching.learning import Example, Grouping, prototypes_of, space_group_of
 from ase_cgcnn.searching.prototypes import Library, load_library, save_library, shipped_library
@@ -42,6 +43,33 @@ def test_a_prototype_is_the_mean_of_its_crystals(learned):
     steps = geometry.fractions[geometry.roles == 1] - geometry.fractions[0]
     in_plane = np.linalg.norm((steps - np.rint(steps)) @ geometry.cell(), axis=1) / a
     assert np.abs(in_plane - 0.31 * np.sqrt(2)).min() < 1e-3
+
+
+def test_a_shape_follows_its_elements_and_keeps_its_symmetry():
+    chemistry = shipped_library().chemistry
+
+    def true_shape(metal):
+        size = chemistry.descriptors[NUMBERS[metal], 0]
+        return 0.66 + 0.02 * size, 0.305 + 0.005 * size
+
+    grouping = Grouping()
+    for seed, metal in enumerate("Ti V Mn Ru Ir Sn Ge Pb Mg Ca Zr Nb Sr Si".split()):  # noqa: SIM905
+        atoms = rutile(metal, "O", 4.7, *true_shape(metal))
+        atoms.rattle(0.003, seed=seed)
+        grouping.add(Example(from_object(atoms), 136))
+    [prototype] = prototypes_of(grouping.groups(), chemistry).values()
+
+    def c_over_a(geometry):
+        c, a, _ = np.sort(np.linalg.norm(geometry.cell(), axis=1))
+        return c / a
+
+    for metal in ("Ba", "Cr"):
+        descriptors = chemistry.descriptors[[NUMBERS[metal], NUMBERS["O"]]]
+        fitted = prototype.flexibility.fitted(prototype.geometry, descriptors)
+        wanted = true_shape(metal)[0]
+        assert abs(c_over_a(fitted) - wanted) < abs(c_over_a(prototype.geometry) - wanted) / 3
+        cell = Cell(fitted.cell(), fitted.fractions, fitted.roles)
+        assert find_space_group(cell, 1e-6).number == 136
 
 
 def test_each_compound_counts_once_with_its_metal_in_the_first_role(learned):

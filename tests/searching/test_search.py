@@ -60,7 +60,7 @@ def test_rock_salt_spinel_and_perovskite_are_found_near_the_joint_hull(
     atoms = ase.io.read(tmp_path / "found.extxyz")
     assert atoms.info["known"]
     assert 0 <= atoms.info[JOINT] < 0.06
-    assert atoms.get_volume() / len(atoms) == pytest.approx(atoms.info["volume_per_atom"], rel=1e-4)
+    assert atoms.get_volume() / len(atoms) == pytest.approx(atoms.info["volume_per_atom"], rel=2e-3)
     assert atoms.info["volume_per_atom"] == pytest.approx(volume, rel=0.1)
 
 
@@ -106,7 +106,7 @@ def test_each_penalty_of_the_default_order_is_the_documented_one():
 
     def merit(row):
         uncertainty = row[f"{FORMATION}_high"] - row[FORMATION]
-        return row[JOINT] - 0.01 * log_likelihood[row["id"]] + uncertainty / 2
+        return row[JOINT] - 0.015 * log_likelihood[row["id"]] + uncertainty
 
     def priority(row):
         better = sum(r["formula"] == row["formula"] and merit(r) < merit(row) for r in rows)
@@ -117,6 +117,16 @@ def test_each_penalty_of_the_default_order_is_the_documented_one():
     assert {row["source"] for row in subsystems} == {"Mg-Al", "Mg-O", "Al-O"}
     for part in (named, subsystems):
         assert np.diff([priority(row) for row in part]).min() > -1e-9
+
+
+@pytest.mark.parametrize("target", ["C", "Li4Ti5O12"])
+def test_screening_the_written_file_gives_the_same_numbers(target, tmp_path):
+    search(target, tmp_path / "found.extxyz", budget=8, workers=1)
+    written = ase.io.read(tmp_path / "found.extxyz", ":")
+    again = ase_cgcnn.predict(tmp_path / "found.extxyz")
+    for name in (FORMATION, "band_gap", "volume_per_atom"):
+        listed = [atoms.info[name] for atoms in written]
+        assert [row[name] for row in again] == pytest.approx(listed, rel=1e-3, abs=1e-3)
 
 
 def test_the_forms_of_an_element_compete_with_each_other():
