@@ -27,6 +27,7 @@ from ase_cgcnn.io.containers.data_frames import PARQUET_START, parquet_rows
 from ase_cgcnn.io.containers.json_tables import is_json, json_rows, promises_structures
 from ase_cgcnn.io.containers.rows import TableRow, row_records
 from ase_cgcnn.io.files import OF_RUNS, File, is_hidden
+from ase_cgcnn.io.fixed_atoms import contcar_beside, contcars_in, is_outcar, with_fixed_atoms
 from ase_cgcnn.io.formats.detect import SUFFIXES, detect
 from ase_cgcnn.io.formats.records import Record, cause, is_trajectory, parse_records, split
 from ase_cgcnn.io.ids import Namer
@@ -129,7 +130,11 @@ def _pieces(file: File, limit: UnpackLimit | None, notes: list[str]) -> Iterable
     # Of other formats, no text reaches an output.
     if kind == "extxyz" and (page := code_page_of(head)):
         notes.append(guess_note(file.source, page))
-    records = _numbered(_format_records(file, opened, head, kind), file)
+    unnumbered = _format_records(file, opened, head, kind)
+    if kind == "vasp-out":
+        contcar = contcar_beside(opened) if isinstance(opened, Path) else file.contcar
+        unnumbered = with_fixed_atoms(unnumbered, contcar)
+    records = _numbered(unnumbered, file)
     if not file.final or not is_trajectory(kind) or (file.final == OF_RUNS and kind == "extxyz"):
         return records
     return _final_frames(records, file, notes)
@@ -209,8 +214,17 @@ def _archive_pieces(
 ) -> Iterator[Piece]:
     # Where archives of one name come from several folders, their files share names too.
     folders, slash, _ = file.name.file.rpartition("/")
+    outcars = []
+
+    def sources(names: Iterable[str]) -> Iterator[str]:
+        for name in filter(_is_shown, names):
+            if is_outcar(name):
+                outcars.append(name)
+            yield f"{file.source}/{name}"
+
     with Archive(opened, head, limit) as archive:
-        namer = Namer(f"{file.source}/{name}" for name in archive.names() if _is_shown(name))
+        namer = Namer(sources(archive.names()))
+        contcars = contcars_in(archive, outcars)
         if page := archive.code_page:
             notes.append(f"{file.source}: the names of its files were read as {page.title}")
         is_empty = True
@@ -220,6 +234,7 @@ def _archive_pieces(
                 source = f"{file.source}/{entry.name}"
                 name = namer.name(source).within(folders + slash)
                 inner = File(source, file.path, named=False, name=name, final=file.final)
+                inner.contcar = contcars.get(entry.name)
                 yield from _member_pieces(archive, entry, inner, limit)
     if is_empty and file.named:
         raise CGCNNError("is an archive with no files in it. Pack it again.")

@@ -10,6 +10,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Literal
 
+from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.ids import Name, Namer
 from ase_cgcnn.io.text import VirtualFile
@@ -34,6 +35,7 @@ class File:
     final: Final
     member: VirtualFile | None = None  # for a file in an archive, which `path` then names
     member_size: int = 0
+    contcar: Crystal | None = None  # for an OUTCAR in an archive, as `contcars_in` found it
 
 
 def as_list(paths: Paths) -> list[str]:

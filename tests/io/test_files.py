@@ -1,7 +1,12 @@
+import gzip
+import shutil
+
 import ase.io
 import numpy as np
 import pytest
 from ase.build import bulk
+from ase.constraints import FixAtoms
+from format_samples import RUTILE, outcar
 from reading import read
 
 from ase_cgcnn.crystal.crystal import Failure
@@ -64,6 +69,28 @@ def test_which_file_of_a_run_is_final(names):
         *earlier, last = map(namer.name, sources)
         assert (last.run or last.file, last.superseded) == ("mgo", False)
         assert all(name.superseded and name.run is None for name in earlier)
+
+
+@pytest.mark.parametrize("packing", [None, "zip", "gztar"])
+def test_a_runs_outcar_has_the_fixed_atoms_of_its_contcar(packing, tmp_path):
+    runs = tmp_path / "runs"
+    for run in ("a", "b", "empty", "other"):
+        (runs / run).mkdir(parents=True)
+        (runs / run / "OUTCAR").write_text(outcar())
+    fixed = RUTILE.copy()
+    fixed.set_constraint(FixAtoms([1]))
+    fixed.write(runs / "a" / "CONTCAR")
+    (runs / "b" / "CONTCAR.gz").write_bytes(gzip.compress((runs / "a" / "CONTCAR").read_bytes()))
+    (runs / "empty" / "CONTCAR").touch()
+    fixed.numbers[0] = 40
+    fixed.write(runs / "other" / "CONTCAR")
+
+    given = shutil.make_archive(runs, packing, runs) if packing else runs
+    finals = {crystal.id: crystal for crystal in read(given, final=True)[0]}
+    assert all("energy" in crystal.labels for crystal in finals.values())
+    for run in "ab":
+        assert np.argwhere(finals[run].constraints.fixed).tolist() == [[1, 0], [1, 1], [1, 2]]
+    assert finals["empty"].constraints is finals["other"].constraints is None
 
 
 def test_the_final_frame_of_each_trajectory(tmp_path):

@@ -56,7 +56,7 @@ _MOST_CURSORS = 4
 _ENDLESS = 2**62
 
 # How zipfile, tarfile and the unpackers meet bytes that make no sense.
-_DAMAGE = (
+DAMAGE = (
     *(zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, struct.error),
     *(EOFError, OSError, ValueError, OverflowError, IndexError, RecursionError),
     NotImplementedError,
@@ -222,7 +222,7 @@ def _damage_reported() -> Iterator[None]:
         yield
     except CGCNNError:
         raise
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise cut_short(f"it cannot be unpacked ({str(error)[:60]})") from error
 
 
@@ -360,7 +360,7 @@ def find_members(path: Path, name: str) -> dict[str, VirtualFile]:
         return {}
     members = {}
     with (
-        suppress(*_DAMAGE),  # reading its crystals reports that
+        suppress(*DAMAGE),  # reading its crystals reports that
         Archive(path, read_head(path), UnpackLimit(path.stat().st_size)) as archive,
     ):
         wanted = {inner for inner in archive.names() if inner.rpartition("/")[2] == name}
