@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+from ase.units import GPa
 
 from ase_cgcnn.crystal.calculation import Calculation, Status
 from ase_cgcnn.crystal.checks import checked, checked_constraints, checked_magmoms
@@ -18,8 +19,19 @@ _SECTION = re.compile(
     r"|x.*Fractional coord.*\n.*\n.*\n(?P<atoms>(?:[ \t]*+x\s.*\n)++)[ \t]*+xxx"
     r"|\*++ [\w ]*Forces \*.*\n(?P<forces>(?:[ \t]*+\*.*\n)++)"
     r"|Species\s+Ion\s.*Total.*Spin ?\((?P<spin_unit>.*)\).*\n.*\n(?P<spins>(?:.*\d.*\n)++)"
+    r"|\*\s++Pressure:\s*+(?P<pressure>\S+)"
     r"|(?P<name>(?:NB |Final |Dispersion |Total energy corr)[^=\n]*+)=\s*+(?P<energy>\S+)\s+eV)"
 )
+# Each energy as it is printed also has a label of its own, spelled as ASE's reader spells it.
+_ENERGY_LABELS = {
+    "Final energy": "energy_without_dispersion_correction",
+    "Final free energy": "free_energy_without_dispersion_correction",
+    "NB est. 0K energy": "energy_zero_without_dispersion_correction",
+    "Dispersion corrected final energy": "energy_with_dispersion_correlation",
+    "Dispersion corrected final free energy": "free_energy_with_dispersion_correlation",
+    "NB dispersion corrected est. 0K energy": "energy_zero_with_dispersion_correlation",
+    "Total energy corrected for finite basis set": "energy_with_finite_basis_set_correction",
+}
 
 
 def read(text: str) -> list[Crystal]:
@@ -59,6 +71,8 @@ def _steps(run: str) -> list[Crystal]:
         elif section["forces"] and steps:
             has_forces = True
             _add_constraints(steps[-1], section["forces"])
+        elif section["pressure"] and steps:
+            add_label(steps[-1], "pressure", section["pressure"], GPa)
         elif section["spins"] and steps:
             _add_moments(steps[-1], section["spins"], section["spin_unit"])
         if (section["cell"] or section["atoms"]) and cell is not None and atoms:
@@ -77,6 +91,9 @@ def _rows(table: str) -> list[list[str]]:
 
 def _add_energy(step: Crystal, name: str, value: str) -> None:
     """Later lines refine earlier ones: to zero smearing, and with dispersion."""
+    for start, label in _ENERGY_LABELS.items():
+        if name.startswith(start):
+            add_label(step, label, value)
     name = name.lower()
     is_smeared = step.labels.get("energy") != step.labels.get("free_energy")
     if "final energy" in name or "0k energy" in name or ("basis" in name and not is_smeared):

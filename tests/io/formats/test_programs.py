@@ -194,7 +194,17 @@ def test_abinit_gives_each_structure_that_it_would_run(datasets, sides):
 
 def test_castep_output_gives_energies_moments_and_constraints():
     first, last = read_text("a.castep", castep_output())
-    assert first.labels == pytest.approx({"energy": -50, "free_energy": -50.1})
+    assert first.labels == pytest.approx(
+        {
+            "energy": -50,
+            "free_energy": -50.1,
+            "energy_without_dispersion_correction": -49.9,
+            "free_energy_without_dispersion_correction": -50.1,
+            "energy_zero_without_dispersion_correction": -50,
+        }
+    )
+    stressed = castep_output() + " ***** Stress Tensor *****\n *  Pressure:   -1.6022   *\n"
+    assert read_text("a.castep", stressed)[-1].labels["pressure"] == pytest.approx(-0.01, rel=1e-4)
     assert last.magmoms.tolist() == [0.25] * 6
     assert np.argwhere(last.constraints.fixed).tolist() == [[0, 2]]
     displaced = castep_output() + "Final energy =  -7.0  eV\n"
