@@ -4,9 +4,10 @@ import atexit
 import gc
 import logging
 import signal
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from ase_cgcnn import __version__
 from ase_cgcnn.errors import CGCNNError
@@ -43,6 +44,35 @@ _EXAMPLES = {
     info: "cgcnn info formation",
 }
 
+
+class _Command(TyperCommand):
+    """The types of typer's context and formatter are private, and differ between its versions."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Some commands take several models, so the others must not quietly use the last."""
+        if any(each.name == "model" and not each.multiple for each in self.params):
+            _, _, given = self.make_parser(ctx).parse_args(list(args))
+            if [each.name for each in given].count("model") > 1:
+                ctx.fail(f"{self.name} takes one --model. Run it once for each.")
+        return super().parse_args(ctx, args)
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return ["[OPTIONS]", *(each.metavar for each in self._arguments())]
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        """As typer's, but with no Python type beside an argument."""
+        arguments = self._arguments()
+        options = [each for each in self.get_params(ctx) if each not in arguments]
+        if arguments:
+            with formatter.section("Arguments"):
+                formatter.write_dl([(each.metavar, each.help) for each in arguments])
+        with formatter.section("Options"):
+            formatter.write_dl([each.get_help_record(ctx) for each in options])
+
+    def _arguments(self) -> list[Any]:
+        return [each for each in self.params if each.param_type_name == "argument"]
+
+
 app = typer.Typer(
     help="Predict the properties of crystals with a crystal graph convolutional network.",
     epilog=f"\b\nExample:\n  {_EXAMPLES[search]}",  # \b keeps the lines as they are
@@ -55,6 +85,7 @@ app = typer.Typer(
 for _module, _example in _EXAMPLES.items():
     app.command(
         _module.__name__.rpartition(".")[2].rstrip("_"),
+        cls=_Command,
         short_help=(_module.command.__doc__ or "").partition("\n")[0],
         epilog=f"\b\nExample:\n  {_example}",
     )(_module.command)

@@ -15,7 +15,7 @@ def command(
     systems: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="SYSTEM...",
+            metavar="[SYSTEM...]",
             help="Elements, such as Li-Mn-O, or a formula, such as LiMn2O4. Commas give choices: "
             "Na,K-Ti,Zr-O is four systems.",
             show_default=False,

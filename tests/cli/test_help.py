@@ -26,10 +26,23 @@ def test_a_commands_help_ends_with_an_example_that_it_accepts(name):
 
 
 @pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)], ids=" ".join)
-def test_no_option_shows_a_python_type(command):
-    options = help_of(*command).partition("Options:")[2]
-    assert "--help" in options
-    assert not re.findall(r"<(?:bool|str|int|float|path|list)\b", options)
+def test_no_argument_or_option_shows_a_python_type(command):
+    text = help_of(*command)
+    assert "--help" in text
+    assert not re.findall(r"<(?:bool|str|int|float|path|list)\b", text)
+
+
+def test_an_argument_is_shown_by_its_name():
+    usage, *rest = help_of("screen").splitlines()
+    assert usage.endswith("screen [OPTIONS] INPUT...")
+    assert any(line.startswith("  INPUT...  Structure files") for line in rest)
+
+
+@pytest.mark.parametrize("command", ["evaluate --db a.h5", "explain a.cif", "embed a -o a.csv"])
+def test_a_second_model_is_refused_where_only_one_is_used(command):
+    result = CliRunner().invoke(app, [*command.split(), "--model", "all", "--model=formation"])
+    assert result.exit_code == 2
+    assert "takes one --model" in result.output
 
 
 def test_the_list_of_commands_cuts_no_sentence_short():
