@@ -45,8 +45,8 @@ class Crystal:
         constraints: Its fixed coordinates. Like `magmoms`, they are only handed on to the
             structures that are written, and no prediction depends on them.
         left_out: The names of values that came with it but cannot be labels.
-        written: The text of each cell of its row that `labels` would not give back, such as
-            `1E5`, `NA` or a list, for the CSV that it is written to.
+        written: The text of each value that `labels` would not give back, such as `1E5`, or
+            a table's `NA` or list, for the files that it is written to.
         calculation: The DFT run that gave it, if its file is an output or a pymatgen entry.
     """
 

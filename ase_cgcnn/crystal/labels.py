@@ -30,6 +30,10 @@ _PER_ATOM = re.compile(
 _DEEPEST_TENSOR = 4  # indices, as the elastic tensor has
 
 
+class Numeral(str):
+    """A number in the spelling that it came in, such as `1.10`. It is written without quotes."""
+
+
 def is_missing(text: str) -> bool:
     """`Na` is sodium and `none` can be a class, so letter case counts in those words."""
     return text in ("NA", "na", "None") or text.lower() in _MISSING

@@ -108,15 +108,12 @@ class Relaxer:
                 f"the potential {self.potential.name} failed ({type(error).__name__}: {error}). "
                 "Check that it knows these elements, and gives forces and stress."
             )
-        labels = {
-            INPUT_PREFIX + name if name in _OF_THE_START else name: value
-            for name, value in crystal.labels.items()
-        }
         relaxed = replace(
             crystal,
             cell=atoms.cell.array,
             positions=atoms.positions,
-            labels=labels,
+            labels={_name_after(name): value for name, value in crystal.labels.items()},
+            written={_name_after(name): text for name, text in crystal.written.items()},
             calculation=None,
         )
         if relaxation.force >= self.fmax:
@@ -130,6 +127,11 @@ def task_key(crystals: Crystals) -> bytes:
     arrays = (crystals.numbers, crystals.positions, crystals.cells)
     names = ascii((crystals.ids, crystals.sources, crystals.labels))
     return names.encode() + b"".join(array.tobytes() for array in arrays)
+
+
+def _name_after(label: str) -> str:
+    """What a label is called once its crystal is relaxed."""
+    return INPUT_PREFIX + label if label in _OF_THE_START else label
 
 
 def _with_own_volumes(predictions: Predictions) -> Predictions:

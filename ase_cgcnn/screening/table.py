@@ -1,5 +1,6 @@
 """One chunk's results by column: the predictions, and beside them the user's own labels."""
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,13 +9,14 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal, Label
-from ase_cgcnn.crystal.labels import PREDICTED_BY, LabelKind, kind_of, widest
+from ase_cgcnn.crystal.labels import PREDICTED_BY, LabelKind, Numeral, kind_of, widest
 from ase_cgcnn.models.predictions import INPUT_PREFIX, Predictions
 
 Kind = Literal["number", "text", "truth"]
 Value = TypeVar("Value")
 
 KIND_OF_LABEL: dict[LabelKind, Kind] = {"number": "number", "boolean": "truth", "text": "text"}
+_JSON_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?", re.ASCII)
 
 
 def renamed(labels: Mapping[str, Value], taken: Collection[str]) -> dict[str, Value]:
@@ -74,12 +76,24 @@ class ResultTable:
         ]
 
     def written_labels(self) -> list[dict[str, Label]]:
-        """As `labels`, but with the very text of each cell that came from a table."""
+        """As `labels`, but with the very text of each value, where that was kept."""
         crystals = self.predictions.crystals
         rows = list(self.labels)
         for row, written in crystals.written.items():
             rows[row] = renamed(crystals.labels[row] | written, self.kinds)
         return rows
+
+    def numerals(self, row: int) -> dict[str, Numeral]:
+        """Those of a row's `labels` that are numbers with a spelling that any reader takes."""
+        crystals = self.predictions.crystals
+        if not (written := crystals.written.get(row)):
+            return {}
+        names = zip(crystals.labels[row], self.labels[row].items(), strict=True)
+        return {
+            name: Numeral(written[given])
+            for given, (name, value) in names
+            if kind_of(value) == "number" and _JSON_NUMBER.fullmatch(written.get(given, ""))
+        }
 
     def label_kinds(self) -> dict[str, Kind]:
         """The user's own columns, in the order in which they first occur."""

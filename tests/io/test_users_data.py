@@ -8,6 +8,7 @@ import sqlite3
 from contextlib import closing
 from types import SimpleNamespace
 
+import ase.io
 import ase.parallel
 import numpy as np
 import pandas as pd
@@ -66,6 +67,51 @@ def test_a_serial_number_in_extxyz_stays_text(tmp_path):
     frames = [f'1\nLattice="3 0 0 0 3 0 0 0 3" batch={n}\nCu 0 0 0\n' for n in ("007", "0", "70")]
     (tmp_path / "a.extxyz").write_text("".join(frames))
     assert [crystal.labels["batch"] for crystal in read(tmp_path)[0]] == ["007", 0, 70]
+
+
+CODES = {"lot": "1E5", "batch": "007", "ligand": "[Fe(CN)6]", "version": "1.10"}
+
+
+def with_codes(kind, folder):
+    """An input of this kind whose crystal has `CODES` as text."""
+    path = folder / f"in.{kind}"
+    frame = pd.DataFrame([{"cif": CIF, **CODES}])
+    if kind == "db":
+        connect(path).write(salt(), data=CODES)
+    elif kind == "parquet":
+        frame.to_parquet(path)
+    elif kind == "jsonl":
+        path.write_text(json.dumps({"cif": CIF, **CODES}))
+    elif kind == "json":
+        path.write_text(json.dumps([{"cif": CIF, **CODES}]))
+    return frame if kind == "frame" else path
+
+
+@pytest.mark.parametrize("kind", ["db", "parquet", "jsonl", "json", "frame"])
+def test_text_stays_text_from_any_input_to_any_output(kind, tmp_path):
+    outputs = [tmp_path / f"out.{suffix}" for suffix in ("csv", "jsonl", "extxyz")]
+    screen(with_codes(kind, tmp_path), outputs, workers=1)
+    table, lines, frames = outputs
+    for row in (csv_rows(table)[0], json.loads(lines.read_text()), ase.io.read(frames).info):
+        assert {name: row[name] for name in CODES} == CODES
+
+
+@pytest.mark.parametrize("quote", ["", '"'])
+@pytest.mark.parametrize("columns", ["", "Properties=species:S:1:pos:R:3"])  # for either parser
+def test_a_number_in_extxyz_keeps_its_spelling(quote, columns, tmp_path):
+    pairs = " ".join(f"{name}={quote}{text}{quote}" for name, text in CODES.items())
+    comment = f'Lattice="3 0 0 0 3 0 0 0 3" {columns} material_id=2.50 band_gap=1.50 {pairs}'
+    (tmp_path / "in.extxyz").write_text(f"1\n{comment}\nCu 0 0 0\n")
+    outputs = [tmp_path / f"out.{suffix}" for suffix in ("csv", "jsonl", "extxyz")]
+    screen(tmp_path / "in.extxyz", outputs, where="lot > 99999", workers=1)
+    table, lines, frames = outputs
+
+    expected = CODES | {"id": "2.50", "input_band_gap": "1.50"}
+    for row in (csv_rows(table)[0], json.loads(lines.read_text(), parse_float=str)):
+        assert {name: row[name] for name in expected} == expected
+    assert {"lot=1E5", "version=1.10", "input_band_gap=1.50"} <= set(frames.read_text().split())
+    info = ase.io.read(frames).info
+    assert [info[name] for name in CODES] == [1e5, "007", "[Fe(CN)6]", 1.1]
 
 
 def test_no_input_of_any_kind_changes(table, tmp_path):

@@ -95,7 +95,10 @@ def parse(frame: str) -> Crystal:
     header = read_header(comment)
     layout = read_layout(header.properties)
     arrays = _arrays(plain(body), layout)
-    return from_arrays(cell_of(header), periodic_of(header.pbc), arrays, header.info, layout.unread)
+    periodic = periodic_of(header.pbc)
+    crystal = from_arrays(cell_of(header), periodic, arrays, header.info, layout.unread)
+    crystal.written = header.written
+    return crystal
 
 
 def id_in(frame: str) -> str | None:

@@ -19,9 +19,9 @@ from ase_cgcnn.crystal.checks import surely_valid_cells
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.crystals import Crystals, starts
 from ase_cgcnn.crystal.elements import NUMBERS
-from ase_cgcnn.crystal.labels import describe, is_missing, is_plain_key
+from ase_cgcnn.crystal.labels import ID_KEYS, describe, is_missing, is_plain_key
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.formats.extxyz_header import PAIR, read_layout, unquoted, value_of
+from ase_cgcnn.io.formats.extxyz_header import PAIR, is_respelled, read_layout, unquoted, value_of
 from ase_cgcnn.io.formats.fields import real
 from ase_cgcnn.runtime.limits import MAX_LENGTH
 
@@ -147,12 +147,15 @@ def _add_labels(crystals: Crystals, keys: tuple[str, ...], table: list[list[Any]
     columns = []
     are_final = all(key == "id" or is_plain_key(key) for key in keys)
     for key, column in zip(keys, texts, strict=True):
-        if key != "id" and _DECIMALS.fullmatch("\n".join(column) + "\n"):
+        if key not in ID_KEYS and _DECIMALS.fullmatch("\n".join(column) + "\n"):
             columns.append(list(map(float, column)))
-            continue
-        values = {text: value_of(key, text) for text in set(column)}
-        are_final = are_final and all(map(_is_final, values.values()))
-        columns.append(list(map(values.__getitem__, column)))
+        else:
+            values = {text: value_of(key, text) for text in set(column)}
+            are_final = are_final and all(map(_is_final, values.values()))
+            columns.append(list(map(values.__getitem__, column)))
+        for row, text, value in zip(rows, column, columns[-1], strict=True):
+            if is_respelled(key, text, value):
+                crystals.written.setdefault(row, {})[key] = text
     for row, values_of_row in zip(rows, zip(*columns, strict=True), strict=True):
         info = dict(zip(keys, values_of_row, strict=True))
         if are_final:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ase_cgcnn.crystal.labels import ID_KEYS, is_plain_key
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.formats.fields import is_count, is_real, reals
 from ase_cgcnn.io.text import as_number, cut_short, is_serial_number, plain
@@ -44,6 +45,7 @@ class Header:
     properties: str
     pbc: str
     info: dict[str, Any]
+    written: dict[str, str]  # as `Crystal.written`
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +64,7 @@ class Layout:
 def read_header(comment: str) -> Header:
     if not comment.isascii() and ("attice=\u201c" in comment or "\xa0" in comment):
         comment = plain(comment)  # it went through a word processor
-    header = Header(None, DEFAULT_PROPERTIES, "T T T", {})
+    header = Header(None, DEFAULT_PROPERTIES, "T T T", {}, {})
     for key, quoted in PAIR.findall(comment):
         if not quoted:
             continue
@@ -75,7 +77,10 @@ def read_header(comment: str) -> Header:
         elif name == "pbc":
             header.pbc = text
         else:
-            header.info[unquoted(key)] = value_of(key, text)
+            label = unquoted(key)
+            header.info[label] = value_of(key, text)
+            if is_respelled(label, text, header.info[label]):
+                header.written[label] = text
     return header
 
 
@@ -83,7 +88,17 @@ def value_of(key: str, text: str) -> Any:
     """The number, truth value, list or text that an unquoted value stands for."""
     if key == "id" and not text.startswith(_JSON_MARK):
         return text  # 007 is not 7
-    return _typed(text)
+    value = _typed(text)
+    return text if key in ID_KEYS and _spells_otherwise(text, value) else value
+
+
+def is_respelled(key: str, text: str, value: Any) -> bool:
+    """Whether this label is a number that Python writes in another way, as it does `1E5`."""
+    return _spells_otherwise(text, value) and is_plain_key(key)
+
+
+def _spells_otherwise(text: str, value: Any) -> bool:
+    return type(value) in (int, float) and str(value) != text and not text.startswith(_JSON_MARK)
 
 
 def unquoted(text: str) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from ase_cgcnn.crystal.convert import occupancy_table
 from ase_cgcnn.crystal.crystal import Constraints, Crystal
 from ase_cgcnn.crystal.elements import SYMBOLS
+from ase_cgcnn.crystal.labels import Numeral
 
 # Text that a reader would turn into numbers or truth values, or that would break the line.
 _MISREAD = re.compile(
@@ -84,7 +85,7 @@ def _add_constraints(atoms: _AtomLines, constraints: Constraints, cell: np.ndarr
 def _value(value: Any) -> str:
     if isinstance(value, bool):
         return "T" if value else "F"
-    if isinstance(value, int | float):
+    if isinstance(value, int | float | Numeral):
         return str(value)
     if isinstance(value, str) and not _MISREAD.match(value):
         return _quoted(value)

@@ -30,11 +30,11 @@ _LARGEST_INTEGER = 2**63 - 1  # that SQLite holds
 def format_frames(table: ResultTable, model: Model) -> list[tuple[str, str] | None]:
     """Each frame's text before and after its id. A failed input has none."""
     frames: list[tuple[str, str] | None] = []
-    for entry in _entries(table, model):
+    for i, entry in enumerate(_entries(table, model)):
         if entry.crystal is None:
             frames.append(None)
             continue
-        info = _info(entry.row, model)
+        info = _info(entry.row | table.numerals(i), model)
         arrays = {} if entry.sites is None else {SITE_ENERGIES: entry.sites}
         energy = _cell_energy(entry, model)
         if energy is not None:
@@ -59,7 +59,7 @@ def write_frames(path: Path, _context: Context) -> Iterator[WriteRow]:
 
 
 def format_entries(table: ResultTable, model: Model) -> list[dict[str, Any]]:
-    """For the writers that take an `RowWithStructure`."""
+    """For the writers that take a `RowWithStructure`."""
     return [
         {
             "row": entry.row,

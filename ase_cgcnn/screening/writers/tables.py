@@ -39,7 +39,18 @@ def format_rows(table: ResultTable, _model: Model) -> list[Row]:
 
 
 def format_json(table: ResultTable, model: Model) -> list[str]:
-    return [json.dumps(row).removeprefix("{") for row in format_rows(table, model)]
+    """Each row's text after its id."""
+    texts = []
+    for i, row in enumerate(format_rows(table, model)):
+        if numerals := table.numerals(i):
+            pairs = [
+                f"{json.dumps(name)}: {numerals.get(name) or json.dumps(value)}"
+                for name, value in row.items()
+            ]
+            texts.append(", ".join(pairs) + "}")
+        else:
+            texts.append(json.dumps(row).removeprefix("{"))
+    return texts
 
 
 @contextmanager
