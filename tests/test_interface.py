@@ -134,4 +134,5 @@ def test_every_imported_package_is_declared():
         if not package.startswith("ase_cgcnn")
         and declared.isdisjoint(map(distribution, [package, *providers.get(package, [])]))
     ]
-    assert undeclared == []
+    # No potential is a dependency, and these come with the one that needs them.
+    assert set(undeclared) <= {"nequix", "jax", "jraph"}

@@ -23,13 +23,13 @@ from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.models.backend import Runner, load_runner
 from ase_cgcnn.models.checkpoint import read_spec
 from ase_cgcnn.models.domain import measure
-from ase_cgcnn.models.format_2 import widened
 from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements, ytterbium_warnings
 from ase_cgcnn.models.postprocess import Columns, Estimate, Estimator
 from ase_cgcnn.models.predictions import SITE_ENERGIES, Predictions
 from ase_cgcnn.models.registry import Model, ModelNames, resolve, shipped
 from ase_cgcnn.models.seen_elements import SeenElements
 from ase_cgcnn.models.spec import Spec
+from ase_cgcnn.models.widening import widened
 from ase_cgcnn.properties import FORMATION
 from ase_cgcnn.runtime.arguments import checked_arguments
 from ase_cgcnn.runtime.schema import unknown

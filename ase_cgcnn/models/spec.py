@@ -36,7 +36,7 @@ class Target:
     # An interval's half width is `interval_factor × scale × expected error ** interval_power`.
     interval_factor: Annotated[float, Within(0)] | None = None
     interval_power: float = 1.0
-    unrelaxed_slope: float = 0.0  # this and the next are for `format_2` alone
+    unrelaxed_slope: float = 0.0  # this and the next are for `widening` alone
     novelty_slope: float = 0.0
     temperature: Annotated[float, Within(1e-3)] | None = None  # divides the logits of classes
     elements: dict[str, int] = field(default_factory=dict)  # labelled training crystals with each
@@ -112,7 +112,7 @@ class Spec:
     training: dict[str, Any] = field(default_factory=dict)
     scores: dict[str, Any] = field(default_factory=dict)  # by split, then by target
     calibrator: Calibrator | None = None  # from a height above the hull to a probability
-    widens: bool = False  # whether `format_2` applies, with the targets' slopes and these counts
+    widens: bool = False  # whether `widening` applies, with the targets' slopes and these counts
     stoichiometries: dict[str, int] = field(default_factory=dict)  # training crystals with each
 
     def target(self, name: str) -> Target | None:

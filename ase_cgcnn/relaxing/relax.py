@@ -106,6 +106,13 @@ def relax(
     Raises:
         CGCNNError: If an option is wrong, the potential cannot be loaded, there is no structure
             among the inputs, or an output cannot be written.
+
+    Examples:
+        >>> from ase.build import bulk
+        >>> from ase.calculators.emt import EMT
+        >>> [row] = relax(bulk("Cu", a=3.8), potential=EMT()).rows
+        >>> row["energy_source"], round(row["volume_per_atom"])
+        ('EMT', 12)
     """
     options = Options.among(locals())
     chosen = Potential.of(potential)

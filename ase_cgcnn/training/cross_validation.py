@@ -11,10 +11,10 @@ import torch
 
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.models.checkpoint import Checkpoint
-from ase_cgcnn.models.format_2 import widened
 from ase_cgcnn.models.networks import network_of
 from ase_cgcnn.models.postprocess import Columns
 from ase_cgcnn.models.spec import Target
+from ase_cgcnn.models.widening import widened
 from ase_cgcnn.runtime.outputs import csv_cell, open_text, replacing
 from ase_cgcnn.training.problem import Problem
 from ase_cgcnn.training.scoring import Scores, estimates_of, headline, outputs_of

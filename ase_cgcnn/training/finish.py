@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from ase_cgcnn.models.checkpoint import Checkpoint
-from ase_cgcnn.models.format_2 import widened
 from ase_cgcnn.models.networks import network_of, weights_of
 from ase_cgcnn.models.postprocess import Estimate
 from ase_cgcnn.models.spec import Spec
+from ase_cgcnn.models.widening import widened
 from ase_cgcnn.nn.network import Network
 from ase_cgcnn.nn.outputs import Outputs
 from ase_cgcnn.training import error_head
@@ -78,7 +78,9 @@ def _calibrated(
     log_errors = None
     if np.count_nonzero(~np.isnan(val.labels).all(axis=1)) >= error_head.FEWEST_CRYSTALS:
         log_errors = error_head.refit_error_head(network, spec, val, problem.config.augment, seed)
-    outputs = _held_out_outputs(problem, network)
+    else:
+        spec.widens = any(target.relative_to_volume for target in spec.targets)
+    outputs = _held_out_outputs(problem, spec, network)
     if log_errors is not None:
         outputs["val"] = outputs["val"]._replace(log_errors=log_errors)
     calibrate(spec, outputs.get("val"), val.labels, notes)
@@ -94,10 +96,7 @@ def _calibrated(
 def _recalibrated(problem: Problem, base: Checkpoint, device: torch.device) -> Checkpoint:
     """The starting model. A target with too few validation crystals keeps its calibration."""
     spec = copy.deepcopy(base.spec)
-    outputs = {
-        part: widened(spec, own, problem.data[part].graphs())
-        for part, own in _held_out_outputs(problem, network_of(base).to(device)).items()
-    }
+    outputs = _held_out_outputs(problem, spec, network_of(base).to(device))
     by_name = dict(zip(problem.config.targets, problem.calibration_labels().T, strict=True))
     no_labels = np.full(len(problem.data["val"]), np.nan)
     labels = np.column_stack([by_name.get(target.name, no_labels) for target in spec.targets])
@@ -106,9 +105,12 @@ def _recalibrated(problem: Problem, base: Checkpoint, device: torch.device) -> C
     return replace(base, spec=spec)
 
 
-def _held_out_outputs(problem: Problem, network: Network) -> dict[str, Outputs]:
-    parts = [part for part in ("val", "test") if len(problem.data[part])]
-    return {part: outputs_of(network, problem.data[part]) for part in parts}
+def _held_out_outputs(problem: Problem, spec: Spec, network: Network) -> dict[str, Outputs]:
+    parts = {part: problem.data[part] for part in ("val", "test") if len(problem.data[part])}
+    return {
+        part: widened(spec, outputs_of(network, data), data.graphs())
+        for part, data in parts.items()
+    }
 
 
 def _scores_by_part(problem: Problem, spec: Spec, outputs: dict[str, Outputs]) -> dict[str, Scores]:

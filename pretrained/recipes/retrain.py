@@ -25,7 +25,7 @@ from sources import crystals_in
 from training_data import BY_MODEL, MODEL_LABELLED, dft_crystals, training_crystals
 
 from ase_cgcnn import build, evaluate
-from ase_cgcnn.models.checkpoint import Checkpoint
+from ase_cgcnn.models.checkpoint import Checkpoint, read_spec
 from ase_cgcnn.store.reader import Store
 from ase_cgcnn.training.equal_crystals import Descriptors
 from ase_cgcnn_cli.cards import cards_markdown
@@ -82,10 +82,12 @@ class Recipe:
             batches.append(self.label(name, candidates, model))
             store = self.store(name, training_crystals(self.data, batches, start))
             model = self.train(name, plan.config, store, "--from", model, "--epochs", plan.epochs)
-        self.ship_general(model, store)
+        self.ship_general(model, store, start)
 
-    def ship_general(self, model: Path, store: Path) -> None:
+    def ship_general(self, model: Path, store: Path, start: Path) -> None:
         checkpoint = Checkpoint.load(model)
+        # Generated cells include absurd ones, which must not end the warnings about such cells.
+        checkpoint.spec.domain = read_spec(start).domain
         references = predict_references(self.data, model)
         exact = read_known(self.data).references
         validation = validation_crystals(store)

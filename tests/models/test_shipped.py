@@ -5,6 +5,7 @@ from ase.build import bulk
 from crystals import FORMATION, ROOT, awkward
 
 from ase_cgcnn import build, evaluate, info, predict, screen
+from ase_cgcnn.io.chunks import read_all
 from ase_cgcnn.models.registry import NAMED
 
 # Materials Project values, of 2018-2020. Its formation energies of these have hardly changed.
@@ -137,14 +138,12 @@ def test_what_ships_fits_a_40_mb_wheel_and_the_docs_have_its_current_cards():
 @pytest.mark.parametrize("model", ["all", "perovskite"])
 def test_the_cards_hold_on_the_test_split(model, shared, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "pretrained" / "recipes")
-    from training_data import read_crystals, relaxed_crystals
+    from training_data import relaxed_crystals
 
     data = shared / "data"
-    perovskites = read_crystals(data / "perovskites.extxyz.gz")
-    held_out = [
-        chunk.take(np.flatnonzero([labels["split"] == "test" for labels in chunk.labels]))
-        for chunk in (relaxed_crystals(data) if model == "all" else perovskites)
-    ]
+    perovskites = read_all([str(data / "perovskites.extxyz.gz")])
+    crystals = relaxed_crystals(data) if model == "all" else perovskites
+    held_out = [crystal for crystal in crystals if crystal.labels["split"] == "test"]
     build(held_out, tmp_path / "test.h5")
     result = evaluate(tmp_path / "test.h5", model)
     card = info(model)["scores"]["test"]
@@ -164,3 +163,27 @@ def test_the_cards_hold_on_the_test_split(model, shared, tmp_path, monkeypatch):
     if model == "all":
         summary = screen(held_out, model="formation")
         assert summary.warned < 0.03 * summary.done
+
+
+def test_candidates_of_a_source_that_was_never_learned_keep_their_error_and_coverage(shared):
+    path = shared / "data" / "outside" / "slices-relaxed.extxyz.gz"
+    rows = screen(path, where="split == 'test'", workers=1).rows
+    low, value, high, truth = (
+        np.array([row[name] for row in rows])
+        for name in (f"{FORMATION}_low", FORMATION, f"{FORMATION}_high", f"input_{FORMATION}")
+    )
+    assert np.abs(value - truth).mean() < 0.05  # version 0.2 gave 0.079
+    assert np.mean((low <= truth) & (truth <= high)) > 0.8
+
+
+def test_a_known_ground_state_stays_likely_in_a_larger_cell():
+    salt = KNOWN["NaCl"][0]
+    exact, larger = (row["stable_probability"] for row in predict([salt, resized(salt, 1.02**3)]))
+    assert exact > 0.75
+    assert larger == pytest.approx(exact, abs=0.1)
+
+
+def test_silicon_is_on_the_hull_and_known_compounds_are_not_new():
+    assert predict(KNOWN["Si"][0])[0]["energy_above_hull"] < 0.015
+    cells = [bulk("CoN", "zincblende", a=4.25), bulk("Cr2N", "fluorite", a=4.6)]
+    assert [row["known"] for row in predict(cells)] == [True, True]

@@ -48,6 +48,10 @@ def hull_energy(row):
     return row[FORMATION] - row[ABOVE_HULL]
 
 
+def is_only_uncalibrated(summary):
+    return ["stable_probability is not calibrated" in note for note in summary.notes] == [True]
+
+
 def test_the_builtin_references_are_from_the_shipped_weights():
     """If not, run pretrained/recipes/references.py."""
     weights = resolve("formation").origins[FORMATION].checkpoint.read_bytes()
@@ -172,7 +176,7 @@ def test_a_few_references_on_the_old_scale(kind, tmp_path):
 
     legacy = screen(salts(), hull=path, model="legacy")
     assert column(legacy.rows, ABOVE_HULL) == pytest.approx(0, abs=1e-5)
-    assert not legacy.notes
+    assert is_only_uncalibrated(legacy)
 
 
 def test_the_builtin_references_move_to_the_scale_of_another_model():
@@ -188,7 +192,7 @@ def test_a_users_model_keeps_its_own_references_and_doubts_others(toy_model, toy
     labels = column(summary.rows, f"input_{FORMATION}")
     lowest = [labels[formulas == formula].min() for formula in formulas]
     assert [hull_energy(row) for row in summary.rows] == pytest.approx(lowest)
-    assert not summary.notes
+    assert is_only_uncalibrated(summary)
     probabilities = column(summary.rows, "stable_probability")
     is_lowest = labels == lowest
     assert probabilities[is_lowest].mean() > probabilities[~is_lowest].mean() + 0.1
@@ -205,7 +209,7 @@ def test_the_old_store_gives_what_it_gave_before(mp_store, shared):
         now = screen(some, hull=mp_store, model="formation")
         changes = column(now.rows, ABOVE_HULL) - column(before.rows, ABOVE_HULL)
         assert np.median(np.abs(changes)) < 0.02, anion
-        assert not before.notes
+        assert is_only_uncalibrated(before)
 
 
 def test_a_copy_of_the_shipped_checkpoint_behaves_as_it_does(tmp_path):

@@ -7,11 +7,11 @@ from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.graph.construct import graph_of
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.models.format_2 import widened
 from ase_cgcnn.models.metrics import score
 from ase_cgcnn.models.plausibility import absurd_intervals, lift_elements
 from ase_cgcnn.models.postprocess import Estimate, Estimator
 from ase_cgcnn.models.spec import Spec, Target
+from ase_cgcnn.models.widening import widened
 from ase_cgcnn.nn.architecture import Architecture
 from ase_cgcnn.nn.outputs import Outputs
 from ase_cgcnn.training.calibration import calibrate

@@ -1,7 +1,8 @@
-"""What checkpoints of format 2 do to their intervals, which they must go on doing.
+"""Wider intervals for a cell whose volume is to change, where no error head has learned that.
 
-They widen them for a cell whose volume is to change, above all if training seldom saw its
-stoichiometry. Later ones leave all that to the network's error head.
+Checkpoints of format 2 widen every interval so, above all for a stoichiometry that training seldom
+saw, and must go on doing it. Later ones widen only the volume's, and only if their validation
+split was too small to fit the error head again.
 """
 
 from collections.abc import Iterable
