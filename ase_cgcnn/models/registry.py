@@ -196,7 +196,8 @@ def resolve(models: ModelNames) -> Model:
             if (origin.checkpoint, origin.target) not in earlier:
                 name = prefix + origin.target if origin.target in origins else origin.target
                 origins[name] = origin
-    model = Model(" + ".join(dict.fromkeys(map(os.fspath, given))), choices, specs, origins)
+    names = dict.fromkeys(os.fspath(each) for each in given)
+    model = Model(" + ".join(names), choices, specs, origins)
     if len(choices) > 1:
         check_names(list(model.targets.values()))
     return model

@@ -12,7 +12,7 @@ _FEWEST_EDGES = 512
 _GROWTH = 1.5  # from one size to the next
 _EDGES_PER_ATOM = 32  # few crystals have fewer
 
-if not jax.config.jax_compilation_cache_dir:
+if not jax.config.values["jax_compilation_cache_dir"]:
     jax.config.update("jax_compilation_cache_dir", str(Path.home() / ".cache" / "nequix" / "jax"))
 
 

@@ -55,7 +55,7 @@ def relax_atoms(atoms: Atoms, fmax: float, steps: int) -> Relaxation:
     while (force := largest_force(atoms)) >= fmax and step < steps:
         if step % _STEPS_PER_HESSIAN == 0:
             cell_filter = UnitCellFilter(atoms, cell_factor=_CELL_LENGTH)
-            optimiser = BFGS(cell_filter, logfile=None, maxstep=_LONGEST_STEP)  # type: ignore[arg-type]
+            optimiser = BFGS(cell_filter, logfile=None, maxstep=_LONGEST_STEP)
             optimiser.H0 = spring_hessian(atoms)
         optimiser.step()
         step += 1

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.calculators.emt import EMT
-from crystals import FORMATION
+from crystals import FORMATION, csv_rows
 
 from ase_cgcnn import CGCNNError, relax
 
@@ -29,6 +29,16 @@ def test_the_relaxed_structure_is_written_with_its_own_volume(tmp_path):
     assert (relaxed.info["id"], relaxed.info["energy_source"]) == ("stretched", "EMT")
     assert "space_group" not in relaxed.info
     assert copper.get_volume() == pytest.approx(16)
+
+
+def test_the_starting_energy_is_renamed_however_it_is_spelled(tmp_path):
+    (tmp_path / "in.extxyz").write_text(
+        '1\nLattice="2.4 0 0 0 2.4 0 0 0 2.4" energy=1.50\nCu 0 0 0\n'
+    )
+    relax(tmp_path / "in.extxyz", tmp_path / "out.csv", potential=EMT())
+    [row] = csv_rows(tmp_path / "out.csv")
+    assert row["input_energy"] == "1.50"
+    assert "energy" not in row
 
 
 def test_bad_cells_get_errors_and_the_rest_go_on():
