@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.labels import LabelKind
 from ase_cgcnn.models.predictions import Row
 from ase_cgcnn.models.registry import Model
 from ase_cgcnn.runtime.tally import Tally
-from ase_cgcnn.screening.table import Kind
 from ase_cgcnn.stability.stability import Stability
 
 
@@ -27,7 +27,9 @@ class Context:
     """What a writer knows of the job. `kinds` and `tally` are complete only when it closes."""
 
     model: Model
-    kinds: dict[str, Kind]  # every column, in order; the user's own join the end as they are met
+    kinds: dict[
+        str, LabelKind
+    ]  # every column, in order; the user's own join the end as they are met
     choices: dict[str, Any]  # the options that chose the rows
     tally: Tally
     stability: Stability | None = None

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ase_cgcnn.crystal.labels import LabelKind
 from ase_cgcnn.energies.sources import ENERGY_SOURCE, EnergyScale
 from ase_cgcnn.graph.settings import GraphSettings
 from ase_cgcnn.matching.primitive import primitive_cell
@@ -19,7 +20,7 @@ from ase_cgcnn.results.results import PredictorWithResults, Results
 from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.screening.selection import Chosen, Listed, Selection
 from ase_cgcnn.screening.space_groups import SPACE_GROUP, with_space_groups
-from ase_cgcnn.screening.table import Kind, ResultTable
+from ase_cgcnn.screening.table import ResultTable
 
 VOLUME = "volume_per_atom"
 
@@ -43,7 +44,7 @@ class TaskResult:
     sources: list[str]
     listed: list[Listed]
     matched: int  # crystals that passed the filter
-    label_kinds: dict[str, Kind]  # the user's own columns
+    label_kinds: dict[str, LabelKind]  # the user's own columns
     tally: Tally
 
 
@@ -75,7 +76,7 @@ class Job:
     graph: GraphSettings
     prepare: Prepare | None
     predict: Predict
-    kinds: Mapping[str, Kind]  # the columns that every row has
+    kinds: Mapping[str, LabelKind]  # the columns that every row has
     predicted_by: str
     selection: Selection
     scale_volume: bool

@@ -22,7 +22,7 @@ from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.screening.job import VOLUME, Job, Loadable, Predict, Prepare, predictor_of
 from ase_cgcnn.screening.selection import Selection
 from ase_cgcnn.screening.space_groups import SPACE_GROUP, SPACE_GROUP_COLUMNS
-from ase_cgcnn.screening.table import KIND_OF_LABEL, Kind, renamed
+from ase_cgcnn.screening.table import renamed
 from ase_cgcnn.screening.where import columns_in
 from ase_cgcnn.screening.writers.formats import Destination, outputs_of
 from ase_cgcnn.screening.writers.jobs import WriteAs
@@ -30,7 +30,7 @@ from ase_cgcnn.screening.writers.tables import format_rows
 from ase_cgcnn.stability.references import BUILTIN, HullChoice, contents_stamp
 from ase_cgcnn.stability.stability import DECOMPOSITION, KNOWN
 
-_NOT_NUMBERS: dict[str, Kind] = {DECOMPOSITION: "text", KNOWN: "truth"}
+_NOT_NUMBERS: dict[str, LabelKind] = {DECOMPOSITION: "text", KNOWN: "boolean"}
 # The options that decide which rows are listed, and what they hold.
 _CHOICES = ("where", "sort", "descending", "top", "unique", "per_formula", "scale_volume")
 
@@ -77,7 +77,7 @@ class Source:
     tasks: Iterable[Any]
     predict: Predict  # from a task, or from what `prepare` made of it
     stamp: Callable[[Any], int]  # a checksum that changes when a task's inputs do
-    columns: dict[str, Kind] = field(default_factory=dict)  # those that `predict` adds
+    columns: dict[str, LabelKind] = field(default_factory=dict)  # those that `predict` adds
     # A column of numbers that `predict` adds and that is not written. It is the default `sort`.
     order: str | None = None
     total: int | None = None  # how many rows there will be, if that is known
@@ -163,9 +163,9 @@ def plan_screening(source: Source, options: Options) -> Screening:
     return Screening(job, predictor, outputs, choices, identity)
 
 
-def _added_columns(source: Source, asked: Collection[str]) -> dict[str, Kind]:
+def _added_columns(source: Source, asked: Collection[str]) -> dict[str, LabelKind]:
     """The source's columns, and those of the space group if it has one or they are `asked` for."""
-    added: dict[str, Kind] = {}
+    added: dict[str, LabelKind] = {}
     for name, kind in source.columns.items():
         added |= SPACE_GROUP_COLUMNS if name == SPACE_GROUP else {name: kind}
     if not SPACE_GROUP_COLUMNS.keys().isdisjoint(asked):
@@ -173,13 +173,15 @@ def _added_columns(source: Source, asked: Collection[str]) -> dict[str, Kind]:
     return added
 
 
-def _kinds(model: Model, predicted: list[str], added: Mapping[str, Kind]) -> dict[str, Kind]:
+def _kinds(
+    model: Model, predicted: list[str], added: Mapping[str, LabelKind]
+) -> dict[str, LabelKind]:
     """The columns that every row has, in order."""
-    kinds: dict[str, Kind] = {"id": "text", "source": "text", "formula": "text", **added}
+    kinds: dict[str, LabelKind] = {"id": "text", "source": "text", "formula": "text", **added}
     for name in predicted:
         target = model.targets.get(name)
         if target and target.classes:
-            kinds[name] = "truth" if target.is_truth else "text"
+            kinds[name] = "boolean" if target.is_truth else "text"
         else:
             kinds[name] = _NOT_NUMBERS.get(name, "number")
     if FORMATION in predicted:
@@ -193,7 +195,7 @@ def _selected_by(options: Options) -> list[str]:
     return named if options.sort is None else [*named, options.sort]
 
 
-def _selection(source: Source, options: Options, kinds: dict[str, Kind]) -> Selection:
+def _selection(source: Source, options: Options, kinds: dict[str, LabelKind]) -> Selection:
     named = _selected_by(options)
     kinds = kinds | _own_kinds(source, named, kinds)
     for name in named:
@@ -209,21 +211,22 @@ def _selection(source: Source, options: Options, kinds: dict[str, Kind]) -> Sele
         per_formula=options.per_formula,
     )
     if options.sort is None and source.order:
-        with_order: dict[str, Kind] = {**selection.kinds, source.order: "number"}
+        with_order: dict[str, LabelKind] = {**selection.kinds, source.order: "number"}
         return replace(selection, kinds=with_order, sort=source.order)
     return selection
 
 
-def _own_kinds(source: Source, named: list[str], kinds: Mapping[str, Kind]) -> dict[str, Kind]:
+def _own_kinds(
+    source: Source, named: list[str], kinds: Mapping[str, LabelKind]
+) -> dict[str, LabelKind]:
     """The user's own columns, which are looked for only if some that are `named` must be such."""
     own = [_as_read(name, kinds) for name in named if name not in kinds]
     if not own or source.label_kinds is None:
         return {}
-    labels = renamed(source.label_kinds(own), kinds)
-    return {name: KIND_OF_LABEL[kind] for name, kind in labels.items()}
+    return renamed(source.label_kinds(own), kinds)
 
 
-def _as_read(name: str, kinds: Mapping[str, Kind]) -> str:
+def _as_read(name: str, kinds: Mapping[str, LabelKind]) -> str:
     """The name that a column of the user's had in the input."""
     bare = name.removeprefix(INPUT_PREFIX)
     return bare if bare in kinds else name

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
+from ase_cgcnn.crystal.labels import widest
 from ase_cgcnn.io.ids import UniqueIds
 from ase_cgcnn.models.predictions import Row
 from ase_cgcnn.runtime.parallel import mapped
@@ -18,7 +19,6 @@ from ase_cgcnn.screening.journal import Journal
 from ase_cgcnn.screening.plan import Options, Screening, Source, plan_screening
 from ase_cgcnn.screening.ranking import queue_for
 from ase_cgcnn.screening.selection import Listed
-from ase_cgcnn.screening.table import widest_kind
 from ase_cgcnn.screening.writers.tables import WriteRow
 
 
@@ -148,7 +148,7 @@ class _Collector:
         self._summary.add(result.tally)
         self._summary.matched += result.matched
         for name, kind in result.label_kinds.items():
-            self._kinds[name] = widest_kind({kind, self._kinds.get(name, kind)})
+            self._kinds[name] = widest({kind, self._kinds.get(name, kind)})
         ids = self._ids.claim(result.ids, result.sources)
         named = [listed._replace(id=ids[listed.row]) for listed in result.listed]
         self._write(self.queue.take(named))

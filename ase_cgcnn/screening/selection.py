@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ase_cgcnn.crystal.labels import LabelKind
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.runtime.schema import unknown
-from ase_cgcnn.screening.table import Kind, ResultTable
+from ase_cgcnn.screening.table import ResultTable
 from ase_cgcnn.screening.where import parse_where
 
 Key = float | str | None  # what a row is sorted by; None if it has no value there
@@ -37,7 +38,7 @@ class Chosen(NamedTuple):
 class Selection:
     """The user's choices, checked against the `kinds` of the columns."""
 
-    kinds: Mapping[str, Kind]
+    kinds: Mapping[str, LabelKind]
     where: str | None = None
     sort: str | None = None
     descending: bool = False

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.crystal.labels import LabelKind
 from ase_cgcnn.matching.primitive import species_of
 from ase_cgcnn.matching.symmetry import Cell, find_space_group, space_group_symbols
 from ase_cgcnn.models.predictions import Predictions
-from ase_cgcnn.screening.table import Kind
 
 SPACE_GROUP = "space_group"
 _SYMBOL = "space_group_symbol"
-SPACE_GROUP_COLUMNS: dict[str, Kind] = {SPACE_GROUP: "number", _SYMBOL: "text"}
+SPACE_GROUP_COLUMNS: dict[str, LabelKind] = {SPACE_GROUP: "number", _SYMBOL: "text"}
 _TOLERANCE = 0.1  # Å, as the Materials Project has it
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,10 +12,8 @@ from ase_cgcnn.crystal.crystal import Crystal, Label
 from ase_cgcnn.crystal.labels import PREDICTED_BY, LabelKind, Numeral, kind_of, widest
 from ase_cgcnn.models.predictions import INPUT_PREFIX, Predictions
 
-Kind = Literal["number", "text", "truth"]
 Value = TypeVar("Value")
 
-KIND_OF_LABEL: dict[LabelKind, Kind] = {"number": "number", "boolean": "truth", "text": "text"}
 _JSON_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?", re.ASCII)
 
 
@@ -30,17 +28,12 @@ def renamed(labels: Mapping[str, Value], taken: Collection[str]) -> dict[str, Va
     return result
 
 
-def widest_kind(kinds: Collection[Kind]) -> Kind:
-    """The kind of a column that has values of all these kinds."""
-    return min(kinds, key=("text", "number", "truth").index)
-
-
 @dataclass
 class ResultTable:
     """C inputs in order. A row that failed has an `error`, and no predictions."""
 
     predictions: Predictions
-    kinds: Mapping[str, Kind]  # the columns that every row of the job has, in order
+    kinds: Mapping[str, LabelKind]  # the columns that every row of the job has, in order
     predicted_by: str
 
     def __len__(self) -> int:
@@ -95,7 +88,7 @@ class ResultTable:
             if kind_of(value) == "number" and _JSON_NUMBER.fullmatch(written.get(given, ""))
         }
 
-    def label_kinds(self) -> dict[str, Kind]:
+    def label_kinds(self) -> dict[str, LabelKind]:
         """The user's own columns, in the order in which they first occur."""
         samples = {
             (name, type(value)): value for labels in self.labels for name, value in labels.items()
@@ -103,7 +96,7 @@ class ResultTable:
         kinds: dict[str, set[LabelKind]] = {}
         for (name, _), value in samples.items():
             kinds.setdefault(name, set()).add(kind_of(value))
-        return {name: KIND_OF_LABEL[widest(own)] for name, own in kinds.items()}
+        return {name: widest(own) for name, own in kinds.items()}
 
     def numbers(self, name: str) -> np.ndarray:
         """(C,) floats, with NaN where the column has no number. True is 1."""

@@ -18,9 +18,10 @@ import numpy as np
 
 from ase_cgcnn.crystal.elements import ELEMENTS, NUMBERS
 from ase_cgcnn.crystal.formula import parse_formula, write_formula
+from ase_cgcnn.crystal.labels import LabelKind
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.runtime.schema import unknown
-from ase_cgcnn.screening.table import Kind, ResultTable
+from ase_cgcnn.screening.table import ResultTable
 
 Evaluate = Callable[[ResultTable], Any]  # to a (C,) array, or to one value for every row
 
@@ -61,11 +62,11 @@ _PARSER_ERRORS = (SyntaxError, ValueError, RecursionError, MemoryError, Overflow
 class _Term(NamedTuple):
     """Numbers and truths evaluate to floats with NaN for no value, and text to text."""
 
-    kind: Kind
+    kind: LabelKind
     evaluate: Evaluate
 
 
-def parse_where(text: str, kinds: Mapping[str, Kind]) -> Callable[[ResultTable], np.ndarray]:
+def parse_where(text: str, kinds: Mapping[str, LabelKind]) -> Callable[[ResultTable], np.ndarray]:
     """Compile a condition. Every mistake in it is found here, before any crystal is read.
 
     Args:
@@ -129,7 +130,7 @@ def _tree(text: str) -> ast.expr:
 
 
 class _Compiler:
-    def __init__(self, kinds: Mapping[str, Kind]) -> None:
+    def __init__(self, kinds: Mapping[str, LabelKind]) -> None:
         self._kinds = kinds
 
     def condition(self, node: ast.expr) -> Evaluate:
@@ -150,7 +151,7 @@ class _Compiler:
                 raise _not_allowed(node)
 
         kind, evaluate = self._term(node)
-        if kind == "truth":
+        if kind == "boolean":
             return lambda table: np.nan_to_num(evaluate(table), nan=_UNKNOWN)
         if kind == "text" and isinstance(node, ast.Name):
             return lambda table: (evaluate(table) != "").astype(float)
@@ -160,7 +161,7 @@ class _Compiler:
         match node:
             case ast.Constant(value=bool() | int() | float() as value):
                 number = np.float64(value)
-                return _Term("truth" if isinstance(value, bool) else "number", lambda _: number)
+                return _Term("boolean" if isinstance(value, bool) else "number", lambda _: number)
             case ast.Constant(value=str() as text):
                 return _Term("text", lambda _: text)
             case ast.Name(id=name):
@@ -177,7 +178,7 @@ class _Compiler:
                 return _Term("number", lambda table: combine(left(table), right(table)))
             case ast.UnaryOp(op=ast.Not()) | ast.BoolOp() | ast.Compare():
                 condition = self.condition(node)
-                return _Term("truth", lambda table: _as_truth(condition(table)))
+                return _Term("boolean", lambda table: _as_truth(condition(table)))
             case ast.Call(func=ast.Name(id=name), args=[_, *_], keywords=[]) if (
                 name in _ELEMENT_TESTS
             ):
@@ -308,7 +309,7 @@ def _element_test(name: str, arguments: list[ast.expr]) -> _Term:
     test = _ELEMENT_TESTS[name]
     named = sorted({_element(argument) for argument in arguments})
     return _Term(
-        "truth", lambda table: test(table.predictions.compositions > 0, named).astype(float)
+        "boolean", lambda table: test(table.predictions.compositions > 0, named).astype(float)
     )
 
 

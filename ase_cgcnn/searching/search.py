@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Annotated
 
 from ase_cgcnn.crystal.elements import SYMBOLS
+from ase_cgcnn.crystal.labels import LabelKind
 from ase_cgcnn.energies.sources import EnergyScale
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.files import Paths
@@ -16,7 +17,6 @@ from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.runtime.schema import Within
 from ase_cgcnn.screening.plan import Options, Source
 from ase_cgcnn.screening.run import ScreenSummary, run_screening
-from ase_cgcnn.screening.table import Kind
 from ase_cgcnn.screening.writers.jobs import WriteAs
 from ase_cgcnn.searching.joint_hull import JOINT_HULL, PRIORITY, CandidatePredictor, tasks_of
 from ase_cgcnn.searching.notation import Replacements
@@ -151,8 +151,8 @@ def search(
     return summary
 
 
-def _columns(model: Model) -> dict[str, Kind]:
-    columns: dict[str, Kind] = {
+def _columns(model: Model) -> dict[str, LabelKind]:
+    columns: dict[str, LabelKind] = {
         "prototype": "text",
         "structure_type": "text",
         "space_group": "number",

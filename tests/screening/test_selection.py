@@ -11,7 +11,13 @@ from ase_cgcnn.screening.selection import Listed, Selection
 from ase_cgcnn.screening.table import ResultTable, renamed
 from ase_cgcnn.screening.where import columns_in, parse_where
 
-USUAL = {"id": "text", "formula": "text", "gap": "number", "is_metal": "truth", "warnings": "text"}
+USUAL = {
+    "id": "text",
+    "formula": "text",
+    "gap": "number",
+    "is_metal": "boolean",
+    "warnings": "text",
+}
 KINDS = {**USUAL, "my y": "number", "tag": "text"}
 ROW = {"id": "a or b", "gap": 1.5, "is_metal": False, "labels": {"my y": -2.0}}
 
