@@ -74,6 +74,10 @@ class Crystal:
                 amounts[number] = amounts.get(number, 0.0) + occupancy
         return amounts
 
+    def fractions(self) -> np.ndarray:
+        """(n, 3) fractional coordinates, which are not wrapped into the cell."""
+        return self.positions @ np.linalg.inv(self.cell)
+
     def total_occupancy(self) -> np.ndarray:
         """(n,) how full each site is, from 0 to 1."""
         if self.occupancies is None:

@@ -1,6 +1,6 @@
 """A chunk of crystals as flat arrays: what goes from the parsers to the graphs and the writers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TypeVar
@@ -77,7 +77,7 @@ class Crystals:
             ids=[id for part in parts for id in part.ids],
             sources=[source for part in parts for source in part.sources],
             labels=[labels for part in parts for labels in part.labels],
-            **{name: _joined([getattr(part, name) for part in parts], sizes) for name in _BY_ROW},
+            **{name: joined([getattr(part, name) for part in parts], sizes) for name in _BY_ROW},
         )
 
     def take(self, rows: np.ndarray) -> "Crystals":
@@ -142,6 +142,13 @@ class Crystals:
                     amounts[row, number] += occupancy
         return amounts
 
+    def site_occupancies(self) -> np.ndarray:
+        """(N,) how full each site is, from 0 to 1."""
+        occupancies = np.ones(len(self.numbers))
+        for row, sites in self.occupancies.items():
+            occupancies[self.sites_of(row)] = [sum(site.values()) for site in sites]
+        return occupancies
+
     def error_at(self, row: int, cause: object) -> str:
         """The message for a crystal that a later step cannot use."""
         return Failure.of(self.ids[row], self.sources[row], cause).error
@@ -168,10 +175,21 @@ def taken(by_row: dict[int, Value], rows: list[int]) -> dict[int, Value]:
     return {new: by_row[old] for new, old in enumerate(rows) if old in by_row} if by_row else {}
 
 
-def _joined(parts: list[dict[int, Value]], sizes: list[int]) -> dict[int, Value]:
-    joined = {}
+def joined(parts: list[dict[int, Value]], sizes: list[int]) -> dict[int, Value]:
+    """A dict by row, for chunks of these sizes put end to end."""
+    by_row = {}
     first = 0
     for part, size in zip(parts, sizes, strict=True):
-        joined.update({first + row: value for row, value in part.items()})
+        by_row.update({first + row: value for row, value in part.items()})
         first += size
-    return joined
+    return by_row
+
+
+def with_warnings(
+    by_row: dict[int, list[str]], added: Iterable[tuple[int, str]]
+) -> dict[int, list[str]]:
+    """A copy with each added warning after those that its row has."""
+    warnings = dict(by_row)
+    for row, text in added:
+        warnings[row] = [*warnings.get(row, ()), text]
+    return warnings

@@ -97,7 +97,7 @@ def order(crystal: Crystal) -> Orderings:
 
 def _sorted_sites(crystal: Crystal) -> _SortedSites:
     assert crystal.occupancies is not None
-    fractions = crystal.positions @ np.linalg.inv(crystal.cell)
+    fractions = crystal.fractions()
     fractions -= np.floor(fractions + _WRAP_OFFSET)
     boxes = np.floor(fractions * _GRID_BOXES + _GRID_OFFSET).tolist()
     contents = [

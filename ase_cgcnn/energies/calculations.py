@@ -7,7 +7,7 @@ import numpy as np
 
 from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.crystal import Crystal
-from ase_cgcnn.crystal.crystals import Crystals, taken
+from ase_cgcnn.crystal.crystals import Crystals, joined, taken
 from ase_cgcnn.crystal.elements import SYMBOLS
 from ase_cgcnn.energies.corrections import Correction
 from ase_cgcnn.energies.mp2020 import formation_energy
@@ -54,18 +54,13 @@ class Calculations:
 
     @classmethod
     def join(cls, parts: Sequence["Calculations"]) -> "Calculations":
-        structures: dict[int, Crystal] = {}
-        first = 0
-        for part in parts:
-            structures |= {first + row: crystal for row, crystal in part.structures.items()}
-            first += len(part)
         return cls(
             Compositions.join([part.compositions for part in parts]),
             np.concatenate([part.energies for part in parts]),
             np.concatenate([part.kinds for part in parts]),
             np.concatenate([part.sources for part in parts]),
             np.concatenate([part.half_widths for part in parts]),
-            structures,
+            joined([part.structures for part in parts], list(map(len, parts))),
         )
 
     def __len__(self) -> int:

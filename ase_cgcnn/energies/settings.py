@@ -5,6 +5,8 @@ from collections.abc import Collection
 from ase_cgcnn.crystal.calculation import Calculation
 from ase_cgcnn.energies.mp2020 import hubbard_u
 
+# The Materials Project has moved on to Yb_3, but the hull and the elements' energies have not.
+YTTERBIUM_POTCAR = "Yb_2"
 _U_ROUNDING = 0.01  # eV
 
 
@@ -18,13 +20,13 @@ def differing_settings(run: Calculation, symbols: Collection[str]) -> list[str]:
     if run.functional not in ("PBE", ""):
         differences.append(f"{run.functional}, not PBE")
     expected_u = hubbard_u(symbols)
+    potcars = MPRelaxSet.CONFIG["POTCAR"] | {"Yb": YTTERBIUM_POTCAR}
     for symbol in symbols:
         expected = expected_u.get(symbol, 0)
         used = expected if run.hubbard_u is None else run.hubbard_u.get(symbol, 0)
         if abs(used - expected) > _U_ROUNDING:
             differences.append(f"U = {used:g} eV on {symbol}, not {expected:g}")
-        # The shipped energy of Yb is older than pymatgen's choice of Yb_3.
-        potcar = "Yb_2" if symbol == "Yb" else MPRelaxSet.CONFIG["POTCAR"].get(symbol, symbol)
+        potcar = potcars.get(symbol, symbol)
         if run.pseudopotentials.get(symbol, potcar) != potcar:
             differences.append(f"the POTCAR {run.pseudopotentials[symbol]}, not {potcar}")
     return differences

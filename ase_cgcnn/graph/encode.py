@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal, Failure
-from ase_cgcnn.crystal.crystals import Crystals, starts
+from ase_cgcnn.crystal.crystals import Crystals, starts, with_warnings
 from ase_cgcnn.crystal.disorder import Orderings, order
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.construct import ORIGINAL_PADDING, ORIGINAL_RADIUS, build_graphs
@@ -174,8 +174,9 @@ def _encode_with_disorder(crystals: Crystals, settings: GraphSettings) -> Encode
             ordered_atoms[row] = OrderedAtoms(np.concatenate(orderings[row].sites), atoms)
         else:
             graph_atom[crystals.sites_of(row)] = built.graph_atom[sites]
-    notes = {row: orderings[row].note for row in ordered_atoms}
-    crystals = _with_warnings(_with_errors(crystals, causes), notes)
+    notes = [(row, orderings[row].note) for row in ordered_atoms]
+    crystals = _with_errors(crystals, causes)
+    crystals = replace(crystals, warnings=with_warnings(crystals.warnings, notes))
     return EncodedCrystals(crystals, built.graphs, cell_count, graph_atom, ordered_atoms)
 
 
@@ -184,8 +185,3 @@ def _with_errors(crystals: Crystals, causes: Mapping[int, str]) -> Crystals:
         return crystals
     errors = {row: crystals.error_at(row, cause) for row, cause in causes.items()}
     return replace(crystals, errors=errors | crystals.errors)
-
-
-def _with_warnings(crystals: Crystals, texts: Mapping[int, str]) -> Crystals:
-    warnings = {row: [*crystals.warnings.get(row, ()), text] for row, text in texts.items()}
-    return replace(crystals, warnings=crystals.warnings | warnings)

@@ -62,6 +62,10 @@ class InputStream:
             yield self._read_ahead.popleft()
         yield from self._chunks
 
+    def crystals(self) -> Iterator[Crystals]:
+        """In place of `chunks`, their crystals, read in this process."""
+        return (read_chunk(chunk).crystals for chunk in self.chunks())
+
     def label_names(self, wanted: Collection[str] = ()) -> dict[str, LabelKind]:
         """The labels of the first crystals, reading on until all that are `wanted` are seen."""
         kinds: dict[str, LabelKind] = {}

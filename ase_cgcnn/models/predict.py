@@ -11,14 +11,13 @@ from typing import Any, Literal
 import numpy as np
 
 from ase_cgcnn.crystal.compositions import Compositions, write_formulas
-from ase_cgcnn.crystal.crystals import Crystals, starts
+from ase_cgcnn.crystal.crystals import Crystals, starts, with_warnings
 from ase_cgcnn.crystal.elements import NUMBERS
 from ase_cgcnn.energies.sources import EnergyScale
 from ase_cgcnn.errors import CGCNNError, CGCNNWarning
 from ase_cgcnn.graph.encode import EncodedCrystals, encode_crystals
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.graph.settings import GraphSettings
-from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.models.backend import Runner, load_runner
 from ase_cgcnn.models.checkpoint import read_spec
@@ -110,8 +109,7 @@ def read_crystals(inputs: Inputs) -> Iterator[Crystals]:
     """The inputs, a chunk at a time, in this process. Paths must hold some structure."""
     stream = InputStream(inputs)
     count = 0
-    for chunk in stream.chunks():
-        crystals = read_chunk(chunk).crystals
+    for crystals in stream.crystals():
         count += len(crystals)
         yield crystals
     if stream.paths and not count:
@@ -198,7 +196,7 @@ class Predictor:
         self._to_columns = Columns(model.targets.values())
         self._seen = SeenElements(model)
         self._nonmetals_only = [name for name, t in model.targets.items() if t.nonmetals_only]
-        self._doubts_ytterbium = _is_ours_or_fine_tuned(model)
+        self._warns_of_ytterbium = _is_ours_or_fine_tuned(model)
         self.stability: Stability | None = None
         if self.hull_sources:
             checkpoint = model.origins[FORMATION].checkpoint
@@ -248,9 +246,7 @@ class Predictor:
             columns.get(f"{FORMATION}_high"),
         )
         spare = self.stability.spare_anion_warnings(properties.crystals, assessment)
-        warned = dict(properties.warnings)
-        for row, text in (*assessment.warnings.items(), *spare.items()):
-            warned[row] = [*warned.get(row, ()), text]
+        warned = with_warnings(properties.warnings, (*assessment.warnings.items(), *spare.items()))
         added = {name: assessment.columns[name] for name in self.columns[len(self._own_columns) :]}
         return replace(properties, columns=columns | added, warnings=warned)
 
@@ -292,7 +288,7 @@ class Predictor:
         if self._nonmetals_only:
             self._leave_metals_empty(estimates)
         estimates.warnings += _implausible(estimates)
-        if self._doubts_ytterbium:
+        if self._warns_of_ytterbium:
             estimates.warnings += ytterbium_warnings(compositions)
         return estimates
 
@@ -436,11 +432,8 @@ def model_hull_sources(model: Model, hull: HullChoice) -> tuple[str, ...]:
     has_checkpoint = any(isinstance(choice, Path) for choice in model.choices)
     has_default = "all" in model.choices or (has_checkpoint and _is_ours_or_fine_tuned(model))
     sources = hull_sources(hull, default=BUILTIN if has_default else NONE)
-    if sources and FORMATION not in model.columns:
-        raise CGCNNError(
-            f"--hull needs {FORMATION}, which the model {model.name} does not give. "
-            "Use --model all or --model formation."
-        )
+    if sources:
+        model.require(FORMATION, "--hull", given_by="formation")
     return sources
 
 
@@ -503,9 +496,7 @@ def _site_parts(
     if not of_sites:
         return {}
     row_of_site = np.arange(len(crystals)).repeat(crystals.site_count)
-    occupancy = np.ones(len(row_of_site))
-    for row, sites in crystals.occupancies.items():
-        occupancy[crystals.sites_of(row)] = [sum(site.values()) for site in sites]
+    occupancy = crystals.site_occupancies()
     share = occupancy / np.bincount(row_of_site, occupancy)[row_of_site]
 
     parts = {}

@@ -150,6 +150,14 @@ class Model:
             for (earlier, later), names in renamed.items()
         ]
 
+    def require(self, name: str, option: str, given_by: str) -> None:
+        """Refuse an `option` if the property that it needs is missing. `given_by` has it."""
+        if name not in self.origins:
+            raise CGCNNError(
+                f"{option} needs {name}, which the model {self.name} does not give. "
+                f"Use --model all or --model {given_by}."
+            )
+
 
 def shipped(file: str) -> Path:
     return Path(str(resources.files("ase_cgcnn_pretrained"))) / f"{file}.safetensors"

@@ -75,7 +75,7 @@ def crystal_figure(
 
 
 def _balls(crystal: Crystal) -> _Balls:
-    fractions = (crystal.positions @ np.linalg.inv(crystal.cell) + _ON_FACE) % 1 - _ON_FACE
+    fractions = (crystal.fractions() + _ON_FACE) % 1 - _ON_FACE
     site, corner = np.nonzero((fractions[:, None] + _CORNERS <= 1 + _ON_FACE).all(axis=2))
     point = (fractions[site] + _CORNERS[corner]) @ crystal.cell @ _VIEW
     # Small enough to leave the bonds in sight, and larger for a larger element.

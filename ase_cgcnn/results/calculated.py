@@ -6,12 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ase_cgcnn.crystal.compositions import Compositions
-from ase_cgcnn.crystal.crystals import Crystals
+from ase_cgcnn.crystal.crystals import Crystals, with_warnings
 from ase_cgcnn.energies.calculations import Calculations, Conversion, calculations_among
 from ase_cgcnn.energies.offsets import MOST_FITTED, sample_rows
 from ase_cgcnn.energies.sources import USE_FIT, EnergyScale
 from ase_cgcnn.energies.stated import CONVERTED
-from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.graph.encode import EncodedCrystals
 from ase_cgcnn.models.predict import Predictor, formation_interval, model_scale
 from ase_cgcnn.models.predictions import Predictions
@@ -43,12 +42,10 @@ class CalculatedEnergies:
         failures = dict.fromkeys(rows[np.isnan(own.energies)].tolist(), self.conversion.failure)
         predictions = predictor.properties(encoded.refusing(failures))
 
-        doubts = self._far_off(own, predictions, rows) | self.conversion.warnings(given)
-        warnings = dict(predictions.warnings)
-        for i, text in doubts.items():
-            row = int(rows[i])
-            if row not in predictions.errors:
-                warnings[row] = [*warnings.get(row, ()), text]
+        of_scale = self._far_off(own, predictions, rows) | self.conversion.warnings(given)
+        by_row = {int(rows[i]): text for i, text in of_scale.items()}
+        added = [(row, text) for row, text in by_row.items() if row not in predictions.errors]
+        warnings = with_warnings(predictions.warnings, added)
 
         energies = np.full(len(predictions), np.nan)
         half_widths = np.zeros(len(predictions))
@@ -73,11 +70,7 @@ class CalculatedEnergies:
 
 def scale_of(model: Model, device: str, energy_scale: EnergyScale, option: str) -> Scale:
     """The model's energy scale. Raises `CGCNNError`, naming the `option`, if it has none."""
-    if FORMATION not in model.origins:
-        raise CGCNNError(
-            f"{option} needs {FORMATION}, which the model {model.name} does not give. "
-            "Use --model all or --model formation."
-        )
+    model.require(FORMATION, option, given_by="formation")
     return model_scale(model.origins[FORMATION].checkpoint, device, energy_scale)
 
 

@@ -60,7 +60,7 @@ def _may_relax_to(start: Crystal, end: Crystal) -> bool:
     before, after = (unit_metric(each.cell @ each.cell.T, atoms) for each in (start, end))
     stretch = np.log(after.diagonal() / before.diagonal()) / 2
     shear = _cosines(after) - _cosines(before)
-    shifts = end.positions @ np.linalg.inv(end.cell) - start.positions @ np.linalg.inv(start.cell)
+    shifts = end.fractions() - start.fractions()
     shifts -= shifts[0]
     shifts -= np.rint(shifts)
     shifts -= shifts.mean(axis=0)

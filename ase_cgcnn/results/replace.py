@@ -44,9 +44,7 @@ def with_formation_energies(
     sites = dict(predictions.sites)
     if FORMATION in sites:
         crystals = predictions.crystals
-        site_shifts = shifts.repeat(crystals.site_count)
-        for row, occupancies in crystals.occupancies.items():
-            site_shifts[crystals.sites_of(row)] *= [sum(site.values()) for site in occupancies]
+        site_shifts = shifts.repeat(crystals.site_count) * crystals.site_occupancies()
         sites[FORMATION] = sites[FORMATION] + site_shifts
     return replace(predictions, columns=columns, sites=sites)
 

@@ -15,14 +15,13 @@ from ase_cgcnn.matching.primitive import primitive_cell
 from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.predictions import Predictions
 from ase_cgcnn.models.registry import Model, resolve
+from ase_cgcnn.properties import VOLUME
 from ase_cgcnn.results.replace import energy_sources
 from ase_cgcnn.results.results import PredictorWithResults, Results
 from ase_cgcnn.runtime.tally import Tally
 from ase_cgcnn.screening.selection import Chosen, Listed, Selection
 from ase_cgcnn.screening.space_groups import SPACE_GROUP, with_space_groups
 from ase_cgcnn.screening.table import ResultTable
-
-VOLUME = "volume_per_atom"
 
 
 class Prepared(NamedTuple):

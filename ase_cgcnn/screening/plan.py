@@ -14,12 +14,12 @@ from ase_cgcnn.io.inputs import Inputs, check_not_an_input
 from ase_cgcnn.models.predict import Predictor, model_hull_sources
 from ase_cgcnn.models.predictions import INPUT_PREFIX
 from ase_cgcnn.models.registry import Model, ModelNames, model_that_gives, resolve
-from ase_cgcnn.properties import FORMATION
+from ase_cgcnn.properties import FORMATION, VOLUME
 from ase_cgcnn.results.results import read_results, result_sources
 from ase_cgcnn.runtime.arguments import one_or_more
 from ase_cgcnn.runtime.outputs import check_output
 from ase_cgcnn.runtime.parallel import Progress
-from ase_cgcnn.screening.job import VOLUME, Job, Loadable, Predict, Prepare, predictor_of
+from ase_cgcnn.screening.job import Job, Loadable, Predict, Prepare, predictor_of
 from ase_cgcnn.screening.selection import Selection
 from ase_cgcnn.screening.space_groups import SPACE_GROUP, SPACE_GROUP_COLUMNS
 from ase_cgcnn.screening.table import renamed
@@ -110,11 +110,8 @@ def plan_screening(source: Source, options: Options) -> Screening:
     if options.resume and not outputs:
         raise CGCNNError("--resume needs the -o of the run that was stopped.")
     model = resolve(options.model)
-    if options.scale_volume and VOLUME not in model.targets:
-        raise CGCNNError(
-            f"--scale-volume needs {VOLUME}, which the model {model.name} does not give. "
-            "Use --model all or --model volume."
-        )
+    if options.scale_volume:
+        model.require(VOLUME, "--scale-volume", given_by="volume")
     hull = model_hull_sources(model, options.hull)
     files = [*model.specs, *(Path(source) for source in hull if source != BUILTIN)]
     sources = result_sources(options.results)

@@ -23,6 +23,7 @@ from ase_cgcnn.screening.columns import DECIDING, column_unit
 from ase_cgcnn.screening.entries import Context, RowWithStructure
 from ase_cgcnn.screening.where import columns_in
 from ase_cgcnn.stability.hull import Hull
+from ase_cgcnn.stability.stability import ABOVE_HULL
 from ase_cgcnn.version import __version__
 
 _MOST_SITES_KEPT = 2000  # a larger crystal is listed without its structure, to keep the page light
@@ -134,7 +135,7 @@ def _cell(value: Any) -> Any:
 
 def _structure(crystal: Crystal, site_values: list[float] | None) -> str:
     """JSON within a string, which the page parses only for the crystals that it draws."""
-    fractions = (crystal.positions @ np.linalg.inv(crystal.cell)).round(_DECIMALS) % 1
+    fractions = crystal.fractions().round(_DECIMALS) % 1
     structure = {
         "lattice": crystal.cell.round(_DECIMALS).tolist(),
         "numbers": crystal.numbers.tolist(),
@@ -168,7 +169,7 @@ def _element_colours() -> list[list[int]]:
 def _about(context: Context) -> dict[str, Any]:
     model = context.model
     tally = context.tally
-    predicted = {*model.targets, "energy_above_hull"}
+    predicted = {*model.targets, ABOVE_HULL}
     chosen_by = [*columns_in(context.choices["where"] or ""), context.choices["sort"]]
     return {
         "columns": [

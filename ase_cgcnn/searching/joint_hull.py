@@ -14,8 +14,8 @@ from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.graph.encode import encode_crystals
 from ase_cgcnn.models.predict import Predictor
 from ase_cgcnn.models.predictions import Predictions
-from ase_cgcnn.properties import FORMATION
-from ase_cgcnn.screening.job import VOLUME, at_predicted_volume
+from ase_cgcnn.properties import FORMATION, VOLUME
+from ase_cgcnn.screening.job import at_predicted_volume
 from ase_cgcnn.searching.candidates import Candidate, Space, System, better_polymorphs
 from ase_cgcnn.stability.hull import Hull
 from ase_cgcnn.stability.references import References

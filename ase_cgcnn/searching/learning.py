@@ -108,7 +108,7 @@ class Grouping:
 
 def space_group_of(crystal: Crystal) -> int:
     """Its number, for an `Example`."""
-    cell = Cell(crystal.cell, crystal.positions @ np.linalg.inv(crystal.cell), crystal.numbers)
+    cell = Cell(crystal.cell, crystal.fractions(), crystal.numbers)
     return find_space_group(cell, CRYSTAL_SYMMETRY_TOLERANCE).number
 
 
@@ -217,7 +217,7 @@ def _relaxed_on(
 def _geometry_of(crystal: Crystal, numbers: np.ndarray) -> Geometry:
     """With a role for each of `numbers`, in their order."""
     roles = (crystal.numbers[:, None] == numbers).argmax(axis=1)
-    return Geometry.of(crystal.cell, crystal.positions @ np.linalg.inv(crystal.cell), roles)
+    return Geometry.of(crystal.cell, crystal.fractions(), roles)
 
 
 def _symmetrised(groups: Iterable[Group]) -> dict[Group, SpaceGroup]:

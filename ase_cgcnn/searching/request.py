@@ -10,7 +10,6 @@ import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal, Failure
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.searching.candidates import Space
 from ase_cgcnn.searching.learning import Example, Grouping, prototypes_of, space_group_of
@@ -71,7 +70,7 @@ def by_template(
     """A search of every combination of elements on one crystal. The arguments are `search`'s."""
     stream = InputStream(template)
     name = ", ".join(stream.paths) or "the template"
-    crystals = list(itertools.islice(_crystals_in(stream), 2))
+    crystals = list(itertools.islice(itertools.chain.from_iterable(stream.crystals()), 2))
     if not crystals:
         raise CGCNNError(f"{name}: holds no crystal. Give --template a file with exactly one.")
     crystal = crystals[0]
@@ -90,25 +89,19 @@ def by_template(
     )
 
 
-def _crystals_in(stream: InputStream) -> Iterator[Crystal | Failure]:
-    for chunk in stream.chunks():
-        yield from read_chunk(chunk).crystals
-
-
 def _crystals_or_store(given: Inputs) -> Iterator[Crystal | Failure]:
     import h5py
 
     if isinstance(given, str | os.PathLike) and h5py.is_hdf5(given):
         return _crystals_in_store(given)
-    return _crystals_in(InputStream(given))
+    return itertools.chain.from_iterable(InputStream(given).crystals())
 
 
 def _crystals_in_store(path: str | os.PathLike[str]) -> Iterator[Crystal]:
     from ase_cgcnn.store.reader import Store
 
     with Store(path) as store:
-        for run in store.runs(np.arange(len(store))):
-            yield from store.crystals(run)
+        yield from store.each_crystal(np.arange(len(store)))
 
 
 def _own_prototypes(

@@ -12,7 +12,7 @@ from ase_cgcnn.io.files import Paths
 from ase_cgcnn.io.inputs import Inputs
 from ase_cgcnn.models.registry import Model, ModelNames, resolve
 from ase_cgcnn.properties import FORMATION
-from ase_cgcnn.runtime.arguments import checked_arguments
+from ase_cgcnn.runtime.arguments import checked_arguments, one_or_more
 from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.runtime.schema import Within
 from ase_cgcnn.screening.plan import Options, Source
@@ -118,7 +118,7 @@ def search(
         ('rock salt', 225, True)
     """
     options = Options.among(locals())
-    names = [systems] if isinstance(systems, str) else list(systems)
+    names = one_or_more(systems)
     if template is None:
         if replace:
             raise CGCNNError("--replace needs --template FILE, whose elements it replaces.")

@@ -50,7 +50,7 @@ class TemplateSpace:
         self._originals = list(template.composition())
         roles = np.array([self._originals.index(number) for number in template.numbers.tolist()])
         self._sizes: list[int] = np.bincount(roles).tolist()
-        self._given = Cell(template.cell, template.positions @ np.linalg.inv(template.cell), roles)
+        self._given = Cell(template.cell, template.fractions(), roles)
         self._primitive = symmetrised(self._given, _SYMMETRY_TOLERANCE)
         self._common_name = _common_name(self._primitive)
         self._choices = [replacements.get(n, [((n, Fraction(1)),)]) for n in self._originals]

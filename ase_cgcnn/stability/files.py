@@ -1,6 +1,5 @@
 """A user's calculated energies, from a store, a table of formulas, or calculated crystals."""
 
-import math
 import os
 import re
 import unicodedata
@@ -24,7 +23,6 @@ from ase_cgcnn.energies.stated import (
     StatedEnergy,
 )
 from ase_cgcnn.errors import CGCNNError
-from ase_cgcnn.io.chunks import read_chunk
 from ase_cgcnn.io.contents import holds_structures
 from ase_cgcnn.io.files import OF_RUNS, find_files
 from ase_cgcnn.io.inputs import Inputs, InputStream
@@ -81,8 +79,7 @@ def _holds_structures(path: Path) -> bool:
 
 
 def _read_crystals(inputs: Inputs, name: str) -> tuple[Calculations, list[str]]:
-    chunks = InputStream(inputs, OF_RUNS).chunks()
-    crystals = Crystals.join([read_chunk(chunk).crystals for chunk in chunks])
+    crystals = Crystals.join(list(InputStream(inputs, OF_RUNS).crystals()))
     calculations, _, causes = calculations_among(crystals)
     errors = crystals.errors | {row: crystals.error_at(row, causes[row]) for row in causes}
     examples = " ".join(errors[row] for row in sorted(errors)[:_QUOTED])
@@ -116,7 +113,7 @@ def _read_store(path: Path, as_results: bool) -> Calculations:
             kept = kept[lowest]
             compositions = compositions.take(lowest)
             sampled = sample_rows(compositions)
-        crystals = [crystal for run in store.runs(kept[sampled]) for crystal in store.crystals(run)]
+        crystals = list(store.each_crystal(kept[sampled]))
     stated = [StatedEnergy(energy, FORMATION_ENERGIES) for energy in energies[kept].tolist()]
     return Calculations.of(compositions, stated, dict(zip(sampled.tolist(), crystals, strict=True)))
 
@@ -192,7 +189,7 @@ def _composition(formula: str, place: str) -> dict[int, float]:
 
 def _energy(cell: str, place: str) -> float:
     energy = as_number(cell.replace(",", "."))
-    if energy is None or not math.isfinite(energy):
+    if energy is None:
         raise CGCNNError(
             f"{place}: {cell[:40]!r} is not a number. Give it in eV/atom, with no unit."
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ase_cgcnn.crystal.crystals import Crystals
+from ase_cgcnn.crystal.crystals import Crystals, with_warnings
 from ase_cgcnn.energies.calculations import Conversion, calculations_among
 from ase_cgcnn.energies.sources import ENERGY_SOURCE, LOWEST_ENERGY, USE_FIT
 from ase_cgcnn.graph.encode import EncodedCrystals
@@ -27,8 +27,8 @@ class CalculatedLabels:
         crystals = with_table_labels(encoded.crystals, self.tables)
         given, rows, causes = calculations_among(crystals)
         own = self.conversion(given)
-        doubts = self.conversion.warnings(given)
-        warnings = dict(crystals.warnings)
+        of_settings = self.conversion.warnings(given)
+        added = {}
         for i, row in enumerate(rows.tolist()):
             energy = float(own.energies[i])
             if np.isnan(energy):
@@ -37,10 +37,11 @@ class CalculatedLabels:
             crystals.labels[row][FORMATION] = energy
             if ENERGY_SOURCE in crystals.labels[row]:
                 crystals.labels[row][ENERGY_SOURCE] = own.sources[i]
-            if not LOWEST_ENERGY < energy < _HIGHEST_ENERGY:
-                doubts.setdefault(i, f"{FORMATION} is {energy:.1f}, which hardly can be. {USE_FIT}")
-            if i in doubts:
-                warnings[row] = [*warnings.get(row, ()), doubts[i]]
+            if i in of_settings:
+                added[row] = of_settings[i]
+            elif not LOWEST_ENERGY < energy < _HIGHEST_ENERGY:
+                added[row] = f"{FORMATION} is {energy:.1f}, which hardly can be. {USE_FIT}"
+        warnings = with_warnings(crystals.warnings, added.items())
         return replace(encoded, crystals=replace(crystals, warnings=warnings)).refusing(causes)
 
 

@@ -158,6 +158,11 @@ class Store:
                 crystals.append(crystal)
         return crystals
 
+    def each_crystal(self, indices: np.ndarray) -> Iterator[Crystal]:
+        """As `crystals`, for any sorted indices."""
+        for run in self.runs(indices):
+            yield from self.crystals(run)
+
     def _read_index(self) -> None:
         attributes = self._file.attrs
         if attributes.get("format") != FORMAT:

@@ -13,7 +13,7 @@ from ase_cgcnn.io.inputs import Inputs, InputStream
 from ase_cgcnn.io.labels import LabelTable, tables_beside
 from ase_cgcnn.models.registry import resolve
 from ase_cgcnn.results.calculated import scale_of, stated_conversion
-from ase_cgcnn.runtime.arguments import checked_arguments
+from ase_cgcnn.runtime.arguments import checked_arguments, one_or_more
 from ase_cgcnn.runtime.outputs import check_output
 from ase_cgcnn.runtime.parallel import Progress
 from ase_cgcnn.runtime.schema import Within
@@ -77,7 +77,7 @@ def build(
         raise CGCNNError("--energy-scale is for the energies of --calculated. Add that.")
     stream = InputStream(inputs, final or (calculated and OF_RUNS))
     path = Path(output)
-    totals = [per_atom] if isinstance(per_atom, str) else list(dict.fromkeys(per_atom))
+    totals = list(dict.fromkeys(one_or_more(per_atom)))
     tables = [LabelTable(Path(labels))] if labels else tables_beside(stream.paths)
     check_output(path, [table.path for table in tables])
     stream.check_not_an_input(path)

@@ -67,8 +67,7 @@ class Dataset:
     def crystals(self, rows: np.ndarray) -> Crystals:
         """The structures at these rows of `labels`, in this order."""
         indices, order = np.unique(self._indices[rows], return_inverse=True)
-        runs = self._store.runs(indices)
-        return Crystals.of([c for run in runs for c in self._store.crystals(run)]).take(order)
+        return Crystals.of(list(self._store.each_crystal(indices))).take(order)
 
     def shuffled(
         self,

@@ -137,7 +137,7 @@ def _same_sites(one: Crystal, other: Crystal) -> bool:
 
 
 def _structure_factors(crystal: Crystal) -> np.ndarray:
-    fractions = crystal.positions @ np.linalg.inv(crystal.cell)
+    fractions = crystal.fractions()
     return crystal.numbers @ np.exp(2j * np.pi * fractions @ _MILLER_INDICES)
 
 

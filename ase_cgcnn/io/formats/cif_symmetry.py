@@ -128,7 +128,7 @@ def read_magmoms(block: Block, crystal: Crystal) -> np.ndarray | None:
     signs = signs * np.linalg.det(rotations)  # a moment is an axial vector
 
     cell = crystal.cell
-    fractions = crystal.positions @ np.linalg.inv(cell)
+    fractions = crystal.fractions()
     magmoms = np.zeros_like(fractions)
     for label, *moment in zip(moment_labels, *map(numbers_in, components), strict=False):
         if label not in positions:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from ase_cgcnn.crystal.convert import from_plain
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.crystal.elements import NUMBERS
+from ase_cgcnn.energies.settings import YTTERBIUM_POTCAR
 from ase_cgcnn.errors import CGCNNError
 from ase_cgcnn.io.job_folders import CANDIDATE_FILE, candidate_text, file_names
 from ase_cgcnn.models.predictions import Row
@@ -29,10 +30,8 @@ WriteAs = Literal["cif", "poscar", "vasp"]
 
 SUFFIXES = {"cif": ".cif", "poscar": ".vasp", "vasp": ""}
 _MOST_BYTES_HELD = 2**24
-# The Materials Project has moved on to Yb_3, but the hull and the elements' energies have not.
-_YTTERBIUM_POTCAR = "Yb_2"
 _YTTERBIUM_NOTE = (
-    f"jobs with Yb ask for the POTCAR {_YTTERBIUM_POTCAR}, so that their energies fit the hull. "
+    f"jobs with Yb ask for the POTCAR {YTTERBIUM_POTCAR}, so that their energies fit the hull. "
     "It is wrong for trivalent Yb, and results with Yb_3 cannot be set against that hull"
 )
 
@@ -127,7 +126,7 @@ def _vasp_job(row: Row, crystal: Crystal) -> dict[str, str]:
     """The text of each file of a relaxation with the Materials Project's settings."""
     from pymatgen.io.vasp.sets import MPRelaxSet
 
-    inputs = MPRelaxSet(_structure(crystal), user_potcar_settings={"Yb": _YTTERBIUM_POTCAR})
+    inputs = MPRelaxSet(_structure(crystal), user_potcar_settings={"Yb": YTTERBIUM_POTCAR})
     assert inputs.structure is not None
     return {
         "INCAR": str(inputs.incar),
