@@ -13,33 +13,8 @@ from typing import Any
 import numpy as np
 
 from ase_cgcnn.crystal.crystal import Crystal
-from ase_cgcnn.crystal.crystals import Crystals
 from ase_cgcnn.crystal.elements import ELEMENTS, NUMBERS, SYMBOLS
 from ase_cgcnn.energies.oxidation_states import likeliest_oxidation_states
-
-
-def formation_energies(
-    crystals: Crystals, totals: np.ndarray, corrected: bool = False
-) -> np.ndarray:
-    """Formation energies on the Materials Project's scale, which is that of the shipped models.
-
-    Args:
-        crystals: C structures as they were calculated. Their bonds tell an oxide from a peroxide,
-            and a sulfide from a sulfate.
-        totals: (C,) the total energy of each cell, in eV.
-        corrected: Whether the totals hold the MP2020 corrections already, as CHGNet's do.
-
-    Returns:
-        (C,) in eV/atom. NaN where the total is, for an input that failed, and for a crystal with
-        an element that the Materials Project has no energy of.
-    """
-    energies = np.full(len(crystals), np.nan)
-    for row in np.flatnonzero(np.isfinite(totals)).tolist():
-        crystal = crystals[row]
-        if isinstance(crystal, Crystal):
-            total = totals[row] / crystal.total_occupancy().sum()
-            energies[row] = formation_energy(crystal.composition(), total, crystal, corrected)
-    return energies
 
 
 def formation_energy(
@@ -48,13 +23,17 @@ def formation_energy(
     structure: Crystal | None = None,
     corrected: bool = False,
 ) -> float:
-    """`formation_energies` for one compound, whose structure may be unknown.
+    """On the Materials Project's scale, which is that of the shipped models.
 
     Args:
         composition: Atoms by atomic number; those of the cell, if there is a structure.
         total: In eV/atom.
-        structure: The ordered crystal. Without it, only the common peroxides are recognised.
-        corrected: Whether the total holds the corrections already.
+        structure: The ordered crystal, whose bonds tell an oxide from a peroxide, and a sulfide
+            from a sulfate. Without it, only the common peroxides are recognised.
+        corrected: Whether the total holds the MP2020 corrections already, as CHGNet's does.
+
+    Returns:
+        In eV/atom. NaN if the total is, or if the Materials Project has no energy of an element.
     """
     atoms = sum(composition.values())
     elements = sum(count * element_energies()[number] for number, count in composition.items())

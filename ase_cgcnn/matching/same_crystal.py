@@ -14,9 +14,7 @@ import numpy as np
 from ase_cgcnn.matching.fingerprint import fingerprint
 from ase_cgcnn.matching.geometry import Geometry
 from ase_cgcnn.matching.overlay import Tolerance, align
-from ase_cgcnn.matching.primitive import PrimitiveCell, primitive_cell
-
-__all__ = ["CrystalIndex", "primitive_cell"]
+from ase_cgcnn.matching.primitive import PrimitiveCell
 
 Value = TypeVar("Value")
 

@@ -20,7 +20,7 @@ _LARGEST_ERROR = 6.0  # spreads; a larger one counts as this in the choice among
 _LEAST_SPREAD = 0.005  # eV/atom; also that of every crystal, if the model has no intervals
 
 
-class Descriptors(NamedTuple):
+class KernelInputs(NamedTuple):
     """What the Gaussian process knows of C crystals."""
 
     has_element: np.ndarray  # (C, ELEMENTS) bool
@@ -30,7 +30,7 @@ class Descriptors(NamedTuple):
     @classmethod
     def of(
         cls, compositions: np.ndarray, embeddings: np.ndarray, half_widths: np.ndarray
-    ) -> "Descriptors":
+    ) -> "KernelInputs":
         """From atoms by atomic number, embeddings, and half widths of 90% intervals."""
         return cls(
             has_element=compositions > 0,
@@ -38,7 +38,7 @@ class Descriptors(NamedTuple):
             spreads=np.maximum(half_widths / HALF_WIDTH, _LEAST_SPREAD),
         )
 
-    def nearness(self, others: "Descriptors") -> np.ndarray:
+    def nearness(self, others: "KernelInputs") -> np.ndarray:
         """(C, C') the kernel, from 0 to 1."""
         squared_distances = 2 - 2 * self.directions @ others.directions.T
         return np.exp(-squared_distances / (2 * _LENGTH_SCALE**2))
@@ -48,12 +48,12 @@ class Descriptors(NamedTuple):
 class LearnedErrors:
     """The Gaussian process, conditioned on N results."""
 
-    results: Descriptors
+    results: KernelInputs
     weights: np.ndarray  # (N,) of the kernel
 
     @classmethod
     def fit(
-        cls, results: Descriptors, shifts: np.ndarray, half_widths: np.ndarray
+        cls, results: KernelInputs, shifts: np.ndarray, half_widths: np.ndarray
     ) -> "LearnedErrors":
         """From each result less its prediction, and the result's own half width, in eV/atom."""
         errors = shifts / results.spreads
@@ -62,7 +62,7 @@ class LearnedErrors:
         noises = np.hypot(noise, half_widths / HALF_WIDTH / results.spreads)
         return cls(results, shared * regress(shared * nearness, errors, noises).weights)
 
-    def __call__(self, crystals: Descriptors) -> np.ndarray:
+    def __call__(self, crystals: KernelInputs) -> np.ndarray:
         """(C,) what to add to each prediction, in eV/atom; 0 if no result has an element of it."""
         is_related = crystals.has_element[:, self.results.has_element.any(axis=0)].any(axis=1)
         return is_related * crystals.spreads * (crystals.nearness(self.results) @ self.weights)

@@ -8,7 +8,8 @@ from ase_cgcnn.crystal.compositions import Compositions
 from ase_cgcnn.crystal.crystal import Crystal
 from ase_cgcnn.io.job_folders import read_candidate
 from ase_cgcnn.matching.geometry import unit_metric
-from ase_cgcnn.matching.same_crystal import CrystalIndex, primitive_cell
+from ase_cgcnn.matching.primitive import primitive_cell
+from ase_cgcnn.matching.same_crystal import CrystalIndex
 
 # How far a relaxation may take a crystal, at unit volume an atom. Rock salt is further than this
 # from both zinc blende and caesium chloride.

@@ -19,7 +19,7 @@ from ase_cgcnn.models.predict import Predictor, formation_interval
 from ase_cgcnn.models.predictions import Predictions
 from ase_cgcnn.models.registry import Model
 from ase_cgcnn.results.calculated import scale_of
-from ase_cgcnn.results.learning import Descriptors, LearnedErrors
+from ase_cgcnn.results.learning import KernelInputs, LearnedErrors
 from ase_cgcnn.results.lookup import ResultIndex, starting_crystal
 from ase_cgcnn.results.replace import with_formation_energies
 from ase_cgcnn.stability.files import read_calculations
@@ -152,11 +152,11 @@ def _accuracy(count: int, shifts: np.ndarray, half_widths: np.ndarray) -> str:
 
 def _described(
     predictor: Predictor, encoded: EncodedCrystals, predictions: Predictions, rows: np.ndarray
-) -> Descriptors:
+) -> KernelInputs:
     encoded = predictor.check(encoded)
     embeddings = encoded.crystal_means(predictor.atom_features(encoded.graphs))
     half_widths = formation_interval(predictions).error
-    return Descriptors.of(predictions.compositions[rows], embeddings[rows], half_widths[rows])
+    return KernelInputs.of(predictions.compositions[rows], embeddings[rows], half_widths[rows])
 
 
 class PredictorWithResults(Predictor):

@@ -22,7 +22,7 @@ _MOST_ARRANGEMENTS = 20_000  # in one supercell; of more, some are drawn at rand
 _DRAWS_AN_ORDERING = 2
 
 
-class Orderings(NamedTuple):
+class Enumeration(NamedTuple):
     """The `kinds` of each cell number the shares, through all the original kinds in turn."""
 
     cells: list[Cell]
@@ -36,7 +36,7 @@ def smallest_multiple(cell: Cell, shares: Sequence[Shares]) -> int:
     return math.lcm(*(amount.denominator for amount in amounts))
 
 
-def orderings_of(cell: Cell, shares: Sequence[Shares], limit: int, tolerance: float) -> Orderings:
+def orderings_of(cell: Cell, shares: Sequence[Shares], limit: int, tolerance: float) -> Enumeration:
     """Enumerate them, the most compact supercell first and in each the most symmetric first.
 
     Args:
@@ -52,10 +52,10 @@ def orderings_of(cell: Cell, shares: Sequence[Shares], limit: int, tolerance: fl
         is_complete &= has_all
         for kinds in arrangements:
             if len(cells) == limit:
-                return Orderings(cells, is_complete=False)
+                return Enumeration(cells, is_complete=False)
             filled = np.argsort(kinds, kind="stable")[np.count_nonzero(kinds == _VACANT) :]
             cells.append(Cell(supercell.vectors, supercell.fractions[filled], kinds[filled]))
-    return Orderings(cells, is_complete)
+    return Enumeration(cells, is_complete)
 
 
 def _supercells(cell: Cell, multiple: int, tolerance: float) -> Iterator[Cell]:

@@ -141,7 +141,7 @@ class Scale:
             energies = references.energies + moves
             references = References(references.compositions, energies, references.errors)
             notes.append(_moved(_BUILTIN, _TO_OLD, references.compositions, moves))
-        return references, notes + self._doubts_of_builtin
+        return references, notes + self._builtin_mismatch
 
     def conversion(self, calculations: Calculations | None) -> Conversion:
         """The way to this scale. Under `fit`, it needs the calculations or a sample of them."""
@@ -212,7 +212,7 @@ class Scale:
             if not len(comparison.shifts):
                 notes.append(_unchecked(name))
         if difference := comparison.difference(slack):
-            notes.append(f"{_doubt(name, difference)} {USE_FIT}")
+            notes.append(f"{_mismatch(name, difference)} {USE_FIT}")
         return notes
 
     def _model_energies(self, calculations: Calculations) -> EnergyInterval:
@@ -226,7 +226,7 @@ class Scale:
             rows = np.array(list(calculations.structures))
             rows = rows[sample_rows(calculations.compositions.take(rows))]
             model = self._predict(Crystals.of([calculations.structures[row] for row in rows]))
-        elif self._doubts_of_builtin:
+        elif self._builtin_mismatch:
             return EnergyInterval(energies, half_widths)
         else:
             rows = References(calculations.compositions, calculations.energies).ground_states()
@@ -246,7 +246,7 @@ class Scale:
         return to_old if not self.shipped and self._rock_salts.shows(to_old) else None
 
     @cached_property
-    def _doubts_of_builtin(self) -> list[str]:
+    def _builtin_mismatch(self) -> list[str]:
         """A note, unless the model is seen to be on one of the Materials Project's scales."""
         if self.shipped:
             return []
@@ -256,7 +256,7 @@ class Scale:
         if self._from_today:
             salts = replace(salts, shifts=salts.shifts - self._from_today(salts.compositions))
         if difference := salts.difference():
-            return [f"{_doubt(_BUILTIN, difference)} Give its training store as --hull"]
+            return [f"{_mismatch(_BUILTIN, difference)} Give its training store as --hull"]
         return []
 
     @cached_property
@@ -299,7 +299,7 @@ def _moved(name: str, step: str, compositions: Compositions, moves: np.ndarray) 
     )
 
 
-def _doubt(name: str, difference: str) -> str:
+def _mismatch(name: str, difference: str) -> str:
     return (
         f"{name} and the model may be on different energy scales: the model's energies differ "
         f"{difference}. If they are, heights above the hull are off by as much."

@@ -17,8 +17,7 @@ from workspace import FORMATION, arguments
 
 from ase_cgcnn import relax, screen
 from ase_cgcnn.crystal.convert import from_object, to_atoms
-from ase_cgcnn.crystal.crystals import Crystals
-from ase_cgcnn.energies.mp2020 import formation_energies
+from ase_cgcnn.energies.mp2020 import formation_energy
 from ase_cgcnn.relaxing.potentials import Potential
 from ase_cgcnn_cli.tables import Table
 
@@ -86,8 +85,11 @@ def against_fire(crystals, choice):
     their_calls = len(calls)
     relax(crystals, potential=calculator)
 
-    relaxed = Crystals.of(list(map(from_object, ends)))
-    gaps = ours - formation_energies(relaxed, np.array(totals), potential.is_corrected)
+    theirs = [
+        formation_energy(end.composition(), total / len(end.numbers), end, potential.is_corrected)
+        for end, total in zip(map(from_object, ends), totals, strict=True)
+    ]
+    gaps = ours - np.array(theirs)
     print(f"calls: {len(calls) - their_calls} against FIRE's {their_calls}")
     print(f"seconds, with loading: {our_seconds:.0f} against {their_seconds:.0f}")
     print(f"ours less FIRE's energy: mean {gaps.mean():+.4f}, median {np.median(gaps):+.4f}")

@@ -19,7 +19,8 @@ from workspace import arguments
 
 from ase_cgcnn import screen
 from ase_cgcnn.crystal.convert import to_atoms
-from ase_cgcnn.matching.same_crystal import CrystalIndex, primitive_cell
+from ase_cgcnn.matching.primitive import primitive_cell
+from ase_cgcnn.matching.same_crystal import CrystalIndex
 from ase_cgcnn.models.predict import read_crystals
 
 

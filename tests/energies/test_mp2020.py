@@ -11,9 +11,7 @@ from pymatgen.entries.computed_entries import ComputedStructureEntry
 from pymatgen.io.ase import AseAtomsAdaptor
 
 from ase_cgcnn.crystal.convert import from_object
-from ase_cgcnn.crystal.crystal import Failure
-from ase_cgcnn.crystal.crystals import Crystals
-from ase_cgcnn.energies.mp2020 import element_energies, formation_energies
+from ase_cgcnn.energies.mp2020 import element_energies, formation_energy
 from ase_cgcnn.energies.oxidation_states import likeliest_oxidation_states
 
 
@@ -49,8 +47,9 @@ COMPOUNDS = {
 }
 
 
-def chunk(*atoms):
-    return Crystals.of([from_object(each) for each in atoms])
+def from_total(atoms, total, corrected=False):
+    cell = from_object(atoms)
+    return formation_energy(cell.composition(), total / len(atoms), cell, corrected)
 
 
 @pytest.mark.parametrize("kind", COMPOUNDS)
@@ -64,20 +63,18 @@ def test_formation_energies_are_pymatgens(kind):
         entry = ComputedStructureEntry(structure, -30.0, parameters=parameters)
         corrected = scheme.process_entry(entry, on_error="raise").energy
     expected = (corrected - element_energies()[atoms.numbers].sum()) / len(atoms)
-    crystals = chunk(atoms)
-    assert formation_energies(crystals, np.array([-30.0])) == pytest.approx([expected])
-    given = formation_energies(crystals, np.array([corrected]), corrected=True)
-    assert given == pytest.approx([expected])
+    assert from_total(atoms, -30.0) == pytest.approx(expected)
+    assert from_total(atoms, corrected, corrected=True) == pytest.approx(expected)
 
 
 def test_magnesia_by_hand():
-    [energy] = formation_energies(chunk(COMPOUNDS["oxide"][0]), np.array([-11.97]))
+    energy = from_total(COMPOUNDS["oxide"][0], -11.97)
     assert energy == pytest.approx((-11.97 - 0.687 + 1.6003 + 4.9467) / 2)
 
 
 def test_what_cannot_be_converted_is_nan():
-    items = [Failure("a", "", "bad"), *chunk(bulk("Po", "sc", a=3.3), bulk("Cu"))]
-    assert np.isnan(formation_energies(Crystals.of(items), np.array([-1, -1, np.nan]))).all()
+    assert np.isnan(from_total(bulk("Po", "sc", a=3.3), -1))
+    assert np.isnan(from_total(bulk("Cu"), np.nan))
 
 
 @pytest.mark.parametrize(

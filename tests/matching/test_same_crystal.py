@@ -12,8 +12,8 @@ from pymatgen.core import Structure
 
 from ase_cgcnn.crystal.convert import from_object
 from ase_cgcnn.matching import same_crystal
-from ase_cgcnn.matching.primitive import PrimitiveCell
-from ase_cgcnn.matching.same_crystal import CrystalIndex, primitive_cell
+from ase_cgcnn.matching.primitive import PrimitiveCell, primitive_cell
+from ase_cgcnn.matching.same_crystal import CrystalIndex
 
 SUPERCELLS = [
     [[1, 0, 0], [3, 1, 0], [-2, 1, 1]],

@@ -143,13 +143,13 @@ def _by_name(name: str) -> list[gemmi.SpaceGroup]:
     named = _find(symbol.strip())
     if named is None:
         return []
-    family = _by_number(named.number)
-    groups = [group for group in family if group.hm == named.hm] or [named]
+    settings = _by_number(named.number)
+    groups = [group for group in settings if group.hm == named.hm] or [named]
     if named.crystal_system_str() == "monoclinic" and symbol.split().count("1") != 2:
         # A short name leaves the unique axis to the cell.
         groups += [
             group
-            for group in family
+            for group in settings
             if group.hm != named.hm and _without_ones(group) == _without_ones(named)
         ]
     origin = choice.strip()

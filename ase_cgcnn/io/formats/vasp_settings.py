@@ -60,8 +60,8 @@ def _functional(tags: Tags, titles: Sequence[str]) -> str:
         value = re.match(r"\w+", tags.get(name, ""))
         if value and value[0] not in ("F", "FALSE", "NONE"):
             return "meta-GGA" if value[0] == "T" else value[0]
-    family = "".join(" ".join(titles).split()[:1])
-    return _DEFAULT_FUNCTIONALS.get(family, "")
+    potential_set = "".join(" ".join(titles).split()[:1])
+    return _DEFAULT_FUNCTIONALS.get(potential_set, "")
 
 
 def _hubbard_u(tags: Tags, titles: Sequence[str]) -> dict[str, float]:
