@@ -115,7 +115,8 @@ def encode_crystals(crystals: Crystals, settings: GraphSettings) -> EncodedCryst
         row_of_edge = encoded.rows.repeat(graphs.edge_count)
         padded = np.unique(row_of_edge[graphs.distance >= ORIGINAL_PADDING]).tolist()
         text = f"too few neighbours within {ORIGINAL_RADIUS:g} Å: the result depends on atom order"
-        encoded.crystals = _with_warnings(encoded.crystals, dict.fromkeys(padded, text))
+        warnings = with_warnings(encoded.crystals.warnings, [(row, text) for row in padded])
+        encoded.crystals = replace(encoded.crystals, warnings=warnings)
     return encoded
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ase_cgcnn.crystal.crystals import members, starts
+from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.graph.angular import ANGULAR_SIZE
 
 CRYSTAL_FIELDS = ("atom_count", "edge_count", "volume", "vacuum")
@@ -50,6 +51,12 @@ class Graphs:
     def site_count(self) -> np.ndarray:
         """(C,): the atoms of each cell, before merging."""
         return np.add.reduceat(self.multiplicity, starts(self.atom_count))
+
+    def element_counts(self) -> np.ndarray:
+        """(C, ELEMENTS) how many atoms of each atomic number a cell has."""
+        places = np.arange(len(self)).repeat(self.atom_count) * ELEMENTS + self.numbers
+        counts = np.bincount(places, self.multiplicity, len(self) * ELEMENTS)
+        return counts.reshape(len(self), ELEMENTS)
 
     def take(self, crystals: np.ndarray) -> "Graphs":
         """The crystals at these indices, in this order."""

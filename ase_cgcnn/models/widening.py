@@ -9,7 +9,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ase_cgcnn.crystal.elements import ELEMENTS
 from ase_cgcnn.graph.graphs import Graphs
 from ase_cgcnn.models.spec import Spec
 from ase_cgcnn.nn.outputs import Outputs
@@ -50,8 +49,7 @@ def widened(spec: Spec, outputs: Outputs, parts: Iterable[Graphs]) -> Outputs:
 
 def _stoichiometries(graphs: Graphs) -> list[str]:
     """Such as `3:1:1` for any ABX3."""
-    places = np.arange(len(graphs)).repeat(graphs.atom_count) * ELEMENTS + graphs.numbers
-    amounts = np.bincount(places, graphs.multiplicity, len(graphs) * ELEMENTS).astype(np.int32)
-    largest = np.sort(amounts.reshape(-1, ELEMENTS))[:, : -_MOST_ELEMENTS - 1 : -1]
+    amounts = graphs.element_counts().astype(np.int32)
+    largest = np.sort(amounts)[:, : -_MOST_ELEMENTS - 1 : -1]
     ratios = largest // np.gcd.reduce(largest, axis=1, keepdims=True)
     return [":".join(map(str, filter(None, ratio))) for ratio in ratios.tolist()]

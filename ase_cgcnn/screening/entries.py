@@ -27,9 +27,7 @@ class Context:
     """What a writer knows of the job. `kinds` and `tally` are complete only when it closes."""
 
     model: Model
-    kinds: dict[
-        str, LabelKind
-    ]  # every column, in order; the user's own join the end as they are met
+    kinds: dict[str, LabelKind]  # every column, in order; the user's own are added as met
     choices: dict[str, Any]  # the options that chose the rows
     tally: Tally
     stability: Stability | None = None

@@ -32,5 +32,4 @@ def with_space_groups(predictions: Predictions) -> Predictions:
 
 def _number(crystal: Crystal) -> int:
     _, kinds = np.unique(species_of(crystal), return_inverse=True)
-    fractions = crystal.positions @ np.linalg.inv(crystal.cell)
-    return int(find_space_group(Cell(crystal.cell, fractions, kinds), _TOLERANCE).number)
+    return int(find_space_group(Cell(crystal.cell, crystal.fractions(), kinds), _TOLERANCE).number)

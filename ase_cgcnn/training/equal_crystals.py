@@ -63,7 +63,7 @@ class Descriptors(NamedTuple):
 
     @classmethod
     def of(cls, graphs: Graphs, ids: Sequence[str]) -> "Descriptors":
-        atoms = element_counts(graphs)
+        atoms = graphs.element_counts()
         fractions = atoms / atoms.sum(axis=1, keepdims=True)
         return cls(
             composition=np.rint(fractions * _FRACTION_STEPS).astype(np.uint64) @ _CODES,
@@ -99,15 +99,6 @@ class Descriptors(NamedTuple):
         points, point_of_crystal = np.unique(cells, axis=0, return_inverse=True)
         pairs = KDTree(points).query_pairs(1.0, p=np.inf, output_type="ndarray")
         return connected(len(points), pairs[:, 0], pairs[:, 1])[point_of_crystal.ravel()]
-
-
-def element_counts(graphs: Graphs) -> np.ndarray:
-    """(C, ELEMENTS) how many atoms of each atomic number a cell has."""
-    crystal = np.repeat(np.arange(len(graphs)), graphs.atom_count)
-    counts = np.bincount(
-        crystal * ELEMENTS + graphs.numbers, graphs.multiplicity, len(graphs) * ELEMENTS
-    )
-    return counts.reshape(len(graphs), ELEMENTS)
 
 
 def connected(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:

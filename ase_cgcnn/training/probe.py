@@ -16,7 +16,6 @@ from ase_cgcnn.models.spec import Spec, Target
 from ase_cgcnn.nn.batch import Batch
 from ase_cgcnn.nn.network import Network
 from ase_cgcnn.training.data import Dataset
-from ase_cgcnn.training.equal_crystals import element_counts
 from ase_cgcnn.training.ridge import robust_ridge
 
 _MOST_CRYSTALS = 5000  # ample for a few hundred coefficients
@@ -55,7 +54,7 @@ def element_shifts(
     graphs, labels = _sample(data, columns)
     values, _ = _values_and_features(network, graphs)
     estimates = Estimator(spec)(values, np.zeros_like(values))
-    fractions = element_counts(graphs) / graphs.site_count()[:, None]
+    fractions = graphs.element_counts() / graphs.site_count()[:, None]
     shifts = {}
     for column in columns:
         is_known = ~np.isnan(labels[:, column])
@@ -76,7 +75,7 @@ def _sample(data: Dataset, columns: list[int]) -> tuple[Graphs, np.ndarray]:
     labels = []
     for rows, graphs in data.in_order():
         is_taken = np.arange(len(graphs)) % step == 0
-        has_element = element_counts(graphs) > 0
+        has_element = graphs.element_counts() > 0
         for own_counts, own_labels in zip(counts, data.labels[rows].T[columns], strict=True):
             has_both = has_element & ~np.isnan(own_labels)[:, None]
             is_early = own_counts + has_both.cumsum(axis=0) <= _CRYSTALS_PER_ELEMENT

@@ -9,7 +9,6 @@ from ase_cgcnn.models.domain import ANIONS, Domain, leading_anions, measure
 from ase_cgcnn.models.spec import Target
 from ase_cgcnn.properties import ENERGIES, FORMATION, PROPERTIES
 from ase_cgcnn.training.data import Dataset
-from ase_cgcnn.training.equal_crystals import element_counts
 from ase_cgcnn.training.ridge import LinearFit, NormalEquations
 
 _ELEMENT_NOISE = 0.05  # eV/atom; labels with an element farther below 0 have another zero
@@ -39,7 +38,7 @@ class Survey:
         measures = []
         cell_sizes = []
         for rows, graphs in data.in_order():
-            atoms = element_counts(graphs)
+            atoms = graphs.element_counts()
             cell_sizes.append(atoms.sum(axis=1))
             measures.append(measure(graphs).astype(np.float32))
             self._add(atoms / cell_sizes[-1][:, None], data.labels[rows])

@@ -32,9 +32,8 @@ def test_the_relaxed_structure_is_written_with_its_own_volume(tmp_path):
 
 
 def test_the_starting_energy_is_renamed_however_it_is_spelled(tmp_path):
-    (tmp_path / "in.extxyz").write_text(
-        '1\nLattice="2.4 0 0 0 2.4 0 0 0 2.4" energy=1.50\nCu 0 0 0\n'
-    )
+    frame = '1\nLattice="2.4 0 0 0 2.4 0 0 0 2.4" energy=1.50\nCu 0 0 0\n'
+    (tmp_path / "in.extxyz").write_text(frame)
     relax(tmp_path / "in.extxyz", tmp_path / "out.csv", potential=EMT())
     [row] = csv_rows(tmp_path / "out.csv")
     assert row["input_energy"] == "1.50"
