@@ -50,7 +50,8 @@ class CGCNNCalculator(Calculator):
         atoms: Atoms whose calculator this becomes.
         hull: The known compounds that `energy_above_hull`, `stable_probability` and
             `decomposition` are measured against: "builtin", "none", the path of a store or a
-            table, or a list of these. The default is "builtin" for the model "all", else "none".
+            table, or a list of these. The default is "builtin" for the model "all" and for a
+            fine-tuned formation energy, else "none".
 
     Raises:
         CGCNNError: If the model, the device or the hull cannot be used.

@@ -153,5 +153,5 @@ def label(
         with replacing(unrelaxed) as draft:
             ase.io.write(draft, frames, format="extxyz")
     if not relaxed.exists():
-        options = {"fmax": FMAX, "steps": STEPS, "hull": "builtin", "resume": True}
+        options: dict[str, Any] = {"fmax": FMAX, "steps": STEPS, "hull": "builtin", "resume": True}
         relax(unrelaxed, relaxed, potential=potential, model=model, workers=workers, **options)
