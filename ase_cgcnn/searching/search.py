@@ -93,7 +93,7 @@ def search(
             "vasp" for a job with the Materials Project's settings. Nothing there is replaced.
         hull: The known compounds: "builtin", "none", a store, a table of formulas and formation
             energies in eV/atom, or a list of these to join. The default is "builtin" for the model
-            "all", and "none" for others.
+            "all" and for a fine-tuned formation energy, and "none" for others.
         results: Your finished calculations, as in `screen`. A candidate that you calculated gets
             your energy, on the joint hull too, and the others learn from the model's errors.
         energy_scale: What your own energies are on, as in `screen`.

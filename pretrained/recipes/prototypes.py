@@ -262,7 +262,7 @@ def give_common_names(prototypes: dict[Group, Prototype]) -> None:
         for example, _ in group.members:
             key = (write_formula(example.crystal.composition()), prototype.space_group)
             lowest[key].append((height_of(example.crystal), prototype.parent))
-    names: dict[int, str] = {}
+    names: dict[tuple[int, int], str] = {}
     for name, (space_group, *formulas) in tomllib.loads(COMMON_NAMES.read_text()).items():
         keys = [(write_formula(parse_formula(formula) or {}), space_group) for formula in formulas]
         parents = [min(lowest[key])[1] for key in keys if key in lowest]
