@@ -50,6 +50,16 @@ def test_a_checkpoint_of_format_2_still_gives_its_numbers():
         assert {name: row[name] for name in expected} == pytest.approx(expected, abs=1e-4, rel=1e-4)
 
 
+def test_a_checkpoint_of_format_3_still_gives_its_numbers_and_its_probability(tmp_path):
+    """It has a calibrator, and no widening. Never write it again."""
+    (tmp_path / "known.csv").write_text(f"formula,{FORMATION}\nNaCl,-0.1\nTiO,-0.1\n")
+    model = FIXTURES / "format-3.safetensors"
+    rows = predict([salt(), rutile(), bulk("Cu")], model, hull=tmp_path / "known.csv")
+    recorded = json.loads((FIXTURES / "format-3.json").read_text())
+    for row, expected in zip(rows, recorded, strict=True):
+        assert {name: row[name] for name in expected} == pytest.approx(expected, abs=1e-4, rel=1e-4)
+
+
 def test_a_checkpoint_of_release_0_2_keeps_its_values_and_widened_intervals():
     """Recorded with that release. Never write it again.
 
