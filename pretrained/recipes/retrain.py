@@ -110,6 +110,8 @@ class Recipe:
         general = self.shipped / "general.safetensors"
         model = self.train("functional", "functional", store, "--from", general)
         checkpoint = Checkpoint.load(model)
+        # Those of `general` would take 5 MB more, and say nothing of these labels.
+        checkpoint.trained_on = first_copies(store)
         checkpoint.spec.scores |= subset_scores(store, model)
         checkpoint.save(self.shipped / model.name)
 
@@ -148,21 +150,24 @@ class Recipe:
 def first_copies(path: Path) -> np.ndarray:
     """The fingerprints of a store's training crystals, without the copies, which no user has."""
     with Store(path) as store:
-        is_first = (store.label("split") == "train") & (store.label("is_copy") != 1)
+        is_first = (store.label("split") == "train") & ~_has(store, "is_copy")
         return np.unique(Descriptors.of_store(store, np.flatnonzero(is_first)).fingerprints())
+
+
+def _has(store: Store, flag: str) -> np.ndarray:
+    return store.label(flag) == 1 if flag in store.kinds else np.zeros(len(store), bool)
 
 
 def count_sources(path: Path) -> list[dict[str, Any]]:
     """For the card: the crystals of each origin in a store, and its labels that a model gave."""
     with Store(path) as store:
-
-        def has(flag: str) -> np.ndarray:
-            return store.label(flag) == 1 if flag in store.kinds else np.zeros(len(store), bool)
-
         origins = store.label("origin")
         groups = {str(name): origins == name for name in Counter(origins.tolist())}
-        by_model = {"elastic labels": has("elastic_by_model"), "measured gaps": has(BY_MODEL)}
-        is_first = ~has("is_copy")
+        by_model = {
+            "elastic labels": _has(store, "elastic_by_model"),
+            "measured gaps": _has(store, BY_MODEL),
+        }
+        is_first = ~_has(store, "is_copy")
         parts = {part: is_first & (store.label("split") == part) for part in ("train", "val")}
     return [
         {"name": name, "model_labelled": name in MODEL_LABELLED or name in by_model}

@@ -116,7 +116,7 @@ def test_space_groups_are_given_where_they_are_asked_for(asking):
 
 
 def test_only_the_warnings_of_listed_rows_count():
-    squeezed = [named(bulk("Si", a=4 + i / 100), f"s{i}") for i in range(8)]
+    squeezed = [named(bulk("Si", a=3 + i / 100), f"s{i}") for i in range(8)]
     crystals = [salt(), *squeezed]
     assert screen(crystals, where="has(Cl)").warned == 0
     summary = screen(crystals, top=4)
