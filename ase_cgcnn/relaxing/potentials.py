@@ -49,7 +49,8 @@ def _plain_weights(path: str) -> str:
 class _Named(NamedTuple):
     package: str
     load: Callable[[str | None], Any]
-    # eV/atom. It holds 90% of the errors against DFT, on relaxed validation candidates.
+    # eV/atom. It holds 90% of the errors against DFT on validation candidates: generated oxides
+    # for Nequix, and WBM for the others. A cell that can relax in several ways errs by more.
     half_width: float
     is_corrected: bool = False  # whether its totals hold the MP2020 corrections
 
