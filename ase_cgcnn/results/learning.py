@@ -1,8 +1,8 @@
 """What the model's errors on a few calculated crystals say of its errors on others.
 
-It is a Gaussian process on the errors, each in units of its own predicted spread, with a squared
-exponential kernel on the embeddings. How much of the errors is shared and how much is noise is
-chosen by the marginal likelihood, so results with no pattern in their errors move little.
+It is a Gaussian process on the errors, with a squared exponential kernel on the embeddings
+(Rasmussen and Williams, 2006). How much of the errors is shared and how much is noise is chosen by
+the marginal likelihood, so results with no pattern in their errors move little.
 """
 
 from dataclasses import dataclass
@@ -49,23 +49,24 @@ class LearnedErrors:
     """The Gaussian process, conditioned on N results."""
 
     results: KernelInputs
-    weights: np.ndarray  # (N,) of the kernel
+    weights: np.ndarray  # (N,) of the kernel, in eV/atom
 
     @classmethod
     def fit(
         cls, results: KernelInputs, shifts: np.ndarray, half_widths: np.ndarray
     ) -> "LearnedErrors":
         """From each result less its prediction, and the result's own half width, in eV/atom."""
-        errors = shifts / results.spreads
+        spread = np.median(results.spreads)  # one for all, which ranks better than each one's own
+        errors = shifts / spread
         nearness = results.nearness(results)
         shared, noise = _likeliest(nearness, np.clip(errors, -_LARGEST_ERROR, _LARGEST_ERROR))
-        noises = np.hypot(noise, half_widths / HALF_WIDTH / results.spreads)
-        return cls(results, shared * regress(shared * nearness, errors, noises).weights)
+        noises = np.hypot(noise, half_widths / HALF_WIDTH / spread)
+        return cls(results, spread * shared * regress(shared * nearness, errors, noises).weights)
 
     def __call__(self, crystals: KernelInputs) -> np.ndarray:
         """(C,) what to add to each prediction, in eV/atom; 0 if no result has an element of it."""
         is_related = crystals.has_element[:, self.results.has_element.any(axis=0)].any(axis=1)
-        return is_related * crystals.spreads * (crystals.nearness(self.results) @ self.weights)
+        return is_related * (crystals.nearness(self.results) @ self.weights)
 
 
 def _likeliest(nearness: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
