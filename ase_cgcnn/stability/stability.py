@@ -23,7 +23,7 @@ KNOWN = "known"
 # eV/atom. DFT puts under 1% of the validation candidates this far below the hull.
 _SUSPICIOUS_DEPTH = 0.2
 _PROMISING_HEIGHT = 0.05  # eV/atom; what lies higher has no place to owe to anything
-_LEAST_GAIN = 0.02  # eV/atom; a smaller gain from spare anions is lost in the model's error
+_LEAST_GAIN = 0.005  # eV/atom from spare anions; one spare O among 50 atoms gains 0.014
 
 
 def stability_columns(has_interval: bool) -> list[str]:
@@ -75,7 +75,7 @@ class Stability:
                 f"cations cannot charge; without that its height is {heights[row] + gain:.2f}"
             )
             for row, gain in zip(rows.tolist(), gains.tolist(), strict=True)
-            if gain > _LEAST_GAIN and heights[row] + gain > -_LEAST_GAIN
+            if gain > _LEAST_GAIN and heights[row] + gain > -_PROMISING_HEIGHT
         }
 
     def assess(

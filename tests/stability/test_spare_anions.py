@@ -60,6 +60,14 @@ def test_only_what_owes_its_place_to_the_gain_is_warned(height, is_warned):
     assert bool(stability.spare_anion_warnings(crystals, assessment)) == is_warned
 
 
+def test_one_spare_anion_in_a_large_cell_is_warned():
+    crystals = chain("Sr25Se26")
+    amounts = crystals.compositions()
+    stability = Stability(HULL, Calibrator(), [])
+    assessment = stability.assess(amounts, HULL.energies(Compositions.of_table(amounts)) - 0.04)
+    assert "owes 0.01 eV/atom" in stability.spare_anion_warnings(crystals, assessment)[0]
+
+
 def test_the_corrections_are_pymatgens():
     theirs = MaterialsProject2020Compatibility().comp_correction
     for symbol, correction in ANION_CORRECTIONS.items():
