@@ -116,7 +116,7 @@ def _broken(name: str, width: int) -> list[str]:
 
 
 def _cell(row: Mapping[str, Any], name: str, before_interval: str) -> str:
-    """± is the farther end of the 90% interval. A calculated value has none."""
+    """± is the farther end of the 90% interval. A very lopsided one is given as a range."""
     value = row[name]
     if name == "structure_type":
         return textwrap.fill(_text(value), _TYPE_WIDTH, break_long_words=False)
@@ -126,6 +126,9 @@ def _cell(row: Mapping[str, Any], name: str, before_interval: str) -> str:
     ends = [row.get(f"{name}_low"), row.get(f"{name}_high")]
     distances = [abs(value - end) for end in ends if isinstance(end, float)]
     if len(distances) == len(ends) and any(distances):
+        low, high = ends
+        if 0 < low < value < max(distances):  # ± would reach below zero, and the interval does not
+            return f"{value:{form}}{before_interval}({low:{form}}-{high:{form}})"
         return f"{value:{form}}{before_interval}±{max(distances):{form}}"
     return format(value, form)
 

@@ -70,6 +70,13 @@ def test_calculated_rows_are_told_from_predicted_ones():
     assert fitted_table([row("predicted", 0.25)], [], 80).table.header == ["id", "formula", "gap"]
 
 
+def test_an_interval_that_a_plus_minus_would_take_below_zero_is_a_range():
+    name = "dielectric_constant"
+    row = {"id": "a", "formula": "SrHfO3", "warnings": None, "error": None}
+    row |= {name: 40.0, f"{name}_low": 10.0, f"{name}_high": 160.0}
+    assert "40.0 (10.0-160.0)" in fitted_table([row], [name], 80).table.markdown()
+
+
 def test_chosen_columns():
     result = screen(EXAMPLES / "MgO.cif", "--columns", "is_metal, decomposition")
     assert re.search(r"MgO +MgO +no +1 MgO\n", result.stdout)
