@@ -19,7 +19,7 @@ from typer.testing import CliRunner
 import ase_cgcnn
 from ase_cgcnn_cli.main import app
 
-RELEASES = ["0.1.0", "0.2.0"]
+RELEASES = ["0.1.0", "0.2.0", "0.3.0"]
 
 
 def interface_of(release):
