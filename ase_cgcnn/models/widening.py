@@ -2,7 +2,7 @@
 
 Checkpoints of format 2 widen every interval so, above all for a stoichiometry that training seldom
 saw, and must go on doing it. Later ones widen only the volume's, and only if their validation
-split was too small to fit the error head again.
+split had hardly any unrelaxed cell with a volume to calibrate on.
 """
 
 from collections.abc import Iterable

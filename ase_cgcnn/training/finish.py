@@ -18,6 +18,7 @@ from ase_cgcnn.nn.outputs import Outputs
 from ase_cgcnn.training import error_head
 from ase_cgcnn.training.calibration import calibrate
 from ase_cgcnn.training.config import Schedule
+from ase_cgcnn.training.data import Dataset
 from ase_cgcnn.training.problem import Problem
 from ase_cgcnn.training.scoring import (
     Scores,
@@ -29,6 +30,9 @@ from ase_cgcnn.training.scoring import (
 )
 from ase_cgcnn.training.site_statistics import set_usual_sites
 from ase_cgcnn.version import __version__
+
+_VOLUME_ROUNDING = 1e-3  # in log10
+_FEWEST_UNRELAXED = 0.1  # of the validation crystals that have a volume
 
 
 def finished(
@@ -78,8 +82,7 @@ def _calibrated(
     log_errors = None
     if np.count_nonzero(~np.isnan(val.labels).all(axis=1)) >= error_head.FEWEST_CRYSTALS:
         log_errors = error_head.refit_error_head(network, spec, val, problem.config.augment, seed)
-    else:
-        spec.widens = any(target.relative_to_volume for target in spec.targets)
+    spec.widens = _has_only_relaxed_volumes(spec, val)
     outputs = _held_out_outputs(problem, spec, network)
     if log_errors is not None:
         outputs["val"] = outputs["val"]._replace(log_errors=log_errors)
@@ -91,6 +94,17 @@ def _calibrated(
     if problem.base:
         trained_on = np.concatenate([trained_on, problem.base.trained_on])
     return Checkpoint(spec, weights_of(network), np.unique(trained_on))
+
+
+def _has_only_relaxed_volumes(spec: Spec, val: Dataset) -> bool:
+    """Whether most volume labels repeat their cells', and so cannot calibrate for other cells."""
+    columns = [i for i, target in enumerate(spec.targets) if target.relative_to_volume]
+    if not columns or not len(val):
+        return False
+    given = np.log10(np.concatenate([graphs.volume for graphs in val.graphs()]))
+    changes = np.abs(val.labels[:, columns[0]] - given)
+    unrelaxed = np.count_nonzero(changes > _VOLUME_ROUNDING)
+    return bool(unrelaxed < _FEWEST_UNRELAXED * np.count_nonzero(~np.isnan(changes)))
 
 
 def _recalibrated(problem: Problem, base: Checkpoint, device: torch.device) -> Checkpoint:
