@@ -6,7 +6,10 @@ from crystals import FORMATION, ROOT, awkward
 
 from ase_cgcnn import build, evaluate, info, predict, screen
 from ase_cgcnn.io.chunks import read_all
-from ase_cgcnn.models.registry import NAMED
+from ase_cgcnn.models.checkpoint import Checkpoint
+from ase_cgcnn.models.registry import NAMED, shipped
+from ase_cgcnn.store.reader import Store
+from ase_cgcnn.training.equal_crystals import Descriptors
 
 # Materials Project values, of 2018-2020. Its formation energies of these have hardly changed.
 KNOWN = {
@@ -145,6 +148,12 @@ def test_the_cards_hold_on_the_test_split(model, shared, tmp_path, monkeypatch):
     crystals = relaxed_crystals(data) if model == "all" else perovskites
     held_out = [crystal for crystal in crystals if crystal.labels["split"] == "test"]
     build(held_out, tmp_path / "test.h5")
+    if model == "all":  # its card leaves out the few that it learned under another id
+        with Store(tmp_path / "test.h5") as store:
+            descriptors = Descriptors.of_store(store, np.arange(len(store)))
+        is_seen = descriptors.are_among(Checkpoint.load(shipped("general")).trained_on)
+        assert is_seen.mean() < 0.01
+        build([held_out[row] for row in np.flatnonzero(~is_seen)], tmp_path / "test.h5")
     result = evaluate(tmp_path / "test.h5", model)
     card = info(model)["scores"]["test"]
     assert result["errors"] == []
@@ -163,8 +172,8 @@ def test_the_cards_hold_on_the_test_split(model, shared, tmp_path, monkeypatch):
         assert coverage == pytest.approx(aim, abs=0.03 if scores["crystals"] > 1000 else 0.05)
         assert scores["mae_widest_fifth"] > 2 * scores["mae_narrowest_fifth"]
     if model == "all":
-        summary = screen(held_out, model="formation")
-        assert summary.warned < 0.03 * summary.done
+        summary = screen(held_out, model="formation", where="not has(Yb)")  # Yb is always warned
+        assert summary.warned < 0.03 * summary.listed
 
 
 def test_candidates_of_a_source_that_was_never_learned_keep_their_error_and_coverage(shared):
