@@ -123,14 +123,13 @@ def _cell(row: Mapping[str, Any], name: str, before_interval: str) -> str:
     if not isinstance(value, float):
         return _text(value)
     form = _number_format(value, name)
-    ends = [row.get(f"{name}_low"), row.get(f"{name}_high")]
-    distances = [abs(value - end) for end in ends if isinstance(end, float)]
-    if len(distances) == len(ends) and any(distances):
-        low, high = ends
-        if 0 < low < value < max(distances):  # ± would reach below zero, and the interval does not
-            return f"{value:{form}}{before_interval}({low:{form}}-{high:{form}})"
-        return f"{value:{form}}{before_interval}±{max(distances):{form}}"
-    return format(value, form)
+    low, high = row.get(f"{name}_low"), row.get(f"{name}_high")
+    if not isinstance(low, float) or not isinstance(high, float) or low == value == high:
+        return format(value, form)
+    distance = max(abs(value - low), abs(high - value))
+    if 0 < low < value < distance:  # ± would reach below zero, and the interval does not
+        return f"{value:{form}}{before_interval}({low:{form}}-{high:{form}})"
+    return f"{value:{form}}{before_interval}±{distance:{form}}"
 
 
 def _text(value: Any) -> str:
