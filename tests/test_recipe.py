@@ -22,7 +22,10 @@ from ase_cgcnn.store.reader import Store
 
 METALS = ["Al", "Ni", "Cu", "Pd", "Ag", "Pt", "Au"]
 CONFIG = """
-targets = ["formation_energy_per_atom", "volume_per_atom", "band_gap", "band_gap_hse"]
+targets = [
+    "formation_energy_per_atom", "volume_per_atom", "band_gap", "band_gap_hse",
+    "band_gap_experiment",
+]
 model = { width = 32, layers = 1 }
 augment = { scale = 0.05 }
 """
@@ -99,7 +102,9 @@ def recipes(data, monkeypatch):
     import labelling
     import retrain
     import sources
+    import substitution
 
+    monkeypatch.setattr(substitution, "ELEMENTS", METALS)
     monkeypatch.setattr(sources, "HELD_OUT", data / "held-out.csv.gz")
     monkeypatch.setattr(labelling, "ELEMENTS", METALS)
     monkeypatch.setattr(labelling, "_OXIDES", 0)
@@ -124,15 +129,14 @@ def test_the_recipe_makes_a_model_and_its_references_with_nothing_held_out_learn
         potential=OnOurScale(),
         workers=1,
         first_epochs=10,
-        generated_cells=6,
-        rounds=(retrain.Round(systems=2, formulas=2, config="first", epochs=2),),
+        rounds=(retrain.Round("first", 2, systems=2, formulas=2, generated=6, substituted=12),),
     )
     recipe.make_general(start=None)
 
     spec = read_spec(data / "general.safetensors")
     counts = {source["name"]: source for source in spec.training["sources"]}
     assert (counts["mp"]["train"], counts["mp"]["model_labelled"]) == (51, False)
-    for name in ("pool", "pool-relaxed", "searches"):
+    for name in ("pool", "generated", "searches", "substituted"):
         assert counts[name]["model_labelled"]
         assert counts[name]["train"] > 0
     assert spec.calibrator is not None

@@ -45,14 +45,18 @@ def relax_atoms(atoms: Atoms, fmax: float, steps: int) -> Relaxation:
     Args:
         atoms: A crystal with a calculator that gives forces and stress.
         fmax: Stop when `largest_force` is under this, in eV/Å.
-        steps: Stop after this many steps at the latest.
+        steps: Stop after this many steps at the latest, and go back to the lowest energy seen.
 
     Raises:
         CGCNNError: If the cell collapses or explodes, or the calculator gives no finite number.
     """
     start_volume = atoms.get_volume()
+    lowest_energy = np.inf
     step = 0
     while (force := largest_force(atoms)) >= fmax and step < steps:
+        if atoms.get_potential_energy() < lowest_energy:
+            lowest_energy = atoms.get_potential_energy()
+            lowest = atoms.copy()
         if step % _STEPS_PER_HESSIAN == 0:
             cell_filter = UnitCellFilter(atoms, cell_factor=_CELL_LENGTH)
             optimiser = BFGS(cell_filter, logfile=None, maxstep=_LONGEST_STEP)
@@ -60,6 +64,11 @@ def relax_atoms(atoms: Atoms, fmax: float, steps: int) -> Relaxation:
         optimiser.step()
         step += 1
         _check_volume(atoms.get_volume() / start_volume)
+    # BFGS has no line search, and on a rough surface it can climb by several eV/atom.
+    if force >= fmax and atoms.get_potential_energy() > lowest_energy:
+        atoms.set_cell(lowest.cell, apply_constraint=False)
+        atoms.set_positions(lowest.positions, apply_constraint=False)
+        force = largest_force(atoms)
     energy = float(atoms.get_potential_energy())
     if not np.isfinite([energy, force]).all():
         raise CGCNNError("the potential gave no finite number. Look for atoms that are too close.")

@@ -83,9 +83,7 @@ def _calibrated(
     if np.count_nonzero(~np.isnan(val.labels).all(axis=1)) >= error_head.FEWEST_CRYSTALS:
         log_errors = error_head.refit_error_head(network, spec, val, problem.config.augment, seed)
     spec.widens = _has_only_relaxed_volumes(spec, val)
-    outputs = _held_out_outputs(problem, spec, network)
-    if log_errors is not None:
-        outputs["val"] = outputs["val"]._replace(log_errors=log_errors)
+    outputs = _held_out_outputs(problem, spec, network, log_errors)
     calibrate(spec, outputs.get("val"), val.labels, notes)
     set_usual_sites(spec, runner_of(network), train.graphs(), len(train))
     spec.scores = _scores_by_part(problem, spec, outputs)
@@ -119,12 +117,15 @@ def _recalibrated(problem: Problem, base: Checkpoint, device: torch.device) -> C
     return replace(base, spec=spec)
 
 
-def _held_out_outputs(problem: Problem, spec: Spec, network: Network) -> dict[str, Outputs]:
+def _held_out_outputs(
+    problem: Problem, spec: Spec, network: Network, val_log_errors: np.ndarray | None = None
+) -> dict[str, Outputs]:
+    """`val_log_errors` replace those of the network, whose error head has seen these crystals."""
     parts = {part: problem.data[part] for part in ("val", "test") if len(problem.data[part])}
-    return {
-        part: widened(spec, outputs_of(network, data), data.graphs())
-        for part, data in parts.items()
-    }
+    outputs = {part: outputs_of(network, data) for part, data in parts.items()}
+    if val_log_errors is not None:
+        outputs["val"] = outputs["val"]._replace(log_errors=val_log_errors)
+    return {part: widened(spec, outputs[part], data.graphs()) for part, data in parts.items()}
 
 
 def _scores_by_part(problem: Problem, spec: Spec, outputs: dict[str, Outputs]) -> dict[str, Scores]:

@@ -1,6 +1,7 @@
 """Model-labelled data: unrelaxed crystals, and what a potential relaxes them to.
 
-A batch is two files in the work folder, NAME-starts.extxyz and NAME-relaxed.extxyz.
+A batch is two files in the work folder, NAME-starts.extxyz and NAME-relaxed.extxyz. Its name is
+the origin of its crystals, a hyphen, and the round.
 """
 
 import json
@@ -59,15 +60,15 @@ def random_systems(seed: int) -> Iterator[list[str]]:
             yield system
 
 
-def generated_cells(data: Path, count: int) -> Iterator[Crystal]:
-    """A sample of the pool's cells that their makers did not relax."""
+def generated_cells(data: Path, first: int, count: int) -> Iterator[Crystal]:
+    """Of the pool's cells that their makers did not relax, a stretch of one random order."""
     cells = [
         crystal
         for crystal in crystals_in(data / "pool")
         if crystal.labels["geometry"] == "generated"
         and len(crystal.numbers) <= MOST_GENERATED_ATOMS
     ]
-    for index in np.random.default_rng(0).permutation(len(cells))[:count]:
+    for index in np.random.default_rng(0).permutation(len(cells))[first : first + count]:
         yield cells[index]
 
 
@@ -76,7 +77,7 @@ def search_candidates(data: Path, model: Path, count: int, seed: int) -> Iterato
     generator = np.random.default_rng(seed)
     systems = (each for each in random_systems(seed) if part_of_system(each) != "test")
     labelled = Counter[str]()  # by prototype
-    for listed in _in_parallel(partial(searched_system, model=model), islice(systems, count)):
+    for listed in in_parallel(partial(searched_system, model=model), islice(systems, count)):
         ranked = [
             (row["prototype"], crystal)
             for row, crystal in listed
@@ -107,11 +108,11 @@ def polymorph_candidates(data: Path, model: Path, count: int, seed: int) -> Iter
         name for name in drawn.tolist() if likely_structures(parse_formula(name) or {}, 1)
     )
     first_rows = partial(searched, model=model, top=POLYMORPHS)
-    for listed in _in_parallel(first_rows, islice(with_types, count)):
+    for listed in in_parallel(first_rows, islice(with_types, count)):
         yield from (cell for _, cell in listed if len(cell.numbers) <= MOST_CANDIDATE_ATOMS)
 
 
-def _in_parallel(function: Callable[[Any], Any], requests: Iterable[Any]) -> Iterator[Any]:
+def in_parallel(function: Callable[[Any], Any], requests: Iterable[Any]) -> Iterator[Any]:
     with mapped(function, requests) as results:
         yield from results
 

@@ -18,11 +18,13 @@ from typing import Any
 
 import numpy as np
 from functional_data import functional_crystals, subset_scores
+from gap_labels import HSE_BY_MODEL, MEASURED_BY_MODEL
 from labelling import generated_cells, label, polymorph_candidates, search_candidates
 from probability import fit_calibrator, validation_crystals
 from references import predict_references, read_known, write_references
 from sources import crystals_in
-from training_data import BY_MODEL, MODEL_LABELLED, dft_crystals, training_crystals
+from substitution import substituted_candidates
+from training_data import MODEL_LABELLED, dft_crystals, training_crystals
 
 from ase_cgcnn import build, evaluate
 from ase_cgcnn.models.checkpoint import Checkpoint, read_spec
@@ -41,12 +43,15 @@ CANDIDATES = {
 
 @dataclass(frozen=True)
 class Round:
-    """Label the candidates of some searches with the newest model, and train on all so far."""
+    """Label candidates that the newest model ranks well, and train on all so far."""
 
-    systems: int  # searches by elements
-    formulas: int  # and for known compounds
     config: str
     epochs: int
+    systems: int  # searches by elements
+    formulas: int = 0  # and for known compounds
+    generated: int = 0  # cells of the pool
+    substituted: int = 0
+    rivals: int = 4  # of each substituted candidate; with fewer, more are far above the hull
 
 
 @dataclass(frozen=True)
@@ -60,10 +65,10 @@ class Recipe:
     potential: Any = "nequix"  # as for `relax`
     workers: int | None = None
     first_epochs: int = 100  # on the DFT labels alone, if there is no model to go on from
-    generated_cells: int = 4000
     rounds: tuple[Round, ...] = (
-        Round(320, 0, "first", epochs=1),
-        Round(170, 250, "general", epochs=8),
+        Round("first", epochs=1, systems=320, generated=4000),
+        Round("general", epochs=8, systems=170, formulas=250),
+        Round("general", epochs=5, systems=400, substituted=50_000),
     )
 
     def make_general(self, start: Path | None) -> None:
@@ -72,17 +77,31 @@ class Recipe:
             store = self.store("dft", dft_crystals(self.data))
             start = self.train("start", "first", store, "--epochs", self.first_epochs)
         model = start
-        batches = [self.label("pool", generated_cells(self.data, self.generated_cells), model)]
+        batches: list[Path] = []
         for number, plan in enumerate(self.rounds, start=1):
             name = f"round-{number}"
-            candidates = chain(
-                search_candidates(self.data, model, plan.systems, seed=number),
-                polymorph_candidates(self.data, model, plan.formulas, seed=number),
-            )
-            batches.append(self.label(name, candidates, model))
+            batches += self.label_round(number, model)
             store = self.store(name, training_crystals(self.data, batches, start))
             model = self.train(name, plan.config, store, "--from", model, "--epochs", plan.epochs)
         self.ship_general(model, store, start)
+
+    def label_round(self, number: int, model: Path) -> list[Path]:
+        """The batches of one round. Rounds count from 1."""
+        *earlier, plan = self.rounds[:number]
+        data = self.data
+        starts = {}
+        if plan.generated:
+            first = sum(each.generated for each in earlier)
+            starts["generated"] = generated_cells(data, first, plan.generated)
+        starts["searches"] = chain(
+            search_candidates(data, model, plan.systems, seed=number),
+            polymorph_candidates(data, model, plan.formulas, seed=number),
+        )
+        if plan.substituted:
+            starts["substituted"] = substituted_candidates(
+                data, model, plan.substituted, plan.rivals, seed=number
+            )
+        return [self.label(f"{kind}-{number}", own, model) for kind, own in starts.items()]
 
     def ship_general(self, model: Path, store: Path, start: Path) -> None:
         checkpoint = Checkpoint.load(model)
@@ -165,7 +184,8 @@ def count_sources(path: Path) -> list[dict[str, Any]]:
         groups = {str(name): origins == name for name in Counter(origins.tolist())}
         by_model = {
             "elastic labels": _has(store, "elastic_by_model"),
-            "measured gaps": _has(store, BY_MODEL),
+            "HSE gaps": _has(store, HSE_BY_MODEL),
+            "measured gaps": _has(store, MEASURED_BY_MODEL),
         }
         is_first = ~_has(store, "is_copy")
         parts = {part: is_first & (store.label("split") == part) for part in ("train", "val")}

@@ -10,7 +10,7 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
-from measured_gaps import BY_MODEL, MEASURED, add_measured_gaps
+from gap_labels import HSE, MEASURED, MEASURED_BY_MODEL, PBE, add_gaps, is_simple
 from sources import (
     crystals_in,
     held_out,
@@ -29,18 +29,18 @@ from ase_cgcnn.models.registry import resolve
 from ase_cgcnn.properties import FORMATION, VOLUME
 
 # From the table of later labels. Its formation energies replace the frames' older ones.
-LATER_LABELS = (FORMATION, "band_gap_hse", MEASURED)
+LATER_LABELS = (FORMATION, HSE, MEASURED)
 ELASTIC = ("bulk_modulus", "shear_modulus", "poisson_ratio")
-MODEL_LABELLED = ("pool", "pool-relaxed", "searches")
+MODEL_LABELLED = ("pool", "generated", "searches", "substituted")
 NEVER_CALIBRATED_ON = "bartel"  # its labels lie 0.04 eV/atom above a good potential's throughout
 
 # How often a training crystal of these origins is in an epoch. They are few, and the most varied.
-_TRAINING_COPIES = {"pnictides": 2, "oqmd": 3, "pool": 2, "searches": 2}
-_MEASURED_COPIES = 5  # of a crystal whose gap was really measured
+_TRAINING_COPIES = {"pnictides": 2, "oqmd": 5, "mp-newer": 3, "pool": 2, "generated": 2}
+_MEASURED_COPIES = 5  # of a crystal whose gap was really measured, or that is in the textbooks
 _ELEMENT_COPIES = 30  # of an element near its ground state, which is the zero of every hull
 _NEAR_GROUND_STATE = 0.15  # eV/atom
 # The same for validation crystals, so that no small source is lost among the large ones.
-_VALIDATION_COPIES = {"slices-inputs": 6, "slices-relaxed": 4, "battery": 2, "searches": 4}
+_VALIDATION_COPIES = {"slices-inputs": 6, "slices-relaxed": 4, "battery": 2, "searches": 2}
 _MOST_MODEL_LABELLED_SITES = 20  # few of the crystals with elastic labels are larger
 _PLAUSIBLE_ENERGIES = (-4.6, 2.0)  # eV/atom; outside them, the potential has failed
 _DEEPEST = -0.3  # eV/atom below the known hull, likewise
@@ -104,7 +104,7 @@ def pool_crystals(data: Path) -> Iterator[Crystal]:
 
 def relaxation_frames(batch: Path, data: Path) -> Iterator[Crystal]:
     """The start and the end of each relaxation of a batch, with the end's energy and volume."""
-    origin = "pool-relaxed" if batch.name == "pool" else "searches"
+    origin = batch.name.partition("-")[0]
     starts = {each.id: each for each in crystals_in(Path(f"{batch}-starts.extxyz"))}
     for end in crystals_in(Path(f"{batch}-relaxed.extxyz")):
         energy = float(end.labels.get(FORMATION, "nan"))
@@ -156,11 +156,11 @@ def training_crystals(data: Path, batches: Iterable[Path], teacher: Path) -> Ite
     Args:
         data: The folder DATA.
         batches: What `labelling.label` made, each as its path without `-starts.extxyz`.
-        teacher: A checkpoint that gives the calculated gaps, for the measured ones.
+        teacher: A checkpoint that predicts the three gaps, for the crystals that lack some.
     """
     by_potential = chain(pool_crystals(data), *(relaxation_frames(each, data) for each in batches))
     crystals = [*dft_crystals(data), *(c for c in by_potential if c.labels["split"] != "test")]
-    add_measured_gaps(crystals, teacher)
+    add_gaps(crystals, teacher)
     crystals += [
         replace(crystal, id=f"{crystal.id}-copy-{copy}", labels=crystal.labels | {"is_copy": True})
         for crystal in crystals
@@ -178,6 +178,8 @@ def _copies(crystal: Crystal) -> int:
     is_low = origin == "mp" and float(labels.get(FORMATION, "inf")) < _NEAR_GROUND_STATE
     if is_low and (crystal.numbers == crystal.numbers[0]).all():
         return _ELEMENT_COPIES
-    if MEASURED in labels and BY_MODEL not in labels:
+    is_measured = MEASURED in labels and MEASURED_BY_MODEL not in labels
+    is_stable_nonmetal = labels.get("energy_above_hull") == 0 and labels.get(PBE)
+    if is_measured or (origin == "mp" and is_stable_nonmetal and is_simple(crystal)):
         return _MEASURED_COPIES
     return _TRAINING_COPIES.get(origin, 1)

@@ -66,3 +66,23 @@ def test_a_cell_that_runs_away_is_an_error(sigma, fate):
     atoms.calc = LennardJones(sigma=sigma, rc=8)
     with pytest.raises(CGCNNError, match=fate):
         relax_atoms(atoms, fmax=0.001, steps=200)
+
+
+class Misleading(EMT):
+    """Its forces and stress point uphill."""
+
+    def calculate(self, *arguments):
+        super().calculate(*arguments)
+        self.results["forces"] = -self.results["forces"]
+        self.results["stress"] = -self.results["stress"]
+
+
+def test_a_relaxation_that_climbs_gives_back_its_lowest_cell():
+    start = distorted_alloy(0)
+    atoms = start.copy()
+    atoms.calc = Misleading()
+    ended = relax_atoms(atoms, fmax=0.01, steps=2)
+    assert ended.energy == pytest.approx(start.get_potential_energy())
+    assert ended.force > 0.01
+    assert atoms.positions == pytest.approx(start.positions)
+    assert atoms.cell.array == pytest.approx(start.cell.array)
