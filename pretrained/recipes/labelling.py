@@ -72,12 +72,15 @@ def generated_cells(data: Path, first: int, count: int) -> Iterator[Crystal]:
         yield cells[index]
 
 
-def search_candidates(data: Path, model: Path, count: int, seed: int) -> Iterator[Crystal]:
-    """Candidates of `count` searches with this model, none of them of a test system."""
+def search_candidates(
+    data: Path, model: Path, count: int, seed: int, **options: Any
+) -> Iterator[Crystal]:
+    """Candidates of `count` searches with this model and these options, none of a test system."""
     generator = np.random.default_rng(seed)
     systems = (each for each in random_systems(seed) if part_of_system(each) != "test")
     labelled = Counter[str]()  # by prototype
-    for listed in in_parallel(partial(searched_system, model=model), islice(systems, count)):
+    rows_of = partial(searched_system, model=model, **options)
+    for listed in in_parallel(rows_of, islice(systems, count)):
         ranked = [
             (row["prototype"], crystal)
             for row, crystal in listed
@@ -117,10 +120,12 @@ def in_parallel(function: Callable[[Any], Any], requests: Iterable[Any]) -> Iter
         yield from results
 
 
-def searched_system(system: list[str], model: Path | str) -> list[tuple[dict, Crystal]]:
+def searched_system(
+    system: list[str], model: Path | str, **options: Any
+) -> list[tuple[dict, Crystal]]:
     """The rows that have all of the system's elements."""
     where = " and ".join(f"has({symbol})" for symbol in system)
-    return searched("-".join(system), model, where=where)
+    return searched("-".join(system), model, where=where, **options)
 
 
 def searched(request: str, model: Path | str, **options: Any) -> list[tuple[dict, Crystal]]:

@@ -10,13 +10,14 @@ import shutil
 import subprocess
 import sys
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dormant import recycle_dormant_units
 from functional_data import functional_crystals, subset_scores
 from gap_labels import HSE_BY_MODEL, MEASURED_BY_MODEL
 from labelling import generated_cells, label, polymorph_candidates, search_candidates
@@ -48,10 +49,12 @@ class Round:
     config: str
     epochs: int
     systems: int  # searches by elements
-    formulas: int = 0  # and for known compounds
+    search: Mapping[str, int] = field(default_factory=dict)  # their options
+    formulas: int = 0  # searches for known compounds
     generated: int = 0  # cells of the pool
     substituted: int = 0
     rivals: int = 4  # of each substituted candidate; with fewer, more are far above the hull
+    recycles: bool = False  # whether dormant units start anew, which takes a long run to pay
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,16 @@ class Recipe:
         Round("first", epochs=1, systems=320, generated=4000),
         Round("general", epochs=8, systems=170, formulas=250),
         Round("general", epochs=5, systems=400, substituted=50_000),
+        Round(
+            "general",
+            epochs=11,
+            systems=1800,
+            search={"budget": 200, "top": 24},
+            generated=6000,
+            substituted=12_000,
+            rivals=1,
+            recycles=True,
+        ),
     )
 
     def make_general(self, start: Path | None) -> None:
@@ -82,6 +95,9 @@ class Recipe:
             name = f"round-{number}"
             batches += self.label_round(number, model)
             store = self.store(name, training_crystals(self.data, batches, start))
+            if plan.recycles:
+                recycle_dormant_units(model, self.work / f"{name}-start.safetensors")
+                model = self.work / f"{name}-start.safetensors"
             model = self.train(name, plan.config, store, "--from", model, "--epochs", plan.epochs)
         self.ship_general(model, store, start)
 
@@ -94,7 +110,7 @@ class Recipe:
             first = sum(each.generated for each in earlier)
             starts["generated"] = generated_cells(data, first, plan.generated)
         starts["searches"] = chain(
-            search_candidates(data, model, plan.systems, seed=number),
+            search_candidates(data, model, plan.systems, seed=number, **plan.search),
             polymorph_candidates(data, model, plan.formulas, seed=number),
         )
         if plan.substituted:
