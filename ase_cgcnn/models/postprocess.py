@@ -99,6 +99,10 @@ class Estimator:
             odds = np.exp(logits - logits.max(axis=1, keepdims=True))
             estimates[target.name] = Estimate(target, mean(odds / odds.sum(axis=1, keepdims=True)))
         _close_the_gaps_of_metals(estimates)
+        for target in self._numbers:
+            if target.at_least in estimates:
+                own = estimates[target.name]
+                own.value = np.maximum(own.value, estimates[target.at_least].value)
         return estimates
 
 

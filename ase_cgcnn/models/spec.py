@@ -44,6 +44,7 @@ class Target:
     relative_to_volume: bool = False  # the network learns its ratio to the input's volume per atom
     low: float | None = None  # values and intervals are held within these, in the target's unit
     high: float | None = None
+    at_least: str | None = None  # another target, under whose value this one's never lies
     nonmetals_only: bool = False  # it is left empty where `is_metal` is predicted to be true
     zero_for_elements: bool = False  # an element's best structure is 0, so none is below it
     absurd_half_width: float | None = None  # a wider interval gets a warning

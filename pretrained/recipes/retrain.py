@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from dormant import recycle_dormant_units
 from functional_data import functional_crystals, subset_scores
-from gap_labels import HSE_BY_MODEL, MEASURED_BY_MODEL
+from gap_labels import HSE_BY_MODEL, MEASURED, MEASURED_BY_MODEL, PBE
 from labelling import generated_cells, label, polymorph_candidates, search_candidates
 from probability import fit_calibrator, validation_crystals
 from references import predict_references, read_known, write_references
@@ -74,7 +74,7 @@ class Recipe:
         Round("general", epochs=5, systems=400, substituted=50_000),
         Round(
             "general",
-            epochs=11,
+            epochs=8,
             systems=1800,
             search={"budget": 200, "top": 24},
             generated=6000,
@@ -137,6 +137,7 @@ class Recipe:
             )
             checkpoint.spec.scores[title] = evaluate(self.store(new, candidates), model)["scores"]
         path = self.shipped / "general.safetensors"
+        hold_measured_gap_over_pbe(checkpoint, store, path)
         checkpoint.save(path)
         write_references(references, self.data, path, self.shipped / "references.safetensors")
 
@@ -180,6 +181,17 @@ class Recipe:
             command = ["-m", "ase_cgcnn_cli", "train", *files, "--resume", *options]
             subprocess.run([sys.executable, *map(str, command)], check=True)
         return output
+
+
+def hold_measured_gap_over_pbe(checkpoint: Checkpoint, store: Path, draft: Path) -> None:
+    """And score it again. Training does not, since a user's `band_gap` need not be PBE's."""
+    measured = checkpoint.spec.target(MEASURED)
+    assert measured
+    measured.at_least = PBE
+    checkpoint.save(draft)
+    for part in ("val", "test"):
+        scores = evaluate(store, draft, part=part)["scores"]
+        checkpoint.spec.scores[part][MEASURED] |= scores[MEASURED]
 
 
 def first_copies(path: Path) -> np.ndarray:

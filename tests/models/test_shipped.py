@@ -34,7 +34,7 @@ MUST_BEAT = {
     "volume_per_atom": 0.01,
     "band_gap": 0.25,
     "band_gap_hse": 0.38,
-    "band_gap_experiment": 0.46,  # it does not follow the labels that lie below the PBE gap
+    "band_gap_experiment": 0.42,  # it does not follow the labels that lie below the PBE gap
     "efermi": 0.363,
     "bulk_modulus": 0.071,
     "shear_modulus": 0.105,
@@ -123,6 +123,14 @@ def test_laboratory_gaps_are_wider_than_pbe_gaps():
     for row, gap in zip(predict(cells, "bandgap"), measured.values(), strict=True):
         assert row["band_gap"] < row["band_gap_hse"]
         assert abs(row["band_gap_experiment"] - gap) < abs(row["band_gap"] - gap)
+
+
+def test_the_measured_gap_of_a_non_metal_is_never_under_its_pbe_gap(shared):
+    path = next((shared / "data" / "mp").iterdir())
+    rows = screen(path, model="bandgap", where="split == 'test' and input_band_gap > 0").rows
+    openings = np.array([row["band_gap_experiment"] - row["band_gap"] for row in rows])
+    assert openings.min() >= 0
+    assert np.mean(openings > 0) > 0.8
 
 
 def test_the_strained_and_squeezed_cases(shared):

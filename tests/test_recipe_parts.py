@@ -1,11 +1,14 @@
-"""The parts of the recipe that make up candidates and labels."""
+"""The parts of the recipe that make candidates, labels and the last round's start."""
 
 import numpy as np
 import pytest
 from ase.build import bulk
-from crystals import ROOT
+from crystals import FORMATION, ROOT
 
+from ase_cgcnn import predict
 from ase_cgcnn.crystal.crystal import Crystal
+from ase_cgcnn.models.checkpoint import Checkpoint
+from ase_cgcnn.models.registry import shipped
 
 
 @pytest.fixture(autouse=True)
@@ -54,3 +57,23 @@ def test_model_labelled_gaps_are_never_under_pbe_and_replace_no_plausible_label(
     assert diamond.labels[MEASURED_BY_MODEL]
     assert copper.labels[MEASURED] == 0
     assert set(held_out.labels) == {"split", "band_gap"}
+
+
+def test_a_dormant_unit_gets_new_inputs_and_the_values_stay(tmp_path):
+    from dormant import recycle_dormant_units
+
+    checkpoint = Checkpoint.load(shipped("general"))
+    name = "convolutions.4.mlp_in.weight"
+    checkpoint.weights[name] = checkpoint.weights[name].copy()
+    checkpoint.weights[name][:10] = 0
+    checkpoint.save(tmp_path / "before.safetensors")
+    recycle_dormant_units(tmp_path / "before.safetensors", tmp_path / "after.safetensors")
+
+    incoming = Checkpoint.load(tmp_path / "after.safetensors").weights[name]
+    assert np.linalg.norm(incoming, axis=1).min() > 0.1
+    cell = bulk("GaN", "wurtzite", a=3.2, c=5.2)
+    before, after = (
+        predict(cell, tmp_path / f"{each}.safetensors", hull="none")[0][FORMATION]
+        for each in ("before", "after")
+    )
+    assert after == pytest.approx(before, abs=2e-3)
