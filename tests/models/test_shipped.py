@@ -191,7 +191,7 @@ def test_candidates_of_a_source_that_was_never_learned_keep_their_error_and_cove
         np.array([row[name] for row in rows])
         for name in (f"{FORMATION}_low", FORMATION, f"{FORMATION}_high", f"input_{FORMATION}")
     )
-    assert np.abs(value - truth).mean() < 0.05  # version 0.2 gave 0.079
+    assert np.abs(value - truth).mean() < 0.042  # version 0.2 gave 0.079
     assert np.mean((low <= truth) & (truth <= high)) > 0.8
 
 
