@@ -25,17 +25,13 @@ class KernelInputs(NamedTuple):
 
     has_element: np.ndarray  # (C, ELEMENTS) bool
     directions: np.ndarray  # (C, W) embeddings, scaled to unit length
-    spreads: np.ndarray  # (C,) the standard deviation of each prediction's error, in eV/atom
 
     @classmethod
-    def of(
-        cls, compositions: np.ndarray, embeddings: np.ndarray, half_widths: np.ndarray
-    ) -> "KernelInputs":
-        """From atoms by atomic number, embeddings, and half widths of 90% intervals."""
+    def of(cls, compositions: np.ndarray, embeddings: np.ndarray) -> "KernelInputs":
+        """From atoms by atomic number, and embeddings."""
         return cls(
             has_element=compositions > 0,
             directions=embeddings / np.linalg.norm(embeddings, axis=1, keepdims=True),
-            spreads=np.maximum(half_widths / HALF_WIDTH, _LEAST_SPREAD),
         )
 
     def nearness(self, others: "KernelInputs") -> np.ndarray:
@@ -53,10 +49,15 @@ class LearnedErrors:
 
     @classmethod
     def fit(
-        cls, results: KernelInputs, shifts: np.ndarray, half_widths: np.ndarray
+        cls,
+        results: KernelInputs,
+        shifts: np.ndarray,
+        predicted_half_widths: np.ndarray,
+        half_widths: np.ndarray,
     ) -> "LearnedErrors":
-        """From each result less its prediction, and the result's own half width, in eV/atom."""
-        spread = np.median(results.spreads)  # one for all, which ranks better than each one's own
+        """From each result less its prediction, and the half widths of both, in eV/atom."""
+        # One standard deviation for all, which ranks better than each prediction's own.
+        spread = np.median(np.maximum(predicted_half_widths / HALF_WIDTH, _LEAST_SPREAD))
         errors = shifts / spread
         nearness = results.nearness(results)
         shared, noise = _likeliest(nearness, np.clip(errors, -_LARGEST_ERROR, _LARGEST_ERROR))

@@ -132,7 +132,8 @@ def _learn(
     if not len(rows):
         return None, note
     described = _described(predictor, encoded, predictions, rows)
-    return LearnedErrors.fit(described, shifts[rows], calculations.half_widths[rows]), note
+    own_half_widths = calculations.half_widths[rows]
+    return LearnedErrors.fit(described, shifts[rows], predicted.error[rows], own_half_widths), note
 
 
 def _accuracy(count: int, shifts: np.ndarray, half_widths: np.ndarray) -> str:
@@ -155,8 +156,7 @@ def _described(
 ) -> KernelInputs:
     encoded = predictor.check(encoded)
     embeddings = encoded.crystal_means(predictor.atom_features(encoded.graphs))
-    half_widths = formation_interval(predictions).error
-    return KernelInputs.of(predictions.compositions[rows], embeddings[rows], half_widths[rows])
+    return KernelInputs.of(predictions.compositions[rows], embeddings[rows])
 
 
 class PredictorWithResults(Predictor):
